@@ -1,0 +1,9 @@
+"""The two ways in which the program declines: bad input, and a run that failed."""
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message names the field and the fix."""
+
+
+class RunError(RuntimeError):
+    """A calculation started and could not be finished. The message says why."""
