@@ -1,0 +1,97 @@
+"""The mean of a correlated series, with an error bar that says when not to trust it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aimd_flows.analysis.autoregression import model_autocovariance, variance_of_sum
+from aimd_flows.errors import InputError
+
+# Longer series are first averaged in blocks, so that a short model sees their slowest motion.
+MOST_BLOCKS = 128
+# With fewer samples than this no correlation can be measured, and they count as one.
+FEWEST_TO_FIT = 8
+RELIABLE_SAMPLES = 32
+RELIABLE_CORRELATION_TIMES = 15
+DRIFT_SIGMAS = 4.0
+
+
+class Average(NamedTuple):
+    """A mean and its standard error (one sigma), in the unit of the series."""
+
+    mean: float
+    error: float | None  # None for a single sample
+    effective_samples: float  # variance / error², from 1 up to the number of samples
+    reliable: bool  # False if the series is too short to know its correlation time, or drifts
+
+
+def average(series: ArrayLike) -> Average:
+    """Average equally spaced samples, allowing for correlation that decays or oscillates.
+
+    No method can see a motion that is slower than the series is long.
+    """
+    values = np.asarray(series, dtype=float)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise InputError("series: an average needs a list of one or more finite numbers.")
+    n, mean = len(values), float(values.mean())
+    if n == 1:
+        return Average(mean, None, 1.0, False)
+    spread = float(np.ptp(values))
+    if spread <= 1e-14 * abs(mean):
+        return Average(float(values[0]), 0.0, float(n), True)
+    deviations = (values - mean) / spread
+    sample_variance = float(deviations.var(ddof=1))
+    variance, reliable = (
+        _variance_of_mean(deviations) if n >= FEWEST_TO_FIT else (sample_variance, False)
+    )
+    variance = min(variance, sample_variance)
+    effective = sample_variance / max(variance, sample_variance / n)
+    return Average(mean, spread * float(np.sqrt(variance)), effective, reliable)
+
+
+def block_length(samples: int) -> int:
+    """The shortest block that leaves at most MOST_BLOCKS blocks."""
+    return -(-samples // MOST_BLOCKS)
+
+
+def _variance_of_mean(deviations: np.ndarray) -> tuple[float, bool]:
+    n = len(deviations)
+    length = block_length(n)
+    blocks = deviations[n % length :].reshape(-1, length).mean(axis=1)
+    # The first few samples fill no block. They matter only if they are far out.
+    left_over = float(blocks.mean() ** 2)
+    blocks = blocks - blocks.mean()
+    count, block_variance = len(blocks), float(blocks.var())
+    if block_variance < 1e-24:
+        return left_over, left_over < 1e-24
+
+    share = variance_of_sum(np.full(count, 1 / count), model_autocovariance(blocks))
+    share /= block_variance
+    # Fitting about the sample mean shortens the correlation time. For exponential decay the
+    # variance comes out low by four parts in the number of independent samples, 1 / share.
+    variance = block_variance * share * (1 + 4 * share) * count * length / n
+    correlation_times = count / _first_lobe(blocks)
+    long_enough = (
+        n >= RELIABLE_SAMPLES
+        and correlation_times >= RELIABLE_CORRELATION_TIMES
+        and share * RELIABLE_CORRELATION_TIMES <= 1
+    )
+    if not long_enough:  # too few swings to rely on their cancelling
+        variance = max(variance, block_variance / max(correlation_times - 1, 1))
+    return max(variance, left_over), bool(long_enough and not _drifts(blocks))
+
+
+def _first_lobe(deviations: np.ndarray) -> float:
+    """The autocorrelation summed between its first zeros on either side, in samples."""
+    lags = np.correlate(deviations, deviations, "full")[len(deviations) - 1 :]
+    return float(2 * lags[: np.argmax(lags <= 0)].sum() / lags[0] - 1)
+
+
+def _drifts(deviations: np.ndarray) -> bool:
+    """Whether a fitted line is steeper than the fluctuations about it can explain."""
+    ramp = np.linspace(-1, 1, len(deviations))
+    ramp /= np.linalg.norm(ramp)
+    trend = float(ramp @ deviations)
+    chance = variance_of_sum(ramp, model_autocovariance(deviations - trend * ramp))
+    return trend**2 > DRIFT_SIGMAS**2 * chance

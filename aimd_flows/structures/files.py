@@ -1,0 +1,63 @@
+"""A starting structure from any file that ASE reads."""
+
+from pathlib import Path
+
+from ase import Atoms
+from ase.constraints import FixCom
+
+from aimd_flows.errors import InputError
+from aimd_flows.structures.checks import check_structure
+
+
+def read_structure(path: str | Path) -> Atoms:
+    """The file's last frame, checked: elements, positions, cell, and any masses and velocities.
+
+    The cell is made periodic in all three directions, whatever the file says. Constraints and
+    partly occupied sites are refused, since ignoring them would simulate something else.
+    """
+    path = Path(path).expanduser()
+    frame = _last_frame(path)
+    atoms = Atoms(numbers=frame.numbers, positions=frame.positions, cell=frame.cell, pbc=True)
+    for name in ("masses", "momenta"):
+        if frame.has(name):
+            atoms.set_array(name, frame.get_array(name))
+    if any(_restrains(constraint) for constraint in frame.constraints):
+        raise InputError(
+            f"structure.file: {path} fixes or constrains atoms, but the dynamics moves them all. "
+            "Remove the constraints (selective dynamics, move_mask) from the file."
+        )
+    sites = frame.info.get("occupancy")
+    if isinstance(sites, dict) and any(max(site.values()) < 0.999 for site in sites.values()):
+        raise InputError(
+            f"structure.file: {path} has partly occupied sites. Give each site one whole atom."
+        )
+    try:
+        check_structure(atoms)
+    except InputError as error:
+        fault = str(error).removeprefix("structure: ")
+        raise InputError(f"structure.file: {path}: {fault}") from None
+    return atoms
+
+
+def _last_frame(path: Path) -> Atoms:
+    import ase.io  # slow to import
+
+    try:
+        if not path.exists():
+            raise FileNotFoundError("there is no such file")
+        # An absolute path keeps ASE from taking a name for standard input or a database address.
+        frame = ase.io.read(path.absolute(), index=-1, do_not_split_by_at_sign=True)
+    except Exception as error:  # each of ASE's many readers fails in its own way
+        reason = " ".join(str(error).split())[:200] or "no structure found in it"
+        raise InputError(
+            f"structure.file: cannot read {path} ({type(error).__name__}: {reason}). Give the "
+            "path of a file that ASE reads, named for its format, such as .xyz, .cif or POSCAR."
+        ) from None
+    return frame if isinstance(frame, Atoms) else frame[-1]
+
+
+def _restrains(constraint: object) -> bool:
+    """False for a fixed centre of mass, which the dynamics keeps anyway, and for an empty mask."""
+    if isinstance(constraint, FixCom):
+        return False
+    return len(getattr(constraint, "index", [0])) > 0
