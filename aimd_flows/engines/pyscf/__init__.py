@@ -1,0 +1,1 @@
+"""Born-Oppenheimer dynamics on periodic, Γ-point DFT built from PySCF."""
