@@ -38,7 +38,8 @@ def model_autocovariance(deviations: np.ndarray) -> np.ndarray:
     _, polynomial, lags = best
     history = lfiltic([1.0], polynomial, lags[:0:-1])
     tail = lfilter([1.0], polynomial, np.zeros(n - len(lags)), zi=history)[0]
-    return np.concatenate([lags, tail])
+    # Each fitted coefficient has absorbed one sample's worth of the noise.
+    return np.concatenate([lags, tail]) * n / (n - len(lags) + 1)
 
 
 def variance_of_sum(weights: np.ndarray, autocovariance: np.ndarray) -> float:

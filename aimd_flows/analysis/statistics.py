@@ -13,8 +13,10 @@ MOST_BLOCKS = 128
 # With fewer samples than this no correlation can be measured, and they count as one.
 FEWEST_TO_FIT = 8
 RELIABLE_SAMPLES = 32
-RELIABLE_CORRELATION_TIMES = 15
+RELIABLE_CORRELATION_TIMES = 25
 DRIFT_SIGMAS = 4.0
+_MERGED = 4
+_ROUNDING = 1e-24  # a variance, in units of the series' range squared
 
 
 class Average(NamedTuple):
@@ -63,23 +65,35 @@ def _variance_of_mean(deviations: np.ndarray) -> tuple[float, bool]:
     left_over = float(blocks.mean() ** 2)
     blocks = blocks - blocks.mean()
     count, block_variance = len(blocks), float(blocks.var())
-    if block_variance < 1e-24:
-        return left_over, left_over < 1e-24
+    if block_variance < _ROUNDING:
+        return left_over, left_over < _ROUNDING
 
-    share = variance_of_sum(np.full(count, 1 / count), model_autocovariance(blocks))
-    share /= block_variance
-    # Fitting about the sample mean shortens the correlation time. For exponential decay the
-    # variance comes out low by four parts in the number of independent samples, 1 / share.
-    variance = block_variance * share * (1 + 4 * share) * count * length / n
+    variance, drifts = _modelled_variance(blocks), _drifts(blocks)
+    if count > MOST_BLOCKS // 2:  # a weak slow motion beside a fast one shows in longer blocks
+        longer = blocks[count % _MERGED :].reshape(-1, _MERGED).mean(axis=1)
+        variance = max(variance, _modelled_variance(longer) * len(longer) * _MERGED / count)
+        drifts = drifts and _drifts(longer - longer.mean())
     correlation_times = count / _first_lobe(blocks)
     long_enough = (
         n >= RELIABLE_SAMPLES
         and correlation_times >= RELIABLE_CORRELATION_TIMES
-        and share * RELIABLE_CORRELATION_TIMES <= 1
+        and block_variance >= RELIABLE_CORRELATION_TIMES * variance
     )
+    variance *= count * length / n
     if not long_enough:  # too few swings to rely on their cancelling
         variance = max(variance, block_variance / max(correlation_times - 1, 1))
-    return max(variance, left_over), bool(long_enough and not _drifts(blocks))
+    return max(variance, left_over), bool(long_enough and not drifts)
+
+
+def _modelled_variance(blocks: np.ndarray) -> float:
+    count, block_variance = len(blocks), float(blocks.var())
+    if block_variance < _ROUNDING:
+        return 0.0
+    autocovariance = model_autocovariance(blocks - blocks.mean())
+    variance = variance_of_sum(np.full(count, 1 / count), autocovariance)
+    # Fitting about the sample mean shortens the correlation time. For exponential decay the
+    # variance comes out low by four parts in the number of independent samples.
+    return variance * (1 + 4 * variance / block_variance)
 
 
 def _first_lobe(deviations: np.ndarray) -> float:
@@ -93,5 +107,6 @@ def _drifts(deviations: np.ndarray) -> bool:
     ramp = np.linspace(-1, 1, len(deviations))
     ramp /= np.linalg.norm(ramp)
     trend = float(ramp @ deviations)
-    chance = variance_of_sum(ramp, model_autocovariance(deviations - trend * ramp))
+    rest = deviations - trend * ramp
+    chance = variance_of_sum(ramp, model_autocovariance(rest)) if rest.any() else 0.0
     return trend**2 > DRIFT_SIGMAS**2 * chance

@@ -28,7 +28,7 @@ STATE_FORMAT = 1
 
 
 def draw_velocities(atoms: Atoms, temperature_K: float, rng: np.random.Generator) -> None:
-    """Give the atoms Maxwell-Boltzmann velocities: no net momentum, and exactly this temperature."""
+    """Give the atoms Maxwell-Boltzmann velocities: no net momentum, exactly this temperature."""
     _require_two_atoms(atoms)
     if not 0 <= temperature_K < math.inf:
         raise InputError(f"temperature: must be zero or more kelvin, not {temperature_K}.")
@@ -87,11 +87,11 @@ class Dynamics:
         cell = self.atoms.cell.array.copy()
         _place(self._moving, positions, momenta, cell)
         try:
-            self._integrator.step()
             moved = self._moving
-            if not math.isfinite(
-                moved.get_kinetic_energy() + self._integrator.reservoir_energy_eV()
-            ):
+            with np.errstate(all="ignore"):  # overflow is reported once, as an error
+                self._integrator.step()
+                energy = moved.get_kinetic_energy() + self._integrator.reservoir_energy_eV()
+            if not math.isfinite(energy):
                 raise RunError(
                     "The dynamics blew up: its energy is not finite. Try a shorter timestep."
                 )

@@ -19,7 +19,7 @@ CHAIN_LENGTH = 4
 # The volume swings with a period near the barostat time, and a chain couples best to a motion
 # whose period is several times its own time. ASE's chain would be some ten times slower.
 _BAROSTAT_CHAIN_FRACTION = 0.25
-_SUBSTEPS_PER_CHAIN_TIME = 10
+_SUBSTEPS_PER_TIME_CONSTANT = 10
 
 
 def degrees_of_freedom(atoms: Atoms) -> int:
@@ -100,7 +100,7 @@ class Barostatted(Thermostatted):
             tdamp=thermostat_time_fs * units.fs,
             pdamp=barostat_time_fs * units.fs,
             pchain=CHAIN_LENGTH,
-            ploop=_substeps(timestep_fs, chain_time_fs),
+            ploop=_substeps(timestep_fs, barostat_time_fs),
         )
         self._ase._thermostat = _chain(atoms, timestep_fs, temperature_K, thermostat_time_fs)
         self._ase._barostat._R[:] = units.kB * temperature_K * (chain_time_fs * units.fs) ** 2
@@ -152,5 +152,5 @@ def _chain(
     )
 
 
-def _substeps(timestep_fs: float, chain_time_fs: float) -> int:
-    return math.ceil(_SUBSTEPS_PER_CHAIN_TIME * timestep_fs / chain_time_fs)
+def _substeps(timestep_fs: float, time_fs: float) -> int:
+    return math.ceil(_SUBSTEPS_PER_TIME_CONSTANT * timestep_fs / time_fs)

@@ -47,12 +47,12 @@ def _last_frame(path: Path) -> Atoms:
             raise FileNotFoundError("there is no such file")
         # An absolute path keeps ASE from taking a name for standard input or a database address.
         frame = ase.io.read(path.absolute(), index=-1, do_not_split_by_at_sign=True)
-    except Exception as error:  # each of ASE's many readers fails in its own way
+    except Exception as error:  # ASE has many readers, and each fails in its own way
         reason = " ".join(str(error).split())[:200] or "no structure found in it"
         raise InputError(
             f"structure.file: cannot read {path} ({type(error).__name__}: {reason}). Give the "
             "path of a file that ASE reads, named for its format, such as .xyz, .cif or POSCAR."
-        ) from None
+        ) from error
     return frame if isinstance(frame, Atoms) else frame[-1]
 
 

@@ -1,5 +1,7 @@
 """The molecular liquid of phosphorus: rigid P4 tetrahedra, randomly turned and kept apart."""
 
+from functools import partial
+
 import numpy as np
 from ase import Atoms
 from scipy.spatial.transform import Rotation
@@ -15,7 +17,7 @@ WANTED_CONTACT_A = 3.5
 CLOSEST_CONTACT_A = 2.9
 # Well above any packing that keeps the closest contact, so not worth a search.
 _HOPELESS_G_CM3 = 6.0
-_ATTEMPTS = 4
+_ATTEMPTS = 6
 
 _TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) * BOND_A / np.sqrt(8)
 
@@ -71,10 +73,10 @@ def _pack(
     def positions(poses: np.ndarray) -> np.ndarray:  # a pose is a centre and a quaternion
         return (poses[:, None, :3] + _arms(poses[:, 3:])).reshape(-1, 3)
 
-    def overlap(poses: np.ndarray) -> tuple[float, np.ndarray]:
+    def overlap(poses: np.ndarray, contact_A: float) -> tuple[float, np.ndarray]:
         sites = positions(poses)
-        contacts = _contacts(sites, lattice, WANTED_CONTACT_A)
-        value, gradient = soft_repulsion(contacts, WANTED_CONTACT_A, len(sites))
+        contacts = _contacts(sites, lattice, contact_A)
+        value, gradient = soft_repulsion(contacts, contact_A, len(sites))
         gradient = gradient.reshape(-1, 4, 3)
         by_shift = np.zeros_like(centres) if pinned else gradient.sum(axis=1)
         by_turn = np.cross(sites.reshape(-1, 4, 3) - poses[:, None, :3], gradient).sum(axis=1)
@@ -87,4 +89,8 @@ def _pack(
 
     turns = rng.normal(size=(len(centres), 4))
     turns *= 2 / np.linalg.norm(turns, axis=1, keepdims=True)  # so turns are as stiff as shifts
-    return positions(relax(overlap, np.hstack([centres, turns]), steps=120))
+    poses = np.hstack([centres, turns])
+    # The second pass acts only in a crowded cell, where it eases the worst contacts alone.
+    for contact_A in (WANTED_CONTACT_A, CLOSEST_CONTACT_A + 0.1):
+        poses = relax(partial(overlap, contact_A=contact_A), poses, steps=80)
+    return positions(poses)
