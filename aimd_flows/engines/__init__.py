@@ -1,1 +1,1 @@
-"""Engines: what advances a state in time."""
+"""Engines: what advances a state in time. `protocol` says what one does; `registry` lists them."""

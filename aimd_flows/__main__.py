@@ -1,0 +1,3 @@
+from aimd_flows.cli import main
+
+main()

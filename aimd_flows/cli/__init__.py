@@ -1,0 +1,75 @@
+"""The `aimd-flows` command. Each command imports what it needs only when it runs."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from aimd_flows import __version__
+from aimd_flows.cli import campaigns, reading, upkeep
+from aimd_flows.cli.options import HomeOption, note
+from aimd_flows.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Ladders of ab initio molecular dynamics. Try: aimd-flows run phosphorus-quick",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (campaigns.run, campaigns.check, campaigns.submit, campaigns.work):
+    app.command()(command)
+app.command()(reading.status)
+app.command()(reading.query)
+app.command()(reading.workflows)
+app.command()(upkeep.doctor)
+app.add_typer(upkeep.database, name="database")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"aimd-flows {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    home: HomeOption = None,
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    if home:
+        os.environ["AIMD_FLOWS_HOME"] = str(home)
+
+
+def main() -> None:
+    """Exit with 0 on success, 2 for bad input, 1 for a failed run and 130 if interrupted."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="aimd-flows")
+    except InputError as error:
+        note(f"error: {error}")
+        sys.exit(2)
+    except (RunError, OSError) as error:
+        note(f"error: {error}")
+        sys.exit(1)
+    except Exception as error:
+        from aimd_flows.store.connection import DatabaseError
+
+        if not isinstance(error, DatabaseError):
+            raise
+        note(
+            f"error: the database was lost, or refused a request ({type(error).__name__}). "
+            "Checkpoints are safe: check it with `aimd-flows doctor`, then repeat this command."
+        )
+        sys.exit(1)

@@ -1,0 +1,96 @@
+"""`run`, and its parts: `check`, `submit` and `work`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from aimd_flows.cli.options import (
+    HomeOption,
+    JsonOption,
+    MemoryOption,
+    SetOption,
+    SpecArgument,
+    WorkersOption,
+    note,
+)
+
+if TYPE_CHECKING:
+    from aimd_flows.flows.plan import Plan
+
+
+def run(
+    spec: SpecArgument,
+    workers: WorkersOption = 1,
+    overrides: SetOption = None,
+    memory: MemoryOption = None,
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Run a campaign to its end. Run it again, and it resumes."""
+    plan = _plan(spec, overrides, workers, memory)
+
+    from aimd_flows.cli.session import Session
+
+    session = Session(home)
+    session.submit(plan)
+    session.work([plan.spec.id], plan.workers, plan.resources, as_json)
+
+
+def check(
+    spec: SpecArgument,
+    workers: WorkersOption = 1,
+    overrides: SetOption = None,
+    memory: MemoryOption = None,
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Validate a campaign; show its rungs, time and memory."""
+    from aimd_flows.cli.plan_report import plan_record, plan_text
+    from aimd_flows.views import formats
+
+    plan = _plan(spec, overrides, workers, memory)
+    print(formats.as_json(plan_record(plan)) if as_json else plan_text(plan))
+
+
+def submit(
+    spec: SpecArgument,
+    overrides: SetOption = None,
+    memory: MemoryOption = None,
+    home: HomeOption = None,
+) -> None:
+    """Queue a campaign for `work` or `rlaunch`."""
+    plan = _plan(spec, overrides, 1, memory)
+
+    from aimd_flows.cli.session import Session
+
+    Session(home).submit(plan)
+    note("Run it with `aimd-flows work`.")
+
+
+def work(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this one.")] = None,
+    workers: WorkersOption = 1,
+    memory: MemoryOption = None,
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Run submitted campaigns until nothing is left."""
+    from aimd_flows.cli.session import Session
+    from aimd_flows.flows import machine
+
+    if workers > machine.cores():
+        note(f"Using {machine.cores()} of the {workers} workers: there are no more cores.")
+        workers = machine.cores()
+    resources = machine.share(workers, memory)
+    machine.checkpoint_seconds()  # refuses a mistyped setting now, not in a worker
+    session = Session(home)
+    campaign_ids = session.unfinished() if name is None else [session.store.campaign(name)["_id"]]
+    if not campaign_ids:
+        note("Nothing is waiting. Queue a campaign with `aimd-flows submit`.")
+    session.work(campaign_ids, workers, resources, as_json)
+
+
+def _plan(spec: str, overrides: list[str] | None, workers: int, memory: str | None) -> "Plan":
+    from aimd_flows.flows.plan import load_spec, make_plan
+
+    return make_plan(load_spec(spec, overrides or ()), workers, memory)

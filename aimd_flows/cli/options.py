@@ -1,0 +1,38 @@
+"""Options that several commands share."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+HomeOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--home",
+        metavar="DIR",
+        help="The data folder. Default: $AIMD_FLOWS_HOME, or ~/.aimd-flows.",
+    ),
+]
+SpecArgument = Annotated[
+    str, typer.Argument(metavar="SPEC", help="A campaign file, or the name of a ready campaign.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in dynamics.production=2ps."),
+]
+WorkersOption = Annotated[
+    int, typer.Option("--workers", min=1, metavar="N", help="Rungs to run side by side.")
+]
+MemoryOption = Annotated[
+    str | None,
+    typer.Option(
+        "--memory", metavar="SIZE", help="For all workers, as in 8GB. Default: 80% of what is free."
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
+
+
+def note(message: str) -> None:
+    """Say something that is not the command's result."""
+    print(message, file=sys.stderr, flush=True)

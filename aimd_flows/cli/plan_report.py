@@ -1,0 +1,71 @@
+"""What `check` prints."""
+
+from typing import Any
+
+from aimd_flows.flows.plan import Plan
+from aimd_flows.views.formats import duration, table
+
+
+def plan_record(plan: Plan) -> dict[str, Any]:
+    return {
+        "campaign": plan.spec.name,
+        "workers": plan.workers,
+        "threads_per_worker": plan.resources.threads,
+        "estimated_time_s": plan.wall_seconds,
+        "estimated_memory_GB": plan.workers * plan.memory_GB,
+        "warnings": plan.warnings,
+        "rungs": [
+            {"rung": rung.key}
+            | rung.model_dump(exclude={"key", "point"})
+            | {f"target_{name}": value for name, value in rung.point}
+            | {"planned_steps": rung.steps, "estimated_time_s": plan.seconds(rung)}
+            for rung in plan.rungs
+        ],
+        "spec": plan.spec.model_dump(),
+    }
+
+
+def plan_text(plan: Plan) -> str:
+    spec, structure = plan.spec, plan.spec.structure
+    source = structure.file or f"{structure.builder} in a {structure.cell} cell"
+    rungs = table(
+        ["rung", "ensemble", "state point", "after", "melt+equilibration+production", "time"],
+        (
+            [
+                rung.key,
+                rung.ensemble.upper(),
+                rung.point.label(),
+                rung.parent or "-",
+                f"{rung.melt_steps}+{rung.equilibration_steps}+{rung.production_steps} steps",
+                duration(plan.seconds(rung)),
+            ]
+            for rung in plan.rungs
+        ),
+    )
+    return "\n".join(
+        [
+            f"campaign:  {spec.name}",
+            f"structure: {structure.atoms} atoms ({', '.join(structure.elements)}), {source}",
+            f"engine:    {_settings(spec.engine)}",
+            f"dynamics:  {_settings(spec.dynamics.model_dump())}",
+            f"\n{rungs}\n",
+            estimate_line(plan),
+            *plan.warnings,
+        ]
+    )
+
+
+def estimate_line(plan: Plan) -> str:
+    return (
+        f"Estimate: {duration(plan.wall_seconds)} and {plan.workers * plan.memory_GB:.1f} GB for "
+        f"{len(plan.rungs)} rung(s), on {plan.workers} worker(s) of {plan.resources.threads} "
+        "thread(s)."
+    )
+
+
+def _settings(settings: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{key} ({_settings(value)})" if isinstance(value, dict) else f"{key} {value}"
+        for key, value in settings.items()
+        if value is not None
+    )

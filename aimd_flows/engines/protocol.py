@@ -1,0 +1,98 @@
+"""What the workflow asks of an engine, and the records that pass between them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.spec.resolve import Timescales
+from aimd_flows.spec.rungs import Conditions
+
+
+class Resources(NamedTuple):
+    """One worker's share of the machine. It never changes what is computed."""
+
+    threads: int
+    memory_GB: float
+
+
+class Estimate(NamedTuple):
+    seconds_per_step: float
+    memory_GB: float
+    minimum_memory_GB: float
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The whole state after `step` steps of a rung. At step 0, `state` is the parent's or empty."""
+
+    atoms: Atoms  # positions, momenta, masses and cell
+    step: int = 0
+    state: Mapping[str, np.ndarray] = field(default_factory=dict)  # the engine's own
+    folder: Path | None = None  # where it was read from: any files that `state` names are there
+
+
+class Levels(NamedTuple):
+    """Kohn-Sham levels of one frame, lowest first."""
+
+    step: int
+    levels_eV: np.ndarray
+    fermi_eV: float
+
+
+@dataclass(frozen=True)
+class Segment:
+    """What followed one checkpoint, up to and including the next.
+
+    A row of `series` has step, time_fs, temperature_K, pressure_GPa, volume_A3, density_g_cm3,
+    potential_energy_eV, kinetic_energy_eV and conserved_energy_eV. It may add entropy_term_eV,
+    gap_eV and columns of the engine's own, the same in every row, with NaN where not sampled.
+    """
+
+    checkpoint: Checkpoint
+    frames: list[Atoms]  # with their results, and step and time_fs in `info`
+    series: list[dict[str, float]]
+    levels: list[Levels]
+
+
+class Engine(Protocol):
+    """One instance serves one rung, so it may keep what is costly to rebuild between segments."""
+
+    #: Distributions whose versions go into a rung's provenance.
+    packages: ClassVar[tuple[str, ...]]
+    #: Wall time between checkpoints, long enough to hide the cost of making one.
+    segment_seconds: ClassVar[float]
+
+    def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
+        """`settings` is what `resolve` gave."""
+
+    @staticmethod
+    def resolve(block: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
+        """Check the file's `engine` block, less its name, and fill in every default, as JSON."""
+
+    def timescales(self, atoms: Atoms) -> Timescales:
+        """The default timestep, thermostat and barostat for these atoms."""
+
+    def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
+        """The cost of these elements in this cell. Positions may be missing (all zero)."""
+
+    def advance(
+        self,
+        start: Checkpoint,
+        conditions: Conditions,
+        max_steps: int,
+        folder: Path,
+        on_step: Callable[[dict[str, float]], None],
+        should_stop: Callable[[], bool],
+    ) -> Segment:
+        """Take from one to `max_steps` steps, ending early once `should_stop()` is true.
+
+        `on_step` gets each new row. `folder` is the rung's, for files of the engine's own; those
+        that `start` needs must outlive this call. A failure raises RunError.
+        """
+
+    def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:
+        """A copy of one frame with its energy, forces and stress, and its levels."""

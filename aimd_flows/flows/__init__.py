@@ -1,0 +1,1 @@
+"""From a campaign file to finished rungs: planning, FireWorks tasks and workers."""

@@ -1,0 +1,126 @@
+"""Everything that can be known, or refused, before any compute is spent."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from aimd_flows.engines.protocol import Estimate, Resources
+from aimd_flows.engines.registry import DEFAULT_ENGINE, engine_class
+from aimd_flows.errors import InputError
+from aimd_flows.flows import machine
+from aimd_flows.flows.start import outline, resolve_structure, starting_atoms
+from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.campaign_file import locate_campaign, read_campaign_file
+from aimd_flows.spec.resolve import resolve_schedule
+from aimd_flows.spec.rungs import Rung, plan_rungs, wall_seconds
+from aimd_flows.store.rows import SHORTEST_PRODUCTION_PS
+
+# Several times denser than any solid element: a slip of the unit, or of the decimal point.
+_ABSURD_DENSITY_G_CM3 = 100.0
+_ABSURD_COMPRESSION = 2.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    spec: CampaignSpec
+    rungs: list[Rung]
+    workers: int
+    resources: Resources  # of one worker
+    estimates: dict[str, Estimate]  # by rung key
+    warnings: list[str]
+
+    def seconds(self, rung: Rung) -> float:
+        return rung.steps * self.estimates[rung.key].seconds_per_step
+
+    @property
+    def wall_seconds(self) -> float:
+        return wall_seconds(((r.key, r.parent, self.seconds(r)) for r in self.rungs), self.workers)
+
+    @property
+    def memory_GB(self) -> float:
+        """Of one worker."""
+        wanted = max(estimate.memory_GB for estimate in self.estimates.values())
+        return min(wanted, self.resources.memory_GB)
+
+
+def load_spec(name_or_path: str, overrides: Iterable[str] = ()) -> CampaignSpec:
+    path = locate_campaign(name_or_path)
+    file = read_campaign_file(path, overrides)
+    structure = resolve_structure(file, path.parent)
+    atoms = outline(structure, structure.density_g_cm3)
+    block = dict(file.engine)
+    name = str(block.pop("name", None) or DEFAULT_ENGINE).strip().lower()
+    engine = engine_class(name)
+    settings = {"name": name} | engine.resolve(block, atoms)
+    timescales = engine(settings, machine.share(1)).timescales(atoms)
+    dynamics, ladders = resolve_schedule(file, timescales, structure.density_g_cm3)
+    return CampaignSpec(
+        **file.model_dump(include={"name", "description", "seed", "replicas"}),
+        structure=structure,
+        engine=settings,
+        dynamics=dynamics,
+        ladders=ladders,
+    )
+
+
+def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -> Plan:
+    """Raises InputError if the campaign cannot start, or cannot fit in memory."""
+    rungs = plan_rungs(spec)
+    branches = len({rung.key for rung in rungs} - {rung.parent for rung in rungs})
+    used = min(workers, branches, machine.cores())
+    resources = machine.share(used, memory)
+    machine.checkpoint_seconds()  # refuses a mistyped setting now, not in a worker
+    engine = engine_class(spec.engine["name"])(spec.engine, resources)
+
+    # An NPT rung is costed at the last density that is known above it in the tree.
+    densities: dict[str | None, float] = {None: spec.structure.density_g_cm3}
+    by_density: dict[float, Estimate] = {}
+    for rung in rungs:
+        density = densities[rung.key] = rung.point.density_g_cm3 or densities[rung.parent]
+        _require_sane_density(rung, density, densities[rung.parent])
+        if density not in by_density:
+            conditions = rung.stages(spec.dynamics)[-1][1]
+            by_density[density] = engine.estimate(outline(spec.structure, density), conditions)
+            require_memory(by_density[density], resources, spec.structure.atoms, used)
+    for rung in {densities[r.key]: r for r in rungs if r.parent is None}.values():
+        starting_atoms(spec, rung)
+
+    warnings = []
+    if used < workers:
+        limit = "independent branches" if used == branches else "cores"
+        warnings.append(f"Using {used} of the {workers} workers: there are no more {limit}.")
+    usual_fs = engine.timescales(outline(spec.structure, densities[None])).timestep_fs
+    if spec.dynamics.timestep_fs > 2 * usual_fs:
+        warnings.append(
+            f"A timestep of {spec.dynamics.timestep_fs:g} fs is long for these atoms, for which "
+            f"the default is {usual_fs:g} fs. Watch the conserved energy."
+        )
+    shortest_steps = 1000 * SHORTEST_PRODUCTION_PS / spec.dynamics.timestep_fs
+    if short := sum(rung.production_steps < shortest_steps for rung in rungs):
+        warnings.append(
+            f"Too short for physics: {short} of {len(rungs)} rungs have under "
+            f"{SHORTEST_PRODUCTION_PS:g} ps of production."
+        )
+    estimates = {rung.key: by_density[densities[rung.key]] for rung in rungs}
+    return Plan(spec, rungs, used, resources, estimates, warnings)
+
+
+def require_memory(estimate: Estimate, resources: Resources, atoms: int, workers: int = 1) -> None:
+    if estimate.minimum_memory_GB > resources.memory_GB:
+        who = "there is" if workers == 1 else f"each of the {workers} workers has"
+        raise InputError(
+            f"memory: {atoms} atoms at these settings need at least "
+            f"{estimate.minimum_memory_GB:.3g} GB, and {who} {resources.memory_GB:.3g} GB. Use "
+            f"fewer {'workers or ' if workers > 1 else ''}atoms or a lower cutoff, or say with "
+            "--memory that there is more."
+        )
+
+
+def _require_sane_density(rung: Rung, density: float, parent_density: float) -> None:
+    where = f"density: rung {rung.index} of {rung.ladder!r} is at {density:g} g/cm3"
+    if density > _ABSURD_DENSITY_G_CM3:
+        raise InputError(f"{where}, where atoms overlap throughout. Check the number and its unit.")
+    if rung.parent and density > _ABSURD_COMPRESSION * parent_density:
+        raise InputError(
+            f"{where}, over twice the {parent_density:g} g/cm3 before it, so atoms would overlap "
+            "when the cell is scaled. Add rungs in between."
+        )

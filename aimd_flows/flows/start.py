@@ -1,0 +1,89 @@
+"""The atoms that a campaign starts from."""
+
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows import structures
+from aimd_flows.engines.ase_dynamics import draw_velocities
+from aimd_flows.errors import InputError
+from aimd_flows.spec.campaign import MOST_ATOMS, CampaignSpec, StoredAtoms, StructureSpec
+from aimd_flows.spec.campaign_file import CampaignFile
+from aimd_flows.spec.rungs import Rung
+from aimd_flows.spec.units import tidy
+from aimd_flows.structures.cells import filled_cell
+
+# The function, its element, and its default density in g/cm3.
+_BUILDERS = {
+    "p4-liquid": (structures.p4_liquid, "P", 1.56),
+    "carbon-liquid": (structures.carbon_liquid, "C", 2.0),
+}
+
+
+def resolve_structure(file: CampaignFile, beside: Path) -> StructureSpec:
+    """A structure file, named relative to the folder `beside`, is read and kept in the spec."""
+    block = file.structure
+    if block.builder:
+        _, element, default_density = _BUILDERS[block.builder]
+        first_density = (file.ladders[0].density_g_cm3 or [default_density])[0]
+        return StructureSpec(
+            builder=block.builder,
+            atoms=block.atoms or 0,
+            elements=[element],
+            cell=block.cell or "cubic",
+            density_g_cm3=block.density_g_cm3 or first_density,
+            file=None,
+            content=None,
+        )
+    path = beside / Path(block.file or "").expanduser()
+    atoms = structures.read_structure(path)
+    if not 2 <= len(atoms) <= MOST_ATOMS:
+        raise InputError(f"structure.file: give 2 to {MOST_ATOMS} atoms, not {len(atoms)}.")
+    momenta = atoms.get_momenta()
+    return StructureSpec(
+        builder=None,
+        atoms=len(atoms),
+        elements=sorted(set(atoms.get_chemical_symbols())),
+        cell=None,
+        density_g_cm3=block.density_g_cm3 or tidy(structures.density_g_cm3(atoms)),
+        file=path.name,
+        content=StoredAtoms(
+            numbers=atoms.numbers.tolist(),
+            positions_A=atoms.positions.tolist(),
+            cell_A=atoms.cell.array.tolist(),
+            masses_amu=atoms.get_masses().tolist(),
+            momenta=momenta.tolist() if momenta.any() else None,
+        ),
+    )
+
+
+def outline(structure: StructureSpec, density_g_cm3: float) -> Atoms:
+    """The right elements in the right cell, without the cost of a builder placing them."""
+    if (content := structure.content) is None:
+        return filled_cell(
+            structure.elements[0], structure.atoms, density_g_cm3, structure.cell or "cubic"
+        )
+    atoms = Atoms(content.numbers, content.positions_A, cell=content.cell_A, pbc=True)
+    if not np.array_equal(atoms.get_masses(), content.masses_amu):
+        atoms.set_masses(content.masses_amu)
+    return structures.scaled_to_density(atoms, density_g_cm3)
+
+
+def starting_atoms(spec: CampaignSpec, rung: Rung) -> Atoms:
+    """Positions and velocities for a rung that has no parent. They follow from its seed."""
+    structure, rng = spec.structure, np.random.default_rng(rung.seed)
+    density = rung.point.density_g_cm3 or structure.density_g_cm3
+    if structure.builder:
+        build = _BUILDERS[structure.builder][0]
+        atoms = build(structure.atoms, density, structure.cell or "cubic", rng)
+    else:
+        atoms = outline(structure, density)
+    structures.check_structure(atoms)
+    # Replicas that all kept a file's velocities would be copies of one another.
+    if structure.content and structure.content.momenta and rung.replica == 1:
+        atoms.set_momenta(structure.content.momenta)
+    else:
+        melt_K = spec.dynamics.melt_temperature_K if rung.melt_steps else None
+        draw_velocities(atoms, melt_K or rung.point.temperature_K, rng)
+    return atoms

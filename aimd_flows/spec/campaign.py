@@ -1,0 +1,134 @@
+"""A resolved campaign: every default filled in, every quantity in the unit that its key names."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+SPEC_FORMAT = 1
+MOST_RUNGS = 10_000
+MOST_ATOMS = 50_000
+MOST_STEPS = 10**9
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class StoredAtoms(Record):
+    """What a structure file held, in ASE's units."""
+
+    numbers: list[int]
+    positions_A: list[list[float]]
+    cell_A: list[list[float]]
+    masses_amu: list[float]
+    momenta: list[list[float]] | None
+
+
+class StructureSpec(Record):
+    builder: str | None
+    atoms: int
+    elements: list[str]
+    cell: str | None
+    density_g_cm3: float
+    file: str | None
+    content: StoredAtoms | None
+
+
+class DynamicsSpec(Record):
+    timestep_fs: float
+    thermostat_time_fs: float
+    barostat_time_fs: float
+    melt_steps: int
+    melt_temperature_K: float | None  # None: that of the rung which melts
+    frame_interval_steps: int
+    levels_interval_steps: int
+
+
+class StatePoint(Record):
+    temperature_K: float
+    pressure_GPa: float | None
+    density_g_cm3: float | None
+
+    def label(self) -> str:
+        if self.pressure_GPa is not None:
+            return f"{self.temperature_K:g} K, {self.pressure_GPa:g} GPa"
+        return f"{self.temperature_K:g} K, {self.density_g_cm3:g} g/cm3"
+
+
+class LadderSpec(Record):
+    name: str
+    after_ladder: str | None
+    after_index: int | None  # counted from 1
+    ensemble: str
+    temperature_K: list[float]
+    pressure_GPa: list[float]  # empty at fixed volume
+    density_g_cm3: list[float]  # empty in NPT
+    equilibration_steps: int
+    production_steps: int
+
+    def points(self) -> list[StatePoint]:
+        """A list of one value holds for every rung."""
+
+        def at(values: list[float], index: int) -> Any:
+            return values[min(index, len(values) - 1)] if values else None
+
+        count = max(len(self.temperature_K), len(self.pressure_GPa), len(self.density_g_cm3))
+        return [
+            StatePoint(
+                temperature_K=at(self.temperature_K, i),
+                pressure_GPa=at(self.pressure_GPa, i),
+                density_g_cm3=at(self.density_g_cm3, i),
+            )
+            for i in range(count)
+        ]
+
+
+class CampaignSpec(Record):
+    format: int = SPEC_FORMAT
+    name: str
+    description: str
+    seed: int
+    replicas: int
+    structure: StructureSpec
+    engine: dict[str, Any]
+    dynamics: DynamicsSpec
+    ladders: list[LadderSpec]
+
+    @property
+    def id(self) -> str:
+        return campaign_id(self.name)
+
+    def changes_from(self, stored: "CampaignSpec") -> list[str]:
+        """One line for each setting that differs. Wording and file names are not settings."""
+        return list(_differences(stored._settings(), self._settings(), ""))
+
+    def _settings(self) -> dict[str, Any]:
+        settings = self.model_dump(exclude={"description": True, "structure": {"file"}})
+        if content := settings["structure"].pop("content"):
+            settings["structure"]["file"] = f"content {_digest(json.dumps(content))}"
+        return settings
+
+
+def campaign_id(name: str) -> str:
+    """The name itself if it is safe as a folder's name, or else its safe part and a digest."""
+    safe = re.sub(r"[^A-Za-z0-9._-]+", "-", name).strip(".-")
+    return name if safe == name else f"{safe or 'campaign'}-{_digest(name)}"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:12]
+
+
+def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
+    if path == ".ladders":
+        old, new = dict(enumerate(old)), dict(enumerate(new))
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            yield from _differences(old.get(key), new.get(key), f"{path}.{key}")
+    elif old != new:
+        was, now = ("nothing" if value is None else json.dumps(value) for value in (old, new))
+        yield f"{path[1:]}: was {was}, now {now}"

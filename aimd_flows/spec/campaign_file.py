@@ -1,0 +1,201 @@
+"""The keys of a campaign file, as the user writes them."""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainValidator, field_validator, model_validator
+
+from aimd_flows.errors import InputError
+from aimd_flows.shipped import shipped_folder
+from aimd_flows.spec import units
+from aimd_flows.spec.blocks import (
+    Block,
+    Density,
+    Length,
+    Pressure,
+    Temperature,
+    Time,
+    one_of,
+    positive,
+    suggestion,
+)
+from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT
+from aimd_flows.spec.yaml_text import read_yaml, with_override
+
+
+def _values(dimension: units.Dimension, signed: bool = False) -> PlainValidator:
+    """One quantity, a list of them, or a range."""
+    parse: Callable[[object], float] = dimension.parse if signed else partial(positive, dimension)
+
+    def expand(given: object) -> list[float]:
+        if isinstance(given, dict):
+            return _range(given, parse, dimension)
+        if given == []:
+            raise InputError(f"the list is empty. Give at least one {dimension.name}.")
+        return [parse(item) for item in (given if isinstance(given, list) else [given])]
+
+    return PlainValidator(expand)
+
+
+def _range(given: dict, parse: Callable[[object], float], unit: units.Dimension) -> list[float]:
+    keys = ("from", "to", "step")
+    for key in given:
+        if key not in keys:
+            raise InputError(f"unknown key {key!r}. {suggestion(key, keys)}")
+    if missing := [key for key in keys if given.get(key) is None]:
+        raise InputError(f"a range needs from, to and step. Add {' and '.join(missing)}.")
+    first, last, step = parse(given["from"]), parse(given["to"]), unit.parse(given["step"])
+    if step == 0 or (step < 0 and last > first):
+        raise InputError(
+            f"the range is empty: steps of {given['step']} never lead from {given['from']} "
+            f"to {given['to']}. Give a step above zero."
+        )
+    count = abs((last - first) / step)
+    if count >= MOST_RUNGS:
+        raise InputError(f"the range has more than {MOST_RUNGS} rungs. Give a larger step.")
+    step = math.copysign(step, last - first)
+    before_last = (first + i * step for i in range(math.ceil(count - 1e-6)))
+    return [units.tidy(x) if abs(x) > 1e-9 * abs(step) else 0.0 for x in before_last] + [last]
+
+
+class StructureBlock(Block):
+    builder: Annotated[str, one_of("p4-liquid", "carbon-liquid")] | None = None
+    atoms: int | None = Field(None, ge=2, le=MOST_ATOMS)
+    cell: Annotated[str, one_of("cubic", "fcc")] | None = None
+    density_g_cm3: Density | None = Field(None, alias="density")
+    file: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.builder is None) == (self.file is None):
+            raise InputError("give either a builder (p4-liquid or carbon-liquid) or a file.")
+        if self.builder and self.atoms is None:
+            raise InputError("a builder needs the number of atoms, as in atoms: 64.")
+        if self.file is not None and (self.atoms or self.cell):
+            raise InputError("a file brings its own atoms and cell. Remove those keys.")
+        return self
+
+
+class DynamicsBlock(Block):
+    ensemble: Annotated[str, one_of("nve", "nvt", "npt")] | None = None
+    timestep_fs: Time | None = Field(None, alias="timestep")
+    melt: Length = units.Duration(0)
+    melt_temperature_K: Temperature | None = Field(None, alias="melt_temperature")
+    equilibration: Length = units.Duration(1000)
+    production: Length = units.Duration(4000)
+    thermostat_time_fs: Time | None = Field(None, alias="thermostat_time")
+    barostat_time_fs: Time | None = Field(None, alias="barostat_time")
+    frame_interval: Length = units.Duration(1, in_steps=True)
+    levels_interval: Length | None = None
+
+
+class AfterBlock(Block):
+    """A rung of an earlier ladder: the one at this state point, or else its last."""
+
+    ladder: str
+    temperature_K: Temperature | None = Field(None, alias="temperature")
+    pressure_GPa: Pressure | None = Field(None, alias="pressure")
+    density_g_cm3: Density | None = Field(None, alias="density")
+
+
+class LadderBlock(Block):
+    name: str | None = None
+    after: AfterBlock | None = None
+    temperature_K: Annotated[list[float], _values(units.TEMPERATURE)] = Field(
+        [], alias="temperature"
+    )
+    pressure_GPa: Annotated[list[float], _values(units.PRESSURE, signed=True)] = Field(
+        [], alias="pressure"
+    )
+    density_g_cm3: Annotated[list[float], _values(units.DENSITY)] = Field([], alias="density")
+    ensemble: Annotated[str, one_of("nve", "nvt", "npt")] | None = None
+    equilibration: Length | None = None
+    production: Length | None = None
+
+    @field_validator("after", mode="before")
+    @classmethod
+    def _ladder_name_alone(cls, given: Any) -> Any:
+        return {"ladder": given} if isinstance(given, str) else given
+
+    @field_validator("name")
+    @classmethod
+    def _fit_for_a_folder(cls, name: str) -> str:
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}", name):
+            raise InputError("it names folders: use up to 40 letters, digits, '-', '_' and '.'.")
+        return name
+
+    @model_validator(mode="after")
+    def _one_variable(self) -> Self:
+        if self.pressure_GPa and self.density_g_cm3:
+            raise InputError("give a pressure (NPT) or a density (NVT), not both.")
+        if len(self.temperature_K) > 1 and len(self.pressure_GPa + self.density_g_cm3) > 1:
+            raise InputError(
+                "a ladder varies one quantity. Split it in two, and join them with 'after'."
+            )
+        return self
+
+
+class CampaignFile(Block):
+    format: int = SPEC_FORMAT
+    name: str = Field(min_length=1, max_length=100)
+    description: str = Field("", max_length=2000)
+    seed: int = Field(1, ge=0, lt=2**63)
+    replicas: int = Field(1, ge=1, le=MOST_RUNGS)
+    structure: StructureBlock
+    engine: dict[str, Any] = {}  # checked by the engine that it names
+    dynamics: DynamicsBlock = DynamicsBlock.model_construct()
+    ladders: list[LadderBlock]
+
+    @field_validator("engine", mode="before")
+    @classmethod
+    def _engine_name_alone(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str) else given
+
+    @field_validator("name")
+    @classmethod
+    def _printable(cls, name: str) -> str:
+        if not name.isprintable():
+            raise InputError("use printable characters on one line.")
+        return name
+
+    @field_validator("ladders", mode="before")
+    @classmethod
+    def _some_ladders(cls, given: Any) -> Any:
+        if not (isinstance(given, list) and given):
+            raise InputError("give a list of one or more ladders, each starting with '- '.")
+        return given
+
+
+def ready_campaigns() -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in shipped_folder("workflows").glob("*.yaml")))
+
+
+def locate_campaign(name_or_path: str) -> Path:
+    path, ready = Path(name_or_path).expanduser(), ready_campaigns()
+    if path.exists() and not path.is_dir():
+        return path
+    if name_or_path in ready:
+        return ready[name_or_path]
+    raise InputError(
+        f"{name_or_path}: there is no such file or ready campaign. "
+        + suggestion(name_or_path, ready)
+    )
+
+
+def read_campaign_file(path: Path, overrides: Iterable[str] = ()) -> CampaignFile:
+    tree = read_yaml(path)
+    if tree is None:
+        raise InputError(f"{path}: the file is empty. `aimd-flows workflows` lists examples.")
+    for assignment in overrides:
+        tree = with_override(tree, assignment)
+    # Before any key is judged: another format may have other keys.
+    if isinstance(tree, dict) and tree.get("format") not in (None, str(SPEC_FORMAT)):
+        raise InputError(
+            f"format: this version of aimd-flows reads format {SPEC_FORMAT}, not "
+            f"{tree['format']}. Upgrade aimd-flows, or correct the key."
+        )
+    return CampaignFile.read(tree)

@@ -1,0 +1,154 @@
+"""Fill in what a campaign file leaves out, and check what its blocks say about each other."""
+
+from typing import NamedTuple
+
+from aimd_flows.errors import InputError
+from aimd_flows.spec.blocks import suggestion
+from aimd_flows.spec.campaign import MOST_RUNGS, MOST_STEPS, DynamicsSpec, LadderSpec, StatePoint
+from aimd_flows.spec.campaign_file import AfterBlock, CampaignFile, LadderBlock
+from aimd_flows.spec.units import Duration
+
+_LEVELS_INTERVAL_STEPS = 50
+_FEWEST_LEVEL_SAMPLES = 4
+
+
+class Timescales(NamedTuple):
+    """An engine's defaults for the given atoms."""
+
+    timestep_fs: float
+    thermostat_time_fs: float
+    barostat_time_fs: float
+
+
+def resolve_schedule(
+    file: CampaignFile, defaults: Timescales, start_density_g_cm3: float
+) -> tuple[DynamicsSpec, list[LadderSpec]]:
+    timestep_fs = file.dynamics.timestep_fs or defaults.timestep_fs
+    ladders: dict[str, LadderSpec] = {}
+    rungs = 0
+    for position, block in enumerate(file.ladders):
+        ladder = _ladder(file, position, block, ladders, timestep_fs, start_density_g_cm3)
+        ladders[ladder.name] = ladder
+        rungs += file.replicas * len(ladder.points())
+        if rungs > MOST_RUNGS:
+            raise InputError(f"ladders: more than {MOST_RUNGS} rungs in all. Split the campaign.")
+    return _dynamics(file, defaults, timestep_fs, list(ladders.values())), list(ladders.values())
+
+
+def _dynamics(
+    file: CampaignFile, defaults: Timescales, timestep_fs: float, ladders: list[LadderSpec]
+) -> DynamicsSpec:
+    block = file.dynamics
+    thermostat_fs = block.thermostat_time_fs or defaults.thermostat_time_fs
+    barostat_fs = block.barostat_time_fs or defaults.barostat_time_fs
+    for key, time_fs in (("thermostat_time", thermostat_fs), ("barostat_time", barostat_fs)):
+        if time_fs < 2 * timestep_fs:
+            raise InputError(
+                f"dynamics.timestep: {timestep_fs:g} fs is too long to follow a {key} of "
+                f"{time_fs:g} fs. Shorten the timestep ({defaults.timestep_fs:g} fs suits these "
+                f"atoms), or lengthen dynamics.{key}."
+            )
+    shortest = min(ladder.production_steps for ladder in ladders)
+
+    def interval(key: str, duration: Duration) -> int:
+        steps = _steps(duration, timestep_fs, f"dynamics.{key}", least=1)
+        if steps > shortest:
+            raise InputError(
+                f"dynamics.{key}: {steps} steps is longer than a production of {shortest} steps, "
+                "which would hold no sample. Shorten it."
+            )
+        return steps
+
+    levels_steps = min(_LEVELS_INTERVAL_STEPS, max(1, shortest // _FEWEST_LEVEL_SAMPLES))
+    melt_steps = _steps(block.melt, timestep_fs, "dynamics.melt")
+    if block.melt_temperature_K and "melt" not in block.model_fields_set:
+        raise InputError("dynamics.melt_temperature: also say for how long, as in melt: 5 ps.")
+    return DynamicsSpec(
+        timestep_fs=timestep_fs,
+        thermostat_time_fs=thermostat_fs,
+        barostat_time_fs=barostat_fs,
+        melt_steps=melt_steps,
+        melt_temperature_K=block.melt_temperature_K,
+        frame_interval_steps=interval("frame_interval", block.frame_interval),
+        levels_interval_steps=interval(
+            "levels_interval", block.levels_interval or Duration(levels_steps, in_steps=True)
+        ),
+    )
+
+
+def _ladder(
+    file: CampaignFile,
+    position: int,
+    block: LadderBlock,
+    earlier: dict[str, LadderSpec],
+    timestep_fs: float,
+    start_density_g_cm3: float,
+) -> LadderSpec:
+    where, name = f"ladders.{position}", block.name or f"ladder{position + 1}"
+    if name.lower() in map(str.lower, earlier):
+        raise InputError(f"{where}.name: another ladder is called {name!r}. Rename one.")
+    temperatures, pressures = block.temperature_K, block.pressure_GPa
+    densities, after_index = block.density_g_cm3, None
+    if block.after:
+        after_index, parent = _parent(block.after, earlier, f"{where}.after")
+        temperatures = temperatures or [parent.temperature_K]
+        if not (pressures or densities):
+            pressures = [] if parent.pressure_GPa is None else [parent.pressure_GPa]
+            densities = [] if parent.density_g_cm3 is None else [parent.density_g_cm3]
+    elif not temperatures:
+        raise InputError(f"{where}.temperature: this key is required, as in temperature: 1500 K.")
+    elif not (pressures or densities):
+        densities = [start_density_g_cm3]
+
+    ensemble = block.ensemble or file.dynamics.ensemble or ("npt" if pressures else "nvt")
+    if (ensemble == "npt") != bool(pressures):
+        needed = "a pressure" if ensemble == "npt" else "a density, not a pressure"
+        raise InputError(f"{where}: the {ensemble} ensemble needs {needed}.")
+
+    def steps(key: str, least: int) -> int:
+        own = getattr(block, key)
+        field = f"{where if own else 'dynamics'}.{key}"
+        return _steps(own or getattr(file.dynamics, key), timestep_fs, field, least)
+
+    return LadderSpec(
+        name=name,
+        after_ladder=block.after.ladder if block.after else None,
+        after_index=after_index,
+        ensemble=ensemble,
+        temperature_K=temperatures,
+        pressure_GPa=pressures,
+        density_g_cm3=densities,
+        equilibration_steps=steps("equilibration", 0),
+        production_steps=steps("production", 1),
+    )
+
+
+def _parent(
+    after: AfterBlock, earlier: dict[str, LadderSpec], where: str
+) -> tuple[int, StatePoint]:
+    if after.ladder not in earlier:
+        raise InputError(
+            f"{where}: no ladder above this one is called {after.ladder!r}. "
+            + suggestion(after.ladder, earlier)
+        )
+    points = list(enumerate(earlier[after.ladder].points(), start=1))
+    wanted = after.model_dump(exclude={"ladder"}, exclude_none=True)
+    if not wanted:
+        return points[-1]
+    found = [item for item in points if wanted.items() <= item[1].model_dump().items()]
+    if len(found) != 1:
+        raise InputError(
+            f"{where}: {len(found)} rungs of {after.ladder!r} match, and one must. They are at "
+            + "; ".join(point.label() for _, point in points[:30])
+            + "."
+        )
+    return found[0]
+
+
+def _steps(duration: Duration, timestep_fs: float, field: str, least: int = 0) -> int:
+    steps = duration.steps(timestep_fs)
+    if steps < least:
+        raise InputError(f"{field}: must last at least one timestep ({timestep_fs:g} fs).")
+    if steps > MOST_STEPS:
+        raise InputError(f"{field}: more than {MOST_STEPS:.0e} steps. Check its unit.")
+    return steps

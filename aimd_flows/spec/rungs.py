@@ -1,0 +1,112 @@
+"""The tree of rungs that a campaign describes."""
+
+import hashlib
+from collections.abc import Iterable
+
+from aimd_flows.spec.campaign import CampaignSpec, DynamicsSpec, LadderSpec, Record, StatePoint
+
+
+class Conditions(Record):
+    """All that an engine is told about a stretch of dynamics."""
+
+    ensemble: str
+    temperature_K: float
+    pressure_GPa: float | None
+    timestep_fs: float
+    thermostat_time_fs: float
+    barostat_time_fs: float
+    frame_interval_steps: int
+    levels_interval_steps: int
+
+
+class Rung(Record):
+    """Dynamics at one state point. Its steps are numbered from 1 to `steps`."""
+
+    key: str
+    parent: str | None
+    ladder: str
+    index: int  # within the ladder, from 1
+    replica: int  # from 1
+    seed: int
+    ensemble: str
+    point: StatePoint
+    melt_steps: int
+    equilibration_steps: int
+    production_steps: int
+
+    @property
+    def discarded_steps(self) -> int:
+        return self.melt_steps + self.equilibration_steps
+
+    @property
+    def steps(self) -> int:
+        return self.discarded_steps + self.production_steps
+
+    def stages(self, dynamics: DynamicsSpec) -> list[tuple[int, Conditions]]:
+        """The last step of each stage, with its conditions. A stage may be empty."""
+        production = Conditions(
+            ensemble=self.ensemble,
+            temperature_K=self.point.temperature_K,
+            pressure_GPa=self.point.pressure_GPa,
+            **dynamics.model_dump(exclude={"melt_steps", "melt_temperature_K"}),
+        )
+        nvt = production.model_copy(update={"ensemble": "nvt", "pressure_GPa": None})
+        melt_K = dynamics.melt_temperature_K or self.point.temperature_K
+        return [
+            (self.melt_steps, nvt.model_copy(update={"temperature_K": melt_K})),
+            # Only a thermostat can bring an NVE rung to its temperature.
+            (self.discarded_steps, nvt if self.ensemble == "nve" else production),
+            (self.steps, production),
+        ]
+
+
+def plan_rungs(spec: CampaignSpec) -> list[Rung]:
+    """Every rung, each after its parent."""
+    rungs: list[Rung] = []
+    for replica in range(1, spec.replicas + 1):
+        keys: dict[tuple[str | None, int | None], str] = {}
+        for ladder in spec.ladders:
+            parent = keys.get((ladder.after_ladder, ladder.after_index))
+            for index, point in enumerate(ladder.points(), start=1):
+                rungs.append(_rung(spec, ladder, index, point, replica, parent))
+                parent = keys[ladder.name, index] = rungs[-1].key
+    return rungs
+
+
+def _rung(
+    spec: CampaignSpec,
+    ladder: LadderSpec,
+    index: int,
+    point: StatePoint,
+    replica: int,
+    parent: str | None,
+) -> Rung:
+    place = point.label().replace(", ", "_").replace(" ", "").replace("/", "")
+    key = f"{ladder.name}_{index:02d}_{place}" + (f"_r{replica}" if replica > 1 else "")
+    digest = hashlib.sha256(f"{spec.seed} {replica} {ladder.name} {index}".encode()).digest()
+    return Rung(
+        key=key,
+        parent=parent,
+        ladder=ladder.name,
+        index=index,
+        replica=replica,
+        seed=int.from_bytes(digest[:6]),
+        ensemble=ladder.ensemble,
+        point=point,
+        melt_steps=0 if parent else spec.dynamics.melt_steps,
+        equilibration_steps=ladder.equilibration_steps,
+        production_steps=ladder.production_steps,
+    )
+
+
+def wall_seconds(costs: Iterable[tuple[str, str | None, float]], workers: int) -> float:
+    """How long rungs (key, parent, seconds), parents first, take when run side by side.
+
+    This is the longest chain, or all the work shared out evenly if that takes longer.
+    """
+    ends: dict[str | None, float] = {}
+    total = 0.0
+    for key, parent, seconds in costs:
+        ends[key] = ends.get(parent, 0.0) + seconds
+        total += seconds
+    return max([total / workers, *ends.values()])

@@ -1,0 +1,129 @@
+"""Quantities as people type them. The field's dimension decides what a unit such as a.u. means."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from aimd_flows.errors import InputError
+
+# CODATA 2018.
+_HARTREE_eV = 27.211386245988
+_KELVIN_PER_eV = 11604.518121550082
+_ATOMIC_TIME_fs = 2.4188843265857e-2
+_ATOMIC_PRESSURE_GPa = 29421.015697
+
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.ASCII | re.DOTALL)
+_OTHER_SPELLINGS = {
+    "au": "a.u.", "a.u": "a.u.", "kelvin": "K", "ryd": "Ry", "rydberg": "Ry", "hartree": "Ha",
+    "g/cc": "g/cm3", "g/ml": "g/cm3", "gcm-3": "g/cm3", "kgm-3": "kg/m3", "step": "steps",
+}  # fmt: skip
+# In another letter case these are milli-units, or the reverse.
+_CASE_MATTERS = {"MPa", "Mbar", "meV"}
+
+
+@dataclass(frozen=True)
+class Dimension:
+    name: str
+    example: str
+    factors: dict[str, float]  # to the first unit, which is the one that is stored
+
+    @property
+    def unit(self) -> str:
+        return next(iter(self.factors))
+
+    def parse(self, value: object) -> float:
+        """The value in the stored unit. Only zero may be written without a unit."""
+        number, unit = self.split(value)
+        converted = tidy(number * self.factors[unit])
+        if not math.isfinite(converted):
+            raise InputError(f"{value!r} is too large.")
+        return converted
+
+    def split(self, value: object) -> tuple[float, str]:
+        scalar = isinstance(value, str | int | float)
+        text = unicodedata.normalize("NFKC", str(value)).replace("\u2212", "-").strip()
+        if not (scalar and (match := _QUANTITY.fullmatch(text))):
+            shown = f"{text[:60]!r} is not" if scalar else "expected"
+            raise InputError(f"{shown} a {self.name}. Write one such as {self.example}.")
+        number, unit = float(match[1]), match[2]
+        if not math.isfinite(number):
+            raise InputError(f"{text[:60]!r} is too large.")
+        if re.match(r"[,.']?\d", unit):
+            raise InputError(
+                f"{text!r} is ambiguous. Write one number, with a decimal point and no commas "
+                f"or spaces in it, such as {self.example}."
+            )
+        if unit:
+            return number, self._known(unit)
+        if number != 0:
+            raise InputError(f"{text} needs a unit, as in {text} {self.unit}. {self._choices()}")
+        return 0.0, self.unit
+
+    def _known(self, typed: str) -> str:
+        unit = re.sub(r"[\s^*·]", "", typed)
+        unit = _OTHER_SPELLINGS.get(unit.lower(), unit)
+        for known in self.factors:
+            if unit.lower() == known.lower() and (
+                known not in _CASE_MATTERS or unit[0] == known[0]
+            ):
+                return known
+        raise InputError(f"{typed!r} is not a unit of {self.name}. {self._choices()}")
+
+    def _choices(self) -> str:
+        return f"Use one of: {', '.join(self.factors)}"
+
+
+def tidy(number: float) -> float:
+    """Drop rounding noise, so that 22 kbar and 2.2 GPa are the same number."""
+    return float(f"{number:.12g}") + 0.0
+
+
+TEMPERATURE = Dimension("temperature", "1500 K", {"K": 1.0})
+PRESSURE = Dimension(
+    "pressure",
+    "2.2 GPa",
+    {"GPa": 1.0, "MPa": 1e-3, "kPa": 1e-6, "Pa": 1e-9, "bar": 1e-4, "kbar": 0.1, "Mbar": 100.0}
+    | {"atm": 1.01325e-4, "a.u.": _ATOMIC_PRESSURE_GPa},
+)
+DENSITY = Dimension("density", "1.56 g/cm3", {"g/cm3": 1.0, "kg/m3": 1e-3})
+TIME = Dimension("time", "2 fs", {"fs": 1.0, "ps": 1e3, "ns": 1e6, "a.u.": _ATOMIC_TIME_fs})
+DURATION = Dimension("duration", "4 ps", TIME.factors | {"steps": 1.0})
+CUTOFF = Dimension(
+    "cutoff energy", "100 Ry", {"Ry": 1.0, "Ha": 2.0, "a.u.": 2.0, "eV": 2 / _HARTREE_eV}
+)
+SMEARING = Dimension(
+    "temperature or kT",
+    "1500 K",
+    {"K": 1.0, "eV": _KELVIN_PER_eV, "meV": 1e-3 * _KELVIN_PER_eV}
+    | {"Ry": _HARTREE_eV * _KELVIN_PER_eV / 2}
+    | dict.fromkeys(["Ha", "a.u."], _HARTREE_eV * _KELVIN_PER_eV),
+)
+ENERGY = Dimension(
+    "energy", "0.5 eV", {"eV": 1.0, "meV": 1e-3, "Ry": _HARTREE_eV / 2, "Ha": _HARTREE_eV}
+)
+MEMORY = Dimension(
+    "memory", "8 GB", {"GB": 1.0, "MB": 1e-3, "TB": 1e3, "GiB": 2**30 / 1e9, "MiB": 2**20 / 1e9}
+)
+WALL_TIME = Dimension("wall time", "20 s", {"s": 1.0, "min": 60.0, "h": 3600.0})
+
+
+@dataclass(frozen=True)
+class Duration:
+    """A stretch of dynamics, given as a time or as a number of steps."""
+
+    amount: float  # fs, or steps
+    in_steps: bool = False
+
+    @classmethod
+    def parse(cls, value: object) -> "Duration":
+        in_steps = DURATION.split(value)[1] == "steps"
+        amount = DURATION.parse(value)
+        if amount < 0:
+            raise InputError(f"{value} is negative. Give zero or more.")
+        if in_steps and not amount.is_integer():
+            raise InputError(f"{value} is not a whole number of steps.")
+        return cls(amount, in_steps)
+
+    def steps(self, timestep_fs: float) -> int:
+        return round(min(self.amount if self.in_steps else self.amount / timestep_fs, 1e18))

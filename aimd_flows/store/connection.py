@@ -1,0 +1,76 @@
+"""Reach MongoDB: the server that the URI names, or else the embedded one."""
+
+import os
+import re
+import warnings
+from dataclasses import dataclass, field
+
+from pymongo import MongoClient
+from pymongo.database import Database
+from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
+
+from aimd_flows.errors import InputError
+from aimd_flows.store.embedded import EmbeddedServer
+from aimd_flows.store.home import Home
+
+URI_VARIABLE = "AIMD_FLOWS_MONGO_URI"
+#: What any request to the database may raise.
+DatabaseError = PyMongoError
+_DEFAULT_DATABASE = "aimd_flows"
+_PATIENCE_MS = 3000
+_MALFORMED = (
+    f"{URI_VARIABLE}: this is not a usable MongoDB URI. Write mongodb://user:password@host:27017/"
+    "database, with any of : / ? # @ % in the password percent-encoded, and check its options."
+)
+
+
+@dataclass(frozen=True)
+class Connection:
+    database: Database = field(repr=False)
+    uri: str = field(repr=False)  # may hold a password
+    embedded: bool
+
+    @property
+    def label(self) -> str:
+        return "the embedded server" if self.embedded else _hosts(self.uri)
+
+
+def connect(home: Home, uri: str | None = None) -> Connection:
+    if uri := (uri or os.environ.get(URI_VARIABLE, "")).strip():
+        return Connection(_open(uri, _PATIENCE_MS), uri, embedded=False)
+    with EmbeddedServer(home).running() as uri:
+        return Connection(_open(uri, 10 * _PATIENCE_MS), uri, embedded=True)
+
+
+def _open(uri: str, patience_ms: int) -> Database:
+    """The driver's messages can quote a mistyped password, so none is passed on."""
+    if not uri.startswith(("mongodb://", "mongodb+srv://")):
+        raise InputError(_MALFORMED)
+    own_timeout = "serverselectiontimeoutms" in uri.lower()
+    options: dict = {} if own_timeout else {"serverSelectionTimeoutMS": patience_ms}
+    try:
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            client: MongoClient = MongoClient(uri, tz_aware=True, **options)
+        database = client.get_default_database(_DEFAULT_DATABASE)
+    except (PyMongoError, ValueError, OSError, UserWarning):
+        raise InputError(_MALFORMED) from None
+    try:
+        database.campaigns.find_one({}, {"_id": 1})
+    except PyMongoError as error:
+        client.close()
+        if isinstance(error, OperationFailure):
+            fault = "refused access. Check the user name, the password and authSource"
+        elif isinstance(error, ConnectionFailure):
+            fault = "cannot be reached. Check the address, and that the server is running"
+        else:
+            fault = f"cannot be used ({type(error).__name__}). Check its address and version"
+        raise InputError(
+            f"database: {_hosts(uri)} {fault}, or unset {URI_VARIABLE} to use the embedded server."
+        ) from None
+    return database
+
+
+def _hosts(uri: str) -> str:
+    """Name the server, but only if it is certain which part of the URI is the password."""
+    match = re.fullmatch(r"[a-z+]+://(?:[^/?@]*@)?([^/?@]+)(?:[/?][^@]*)?", uri)
+    return f"MongoDB at {match[1]}" if match else f"the server in {URI_VARIABLE}"

@@ -1,0 +1,173 @@
+"""The `campaigns`, `rungs` and `curves` collections. docs/architecture.md lists their fields."""
+
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
+from socket import gethostname
+from typing import Any
+
+from pymongo import UpdateOne
+from pymongo.database import Database
+
+from aimd_flows.errors import InputError
+from aimd_flows.spec.blocks import suggestion
+from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.home import HOME_VARIABLE, SCHEMA_VERSION, Home, readable
+from aimd_flows.store.locks import lock_if_free
+
+Document = dict[str, Any]
+
+
+class Store:
+    def __init__(self, database: Database, home: Home) -> None:
+        self.database, self.home = database, home
+
+    def add_campaign(self, spec: CampaignSpec) -> None:
+        """Safe to repeat, which notes where the home folder is now."""
+        self.database.rungs.create_index([("campaign", 1), ("order", 1)])
+        self.database.rungs.create_index("state")
+        new = {"schema": SCHEMA_VERSION, "name": spec.name, "spec": spec.model_dump()}
+        self.database.campaigns.update_one(
+            {"_id": spec.id},
+            {"$setOnInsert": new | {"created": _now()}, "$set": {"home": str(self.home.path)}},
+            upsert=True,
+        )
+
+    def add_rungs(
+        self, spec: CampaignSpec, rungs: list[Rung], seconds_per_step: Mapping[str, float]
+    ) -> None:
+        """Add those of a campaign's rungs that are not there yet."""
+        self.database.rungs.bulk_write(
+            [
+                UpdateOne(
+                    {"_id": rung_id(spec.id, rung.key)},
+                    {"$setOnInsert": _new_rung(spec, rung, order, seconds_per_step[rung.key])},
+                    upsert=True,
+                )
+                for order, rung in enumerate(rungs)
+            ]
+        )
+
+    def find_campaign(self, campaign_id: str) -> Document | None:
+        found = self.database.campaigns.find_one({"_id": campaign_id})
+        return found and readable(found, f"Campaign {campaign_id}")
+
+    def campaign(self, name: str) -> Document:
+        found = self.database.campaigns.find_one({"name": str(name)})
+        if found is None:
+            names = self.database.campaigns.distinct("name")
+            raise InputError(f"campaign: none is called {name!r}. {suggestion(str(name), names)}")
+        return readable(found, f"Campaign {name}")
+
+    def campaigns(self) -> list[Document]:
+        found = self.database.campaigns.find({}, {"spec.structure.content": 0}).sort("name")
+        return [readable(document, f"Campaign {document['_id']}") for document in found]
+
+    def home_of(self, campaign_id: str) -> Home:
+        """This home if it holds the campaign's files, or else the one it was submitted from."""
+        if self.home.campaign_file(campaign_id).exists():
+            return self.home
+        recorded = (self.find_campaign(campaign_id) or {}).get("home", self.home.path)
+        if Home.locate(recorded).campaign_file(campaign_id).exists():
+            return Home.locate(recorded)
+        raise InputError(
+            f"home: the files of campaign {campaign_id} were in {recorded}, and are not found. "
+            f"Say where they are with --home or {HOME_VARIABLE}, or start anew under another name."
+        )
+
+    def rungs(self, query: Mapping[str, Any]) -> list[Document]:
+        found = self.database.rungs.find(query).sort([("campaign", 1), ("order", 1)])
+        return [readable(document, f"Rung {document['_id']}") for document in found]
+
+    def rung(self, identifier: str) -> Document:
+        if found := self.rungs({"_id": identifier}):
+            return found[0]
+        campaign_id, _, key = identifier.partition("/")
+        keys = self.database.rungs.distinct("plan.key", {"campaign_id": campaign_id})
+        raise InputError(f"rung: {campaign_id} has no {key!r}. {suggestion(key, keys)}")
+
+    def update_rung(self, identifier: str, **fields: Any) -> None:
+        self.database.rungs.update_one({"_id": identifier}, {"$set": fields | {"updated": _now()}})
+
+    def save_summary(
+        self, identifier: str, rung: Rung, summary: Document, curves: Document
+    ) -> None:
+        self.database.curves.replace_one(
+            {"_id": identifier}, {"schema": SCHEMA_VERSION} | curves, upsert=True
+        )
+        self.update_rung(identifier, summary=summary, located_at=_located_at(rung, summary))
+
+    def curves(self, identifier: str) -> Document:
+        found = self.database.curves.find_one({"_id": identifier})
+        return readable(found, f"The curves of {identifier}") if found else {}
+
+    def note_dead_workers(self) -> None:
+        """Mark as interrupted the rungs whose process, on this host, is gone."""
+        here = {"state": "running", "worker.host": gethostname()}
+        for document in self.rungs(here):
+            for home in self.homes_of([document["campaign_id"]]).values():
+                with lock_if_free(home.rung_path(document["_id"])) as free:
+                    if free:
+                        self.database.rungs.update_one(
+                            here | {"_id": document["_id"]},
+                            {"$set": {"state": "interrupted", "live": None}},
+                        )
+
+    def homes_of(self, campaign_ids: Iterable[str]) -> dict[str, Home]:
+        """The homes of those campaigns whose files can be reached from here."""
+        homes = {}
+        for campaign_id in campaign_ids:
+            try:
+                homes[campaign_id] = self.home_of(campaign_id)
+            except InputError:
+                continue
+        return homes
+
+
+def rung_id(campaign_id: str, key: str) -> str:
+    return f"{campaign_id}/{key}"
+
+
+def _now() -> datetime:
+    return datetime.now(UTC)
+
+
+def _new_rung(spec: CampaignSpec, rung: Rung, order: int, seconds_per_step: float) -> Document:
+    summary = {"averages": {}, "production_ps": 0.0, "too_short": True, "warnings": []}
+    return {
+        "schema": SCHEMA_VERSION,
+        "campaign": spec.name,
+        "campaign_id": spec.id,
+        "order": order,
+        "plan": rung.model_dump(),
+        "engine": spec.engine["name"],
+        "elements": spec.structure.elements,
+        "atoms": spec.structure.atoms,
+        "state": "waiting",
+        "error": None,
+        "planned_steps": rung.steps,
+        "steps": 0,
+        "frames": 0,
+        "wall_time_s": 0.0,
+        "estimated_seconds_per_step": seconds_per_step,
+        "worker": None,
+        "live": None,
+        "summary": summary,
+        "located_at": _located_at(rung, summary),
+        "provenance": [],
+        "updated": _now(),
+    }
+
+
+def _located_at(rung: Rung, summary: Document) -> dict[str, float | None]:
+    """What range filters compare: the target of what a rung holds fixed, the mean of the rest."""
+    held = {
+        "temperature": None if rung.ensemble == "nve" else rung.point.temperature_K,
+        "pressure": rung.point.pressure_GPa,
+        "density": rung.point.density_g_cm3,
+        "gap": None,
+    }
+    return {
+        name: summary["averages"].get(name, {}).get("mean") if target is None else target
+        for name, target in held.items()
+    }

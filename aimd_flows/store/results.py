@@ -1,0 +1,156 @@
+"""Stored results, for notebooks and for the `query` and `status` commands."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from aimd_flows.errors import InputError
+from aimd_flows.spec.blocks import suggestion
+from aimd_flows.store.connection import connect
+from aimd_flows.store.documents import Document, Store, rung_id
+from aimd_flows.store.home import Home
+from aimd_flows.store.progress import progress
+from aimd_flows.store.rows import STATES, rung_row
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+    from aimd_flows.engines.protocol import Levels
+    from aimd_flows.store.rung_folder import RungFolder
+
+Range = tuple[float | None, float | None]
+
+
+class Results:
+    """Read what campaigns have produced. `home` and `uri` default as on the command line.
+
+    A rung is named by its campaign and its key, the `rung` of its row. Only `trajectory`,
+    `levels` and `series(full=True)` need the run folders; the rest needs the database alone.
+    """
+
+    def __init__(self, home: str | Path | None = None, uri: str | None = None) -> None:
+        located = Home.locate(home)
+        self._store = Store(connect(located, uri).database, located)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._store.database.client.close()
+
+    def campaigns(self) -> list[dict[str, Any]]:
+        """The progress of every campaign."""
+        self._store.note_dead_workers()
+        return [
+            {"campaign": found["name"], "engine": found["spec"]["engine"]["name"]}
+            | progress(self._store.rungs({"campaign": found["name"]}))
+            for found in self._store.campaigns()
+        ]
+
+    def rungs(
+        self,
+        campaign: str | None = None,
+        *,
+        element: str | None = None,
+        engine: str | None = None,
+        state: str | None = None,
+        temperature_K: Range | None = None,
+        pressure_GPa: Range | None = None,
+        density_g_cm3: Range | None = None,
+        gap_eV: Range | None = None,
+    ) -> list[dict[str, Any]]:
+        """One row for each rung that passes every filter.
+
+        A range is (low, high), with both ends included and None for an open end. It tests the
+        target of a quantity that the rung holds fixed, and the measured mean of any other.
+        """
+        self._store.note_dead_workers()
+        query: dict[str, Any] = {}
+        if campaign is not None:
+            query["campaign"] = self._store.campaign(campaign)["name"]
+        if element is not None:
+            query["elements"] = _element(element)
+        if engine is not None:
+            query["engine"] = str(engine).lower()
+        if state is not None:
+            query["state"] = str(state).lower()
+            if query["state"] not in STATES:
+                raise InputError(f"state: {state!r} is not known. {suggestion(str(state), STATES)}")
+        ranges = {
+            "temperature": temperature_K,
+            "pressure": pressure_GPa,
+            "density": density_g_cm3,
+            "gap": gap_eV,
+        }
+        for name, bounds in ranges.items():
+            if bounds is not None:
+                query[f"located_at.{name}"] = _between(name, bounds)
+        return [rung_row(document) for document in self._store.rungs(query)]
+
+    def spec(self, campaign: str) -> dict[str, Any]:
+        """The resolved spec, with every default filled in."""
+        return self._store.campaign(campaign)["spec"]
+
+    def provenance(self, campaign: str, rung: str) -> dict[str, Any]:
+        """The campaign's spec, the rung's plan (seed, parent), and the software that ran it."""
+        found = self._rung(campaign, rung)
+        return {"spec": self.spec(campaign), "plan": found["plan"], "software": found["provenance"]}
+
+    def series(self, campaign: str, rung: str, full: bool = False) -> dict[str, np.ndarray]:
+        """Quantities against time, the gap among them: at most 1000 rows, or every step."""
+        if full:
+            return self._folder(campaign, rung).series()
+        columns = self._store.curves(self._rung(campaign, rung)["_id"]).get("series", {})
+        return {
+            name: np.array(column, dtype=int if name == "step" else float)
+            for name, column in columns.items()
+        }
+
+    def dos(self, campaign: str, rung: str) -> dict[str, Any]:
+        """The density of states of a completed rung's production, with the Fermi level at zero."""
+        found = self._rung(campaign, rung)
+        dos = self._store.curves(found["_id"]).get("dos")
+        if dos is None:
+            raise InputError(f"rung: {rung} has no density of states. It is {found['state']}.")
+        return {key: np.array(x) if isinstance(x, list) else x for key, x in dos.items()}
+
+    def levels(self, campaign: str, rung: str) -> list["Levels"]:
+        """(step, levels_eV, fermi_eV) for each sampled frame."""
+        return self._folder(campaign, rung).levels()
+
+    def trajectory(self, campaign: str, rung: str) -> list["Atoms"]:
+        """Every frame up to the last checkpoint. This is safe while the rung runs."""
+        return self._folder(campaign, rung).frames()
+
+    def _rung(self, campaign: str, rung: str) -> Document:
+        return self._store.rung(rung_id(self._store.campaign(campaign)["_id"], str(rung)))
+
+    def _folder(self, campaign: str, rung: str) -> "RungFolder":
+        from aimd_flows.store.rung_folder import RungFolder  # brings ASE
+
+        found = self._rung(campaign, rung)
+        return RungFolder(self._store.home_of(found["campaign_id"]).rung_path(found["_id"]))
+
+
+def _element(given: str) -> str:
+    from ase.data import chemical_symbols
+
+    symbol = str(given).capitalize()
+    if symbol not in chemical_symbols[1:]:
+        raise InputError(f"element: {given!r} is not a chemical symbol, such as P or C.")
+    return symbol
+
+
+def _between(name: str, bounds: Range) -> dict[str, float]:
+    try:
+        low, high = bounds
+        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: give a range as (low, high), with None for no end.") from None
+    if not low <= high:
+        raise InputError(f"{name}: the range from {low:g} to {high:g} is empty. Put the low first.")
+    return {"$gte": low, "$lte": high}

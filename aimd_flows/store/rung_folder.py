@@ -1,0 +1,162 @@
+"""One rung's files: three that only grow, and the checkpoint that says how much of them counts."""
+
+import io
+import json
+import os
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.engines.protocol import Checkpoint, Levels, Segment
+from aimd_flows.errors import RunError
+from aimd_flows.store.home import (
+    CHECKPOINT,
+    LEVELS,
+    SCHEMA_VERSION,
+    SERIES,
+    TRAJECTORY,
+    readable,
+    replacing,
+)
+
+
+@dataclass(frozen=True)
+class Commit:
+    """The checkpoint's header."""
+
+    step: int = 0
+    frames: int = 0
+    wall_seconds: float = 0.0
+    valid_bytes: dict[str, int] = field(default_factory=dict)
+
+
+class RungFolder:
+    """Anyone may read. Writing needs the rung's lock."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def last_commit(self) -> Commit:
+        if not (self.path / CHECKPOINT).exists():
+            return Commit()
+        return self._header(self._arrays("header"))
+
+    def checkpoint(self) -> Checkpoint:
+        arrays = self._arrays("")
+        atoms = Atoms(
+            **{name: arrays[name] for name in ("numbers", "positions", "cell", "momenta")},
+            masses=arrays.get("masses"),
+            pbc=True,
+        )
+        state = {name[6:]: value for name, value in arrays.items() if name.startswith("state.")}
+        return Checkpoint(atoms, self._header(arrays).step, state, self.path)
+
+    def discard_uncommitted(self) -> None:
+        """Cut off whatever was appended after the last checkpoint."""
+        commit = self.last_commit()
+        for name in (TRAJECTORY, SERIES, LEVELS):
+            with (self.path / name).open("ab") as file:
+                self._require(name, file.tell(), commit)
+                if file.tell() > commit.valid_bytes.get(name, 0):
+                    file.truncate(commit.valid_bytes.get(name, 0))
+
+    def commit(self, segment: Segment, wall_seconds: float) -> Commit:
+        """Append a segment. It counts from the moment that the new checkpoint replaces the old."""
+        before, end = self.last_commit(), segment.checkpoint
+        additions = {
+            TRAJECTORY: _extxyz(segment.frames),
+            SERIES: _csv(segment.series, header=not before.valid_bytes.get(SERIES)),
+            LEVELS: "".join(map(_json_line, segment.levels)),
+        }
+        sizes = {name: self._append(name, text) for name, text in additions.items()}
+        commit = Commit(
+            end.step, before.frames + len(segment.frames), before.wall_seconds + wall_seconds, sizes
+        )
+        arrays: dict[str, Any] = {
+            "header": json.dumps({"schema": SCHEMA_VERSION} | asdict(commit)),
+            "cell": end.atoms.cell.array,
+            "momenta": end.atoms.get_momenta(),
+            **end.atoms.arrays,
+            **{f"state.{name}": value for name, value in end.state.items()},
+        }
+        with replacing(self.path / CHECKPOINT) as file:
+            np.savez(file, **arrays)
+        return commit
+
+    def series(self) -> dict[str, np.ndarray]:
+        header, *rows = self._committed(SERIES).splitlines() or [""]
+        if not rows:
+            return {}
+        columns = np.loadtxt(rows, delimiter=",", ndmin=2).T
+        series = dict(zip(header.split(","), columns, strict=True))
+        return series | {"step": series["step"].astype(int)}
+
+    def levels(self) -> list[Levels]:
+        rows = map(json.loads, self._committed(LEVELS).splitlines())
+        return [Levels(row["step"], np.array(row["levels_eV"]), row["fermi_eV"]) for row in rows]
+
+    def frames(self) -> list[Atoms]:
+        import ase.io  # slow to import
+
+        text = self._committed(TRAJECTORY)
+        return list(ase.io.iread(io.StringIO(text), ":", format="extxyz")) if text else []
+
+    def _append(self, name: str, text: str) -> int:
+        with (self.path / name).open("ab") as file:
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+            return file.tell()
+
+    def _committed(self, name: str) -> str:
+        commit = self.last_commit()
+        if not commit.valid_bytes.get(name):
+            return ""
+        with (self.path / name).open("rb") as file:
+            data = file.read(commit.valid_bytes[name])
+        self._require(name, len(data), commit)
+        return data.decode()
+
+    def _require(self, name: str, size: int, commit: Commit) -> None:
+        if size < commit.valid_bytes.get(name, 0):
+            raise RunError(
+                f"{self.path / name} is shorter than its checkpoint says, so steps are missing. "
+                "Restore it from a backup, or delete the rung's folder to run the rung anew."
+            )
+
+    def _arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        path = self.path / CHECKPOINT
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+                return {name: saved[name] for name in saved.files if name.startswith(prefix)}
+        except (OSError, ValueError, EOFError, BadZipFile):
+            raise RunError(f"{path} is missing or damaged. Restore it from a backup.") from None
+
+    def _header(self, arrays: dict[str, np.ndarray]) -> Commit:
+        header = readable(json.loads(str(arrays["header"])), str(self.path / CHECKPOINT))
+        del header["schema"]
+        return Commit(**header)
+
+
+def _extxyz(frames: list[Atoms]) -> str:
+    from ase.io.extxyz import write_extxyz  # slow to import
+
+    text = io.StringIO()
+    write_extxyz(text, frames)
+    return text.getvalue()
+
+
+def _csv(rows: list[dict[str, float]], header: bool) -> str:
+    lines = [",".join(rows[0])] if header and rows else []
+    lines += [",".join(f"{value:.15g}" for value in row.values()) for row in rows]
+    return "".join(f"{line}\n" for line in lines)
+
+
+def _json_line(levels: Levels) -> str:
+    rounded = np.round(np.asarray(levels.levels_eV, dtype=float), 6).tolist()
+    row = {"step": levels.step, "fermi_eV": float(levels.fermi_eV), "levels_eV": rounded}
+    return json.dumps(row) + "\n"

@@ -1,0 +1,79 @@
+"""Results and progress for a terminal."""
+
+from itertools import groupby
+from typing import Any
+
+from aimd_flows.store.documents import Document
+from aimd_flows.store.progress import progress, steps_now
+from aimd_flows.views.formats import duration, table, with_error
+
+_MEANS = {
+    "T (K)": ("temperature", "K"),
+    "P (GPa)": ("pressure", "GPa"),
+    "density (g/cm3)": ("density", "g_cm3"),
+    "H (eV/atom)": ("enthalpy", "eV_per_atom"),
+    "gap (eV)": ("gap", "eV"),
+}
+_BAR_WIDTH = 24
+
+
+def results_tables(rows: list[dict[str, Any]]) -> str:
+    """One table for each campaign, with its warnings and errors below it."""
+    by_campaign = groupby(rows, key=lambda row: row["campaign"])
+    return "\n\n".join(_results_table(name, list(group)) for name, group in by_campaign)
+
+
+def _results_table(campaign: str, rows: list[dict[str, Any]]) -> str:
+    notes: dict[str, int] = {}
+    cells = []
+    for row in rows:
+        remarks = row["warnings"] + ([f"Failed: {row['error']}"] if row["error"] else [])
+        marks = "".join(f"[{notes.setdefault(remark, len(notes) + 1)}]" for remark in remarks)
+        means = [with_error(row[f"{n}_{u}"], row[f"{n}_error_{u}"]) for n, u in _MEANS.values()]
+        steps = f"{row['steps']}/{row['planned_steps']}"
+        cells.append([row["rung"], row["state"], steps, *means, marks])
+    body = table(["rung", "state", "steps", *_MEANS, "notes" if notes else ""], cells)
+    return "\n".join([campaign, body, *(f"[{number}] {note}" for note, number in notes.items())])
+
+
+def campaigns_table(campaigns: list[dict[str, Any]]) -> str:
+    return table(
+        ["campaign", "engine", "state", "rungs done", "too short", "failed", "steps", "time left"],
+        (
+            [
+                campaign["campaign"],
+                campaign["engine"],
+                campaign["state"],
+                f"{campaign['rungs_completed']}/{campaign['rungs']}",
+                campaign["rungs_too_short"],
+                campaign["rungs_failed"],
+                f"{campaign['steps']}/{campaign['planned_steps']}",
+                "-" if campaign["state"] == "completed" else duration(campaign["time_left_s"]),
+            ]
+            for campaign in campaigns
+        ),
+    )
+
+
+def progress_lines(rungs: list[Document]) -> list[str]:
+    """A bar for the whole, and the latest step of each running rung."""
+    whole = progress(rungs)
+    filled = _BAR_WIDTH * whole["steps"] // max(1, whole["planned_steps"])
+    line = (
+        f"[{'#' * filled:.<{_BAR_WIDTH}}] {whole['rungs_completed']}/{whole['rungs']} rungs, "
+        f"{whole['steps']}/{whole['planned_steps']} steps"
+    )
+    if whole["state"] != "completed":
+        line += f", about {duration(whole['time_left_s'])} left"
+    return [line, *(_running(rung) for rung in rungs if rung["state"] == "running")]
+
+
+def _running(rung: Document) -> str:
+    line = f"  {rung['plan']['key']}: step {steps_now(rung)}/{rung['planned_steps']}"
+    if live := rung["live"]:
+        line += (
+            f", now {live['temperature_K']:.0f} K, {live['pressure_GPa']:.2f} GPa, "
+            f"{live['density_g_cm3']:.3f} g/cm3"
+        )
+        line += f", gap {live['gap_eV']:.2f} eV" if "gap_eV" in live else ""
+    return line
