@@ -37,6 +37,7 @@ def work(
     deaths = 0
     try:
         while True:
+            began = time.process_time()
             requeue_lost(store, launchpad, homes)
             on_poll()
             if not _work_remains(store, launchpad, homes):
@@ -51,7 +52,8 @@ def work(
                     )
             while len(processes) < workers:
                 processes.append(_spawn(store.home, list(homes), resources, log_file))
-            time.sleep(_POLL_SECONDS)
+            # Watching thousands of rungs must not take a core from the workers.
+            time.sleep(min(max(_POLL_SECONDS, 50 * (time.process_time() - began)), 10.0))
     except KeyboardInterrupt:
         _stop(processes)
         requeue_lost(store, launchpad, homes)

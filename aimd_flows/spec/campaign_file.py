@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -158,7 +159,7 @@ class CampaignFile(Block):
     @field_validator("name")
     @classmethod
     def _printable(cls, name: str) -> str:
-        if not name.isprintable():
+        if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
             raise InputError("use printable characters on one line.")
         return name
 

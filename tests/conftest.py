@@ -1,0 +1,130 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+# Before NumPy is imported: tiny matrices gain nothing from threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+for variable in [name for name in os.environ if name.startswith("AIMD_FLOWS_")]:
+    del os.environ[variable]
+
+# Real DFT, as cheap as it gets: one P4 molecule in a minimal basis.
+TINY = """\
+name: tiny
+structure: {builder: p4-liquid, atoms: 4, density: 1.2 g/cm3}
+engine: {name: pyscf, xc: lda, basis: gth-szv, cutoff: 30 Ry}
+dynamics: {timestep: 1 fs, equilibration: 2 steps, production: 8 steps, levels_interval: 4 steps}
+ladders:
+  - name: up
+    temperature: 1500 K
+    pressure: [1 GPa, 2 GPa]
+"""
+
+
+class Program:
+    """The real command line, in a process of its own, on a home folder of its own."""
+
+    def __init__(self, home, folder):
+        self.home, self.folder, self.started = Path(home), folder, []
+        self.environment = os.environ | {"AIMD_FLOWS_HOME": str(home)}
+
+    def write(self, text=TINY, name="campaign.yaml"):
+        (self.folder / name).write_text(text, encoding="utf-8")
+        return self.folder / name
+
+    def start(self, *arguments, **variables):
+        process = subprocess.Popen(
+            [sys.executable, "-m", "aimd_flows", *map(str, arguments)],
+            env=self.environment | variables,
+            cwd=self.folder,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+        self.started.append(process)
+        return process
+
+    def __call__(self, *arguments, status=0, **variables):
+        process = self.start(*arguments, **variables)
+        output, errors = process.communicate(timeout=300)
+        assert "Traceback" not in errors, errors
+        assert process.returncode == status, errors
+        return subprocess.CompletedProcess(arguments, status, output, errors)
+
+    def json(self, *arguments, **variables):
+        def refuse(constant):
+            raise ValueError(f"{constant} is not JSON")
+
+        return json.loads(self(*arguments, "--json", **variables).stdout, parse_constant=refuse)
+
+    def close(self):
+        from aimd_flows.store.embedded import EmbeddedServer
+        from aimd_flows.store.home import Home
+
+        for process in self.started:
+            process.kill()
+            process.wait()
+            process.stdout.close()
+            process.stderr.close()
+        EmbeddedServer(Home.locate(self.home)).stop()
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    return TINY
+
+
+@pytest.fixture
+def program(tmp_path):
+    program = Program(tmp_path / "home", tmp_path)
+    yield program
+    program.close()
+
+
+@pytest.fixture(scope="module")
+def shared_program(tmp_path_factory):
+    """One server for a module's tests, in a home too long and odd to hold its socket."""
+    folder = tmp_path_factory.mktemp("shared")
+    program = Program(folder / "My Data, é" / ("long" * 20), folder)
+    yield program
+    program.close()
+
+
+@pytest.fixture
+def load(tmp_path):
+    """The resolved spec of the tiny campaign, or of `text`, after --set overrides."""
+    from aimd_flows.flows.plan import load_spec
+
+    def load(*overrides, text=TINY):
+        path = tmp_path / "campaign.yaml"
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return load_spec(str(path), overrides)
+
+    return load
+
+
+@pytest.fixture
+def closed_port():
+    """A loopback port that is ours, and on which nothing listens."""
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        yield reserved.getsockname()[1]
+
+
+@pytest.fixture(scope="session")
+def wait_until():
+    def wait_until(condition, seconds=120):
+        deadline = time.monotonic() + seconds
+        while not (result := condition()):
+            assert time.monotonic() < deadline, "timed out"
+            time.sleep(0.02)
+        return result
+
+    return wait_until

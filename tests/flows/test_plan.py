@@ -1,0 +1,89 @@
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+
+from aimd_flows.errors import InputError
+from aimd_flows.flows import machine
+from aimd_flows.flows.plan import load_spec, make_plan
+from aimd_flows.flows.start import starting_atoms
+from aimd_flows.spec.campaign_file import ready_campaigns
+from aimd_flows.spec.rungs import plan_rungs
+from aimd_flows.structures import density_g_cm3
+
+FROM_FILE = "structure={file: start.xyz}"
+
+
+def write_dimer(folder, symbols="P2", bond_A=1.9, **more):
+    atoms = Atoms(symbols, [[0, 0, 0], [bond_A, 0, 0]], cell=[5, 5, 5], pbc=True, **more)
+    ase.io.write(folder / "start.xyz", atoms)
+
+
+@pytest.mark.parametrize("name", ready_campaigns())
+def test_ready_campaigns_can_start(name):
+    plan = make_plan(load_spec(name), memory="64 GB")
+    assert plan.spec.name == name
+    assert len(plan.rungs) >= 3
+    assert any("Too short" in warning for warning in plan.warnings) == name.endswith("-quick")
+
+
+def test_the_default_timestep_follows_the_lightest_atom(load):
+    assert load("dynamics=").dynamics.timestep_fs == 2.0
+    assert load("dynamics=", "structure.builder=carbon-liquid").dynamics.timestep_fs == 0.5
+
+
+def test_starting_atoms_follow_from_the_seed(load):
+    spec = load("replicas=2", "ladders=[{temperature: 900 K, density: 1.1 g/cm3}]")
+    first, second = (starting_atoms(spec, rung) for rung in plan_rungs(spec))
+    again = starting_atoms(spec, plan_rungs(spec)[0])
+    assert np.array_equal(first.get_momenta(), again.get_momenta())
+    assert np.array_equal(first.positions, again.positions)
+    assert not np.allclose(first.positions, second.positions)
+    assert density_g_cm3(first) == pytest.approx(1.1)
+
+
+def test_a_structure_file_is_kept_in_the_spec(load, tmp_path):
+    momenta = [[1.0, 0, 0], [-1.0, 0, 0]]
+    write_dimer(tmp_path, momenta=momenta, masses=[31, 33])
+    spec = load(FROM_FILE, "replicas=2")
+    (tmp_path / "start.xyz").rename(tmp_path / "moved.xyz")
+    assert load("structure={file: moved.xyz}", "replicas=2").changes_from(spec) == []
+    first, second = (starting_atoms(spec, rung) for rung in plan_rungs(spec) if not rung.parent)
+    assert first.get_distance(0, 1) == pytest.approx(1.9)
+    assert first.get_masses().tolist() == [31, 33]
+    assert np.allclose(first.get_momenta(), momenta)
+    assert not np.allclose(second.get_momenta(), momenta)
+    write_dimer(tmp_path, bond_A=2.0, momenta=momenta, masses=[31, 33])
+    (change,) = load(FROM_FILE, "replicas=2").changes_from(spec)
+    assert change.startswith("structure.file: was")
+
+
+@pytest.mark.parametrize(
+    ("symbols", "bond_A", "complaint"), [("P2", 0.3, "overlap"), ("Es2", 2.5, "Es")]
+)
+def test_unusable_structure_files(load, tmp_path, symbols, bond_A, complaint):
+    write_dimer(tmp_path, symbols, bond_A)
+    with pytest.raises(InputError, match=complaint):
+        load(FROM_FILE)
+
+
+def test_a_slip_in_a_density_ladder_is_caught_before_it_is_reached(load):
+    with pytest.raises(InputError, match="rung 2.*overlap"):
+        make_plan(load("ladders=[{temperature: 900 K, density: [1.2 g/cm3, 13 g/cm3]}]"))
+
+
+def test_a_run_that_cannot_fit_is_refused(load):
+    with pytest.raises(InputError, match="memory: 20000 atoms"):
+        make_plan(load("structure.atoms=20000", "engine="), memory="16 GB")
+
+
+def test_workers_share_the_machine(load, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    assert make_plan(load(), workers=8).workers == 1  # a single chain of rungs
+    plan = make_plan(load("replicas=2"), workers=2, memory="8 GB")
+    assert plan.workers == min(2, machine.cores())
+    assert plan.workers * plan.resources.threads <= machine.cores()
+    assert plan.workers * plan.resources.memory_GB == 8
+    for name, value in machine.worker_environment(plan.resources).items():
+        monkeypatch.setenv(name, value)
+    assert machine.share(1) == plan.resources

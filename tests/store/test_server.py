@@ -1,0 +1,72 @@
+import os
+import stat
+import time
+from threading import Thread
+
+import psutil
+import pytest
+
+from aimd_flows.errors import InputError, RunError
+from aimd_flows.store.connection import connect
+from aimd_flows.store.embedded import EmbeddedServer, find_mongod
+from aimd_flows.store.home import Home
+from aimd_flows.store.keeper import keep
+
+
+def test_commands_share_one_private_server_that_keeps_its_data(program):
+    together = [program.start("status") for _ in range(3)]
+    assert [process.wait(timeout=120) for process in together] == [0, 0, 0]
+    server = EmbeddedServer(Home(program.home))
+    assert server.log_file.read_text().count("MongoDB starting") == 1
+    assert stat.S_IMODE(server.socket_path().parent.stat().st_mode) == 0o700
+
+    database = connect(server.home).database
+    database.notes.insert_one({"_id": "kept"})
+    mongod = psutil.Process(database.command("serverStatus")["pid"])
+    assert mongod.net_connections("inet") == []
+    database.client.close()
+    assert "Stopped" in program("database", "stop").stdout
+    assert not mongod.is_running()
+    database = connect(server.home).database
+    assert database.notes.find_one() == {"_id": "kept"}
+    database.client.close()
+
+
+def test_the_server_stops_when_idle_and_only_then(program, wait_until):
+    server = EmbeddedServer(Home(program.home))
+    connect(server.home).database.client.close()  # writes the configuration
+    server.stop()
+    server.socket_path().parent.mkdir(0o700, exist_ok=True)
+    keeper = Thread(target=keep, args=(server, str(find_mongod()), 0.5), daemon=True)
+    with server.change_lock():
+        keeper.start()
+        wait_until(server.is_running)
+        client = connect(server.home, server.uri()).database.client
+    time.sleep(2.5)
+    assert server.is_running()
+    client.close()
+    keeper.join(timeout=60)
+    assert not (keeper.is_alive() or server.is_running())
+
+
+def test_a_server_that_cannot_run_says_how_to_get_one(tmp_path, monkeypatch):
+    (tmp_path / "mongod").write_text("#!/bin/sh\necho 'libssl.so.3: not found'\nexit 127\n")
+    (tmp_path / "mongod").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    with pytest.raises(RunError, match="(?s)libssl.so.3: not found.*AIMD_FLOWS_MONGO_URI"):
+        connect(Home(tmp_path / "home"))
+
+
+@pytest.mark.parametrize(
+    ("uri", "complaint"),
+    [
+        ("mongodb://me:hunter2@{address}/db?serverSelectionTimeoutMS=100", "cannot be reached"),
+        ("mongodb://me:hunter2@x@{address}/db", "not a usable MongoDB URI"),
+        ("mongodb://me:hunter2@{address}/db?hunter2=1", "not a usable MongoDB URI"),
+        ("me:hunter2@{address}", "not a usable MongoDB URI"),
+    ],
+)
+def test_errors_never_show_a_password(tmp_path, closed_port, uri, complaint):
+    with pytest.raises(InputError, match=complaint) as caught:
+        connect(Home(tmp_path), uri.format(address=f"127.0.0.1:{closed_port}"))
+    assert "hunter2" not in str(caught.value)

@@ -1,0 +1,33 @@
+import csv
+import io
+import json
+
+import pytest
+
+from aimd_flows.views.formats import as_csv, as_json, with_error
+
+
+@pytest.mark.parametrize(
+    ("mean", "error", "text"),
+    [
+        (1.56789, 0.0123, "1.568 ± 0.012"),
+        (1503.4, 27.0, "1503 ± 27"),
+        (2.4, 0.0, "2.4"),
+        (0.0, None, "0 ± ?"),
+        (None, None, "-"),
+    ],
+)
+def test_a_mean_is_as_precise_as_its_error(mean, error, text):
+    assert with_error(mean, error) == text
+
+
+def test_csv_keeps_text_from_running_and_numbers_as_numbers():
+    row = {"a": '=1+1,"x"', "b": -1.5, "c": None, "d": ["C", "P"], "e": "-x"}
+    _, cells = csv.reader(io.StringIO(as_csv(list(row), [row])))
+    assert cells == ['\'=1+1,"x"', "-1.5", "", "C P", "'-x"]
+
+
+def test_json_has_no_nan():
+    assert json.loads(as_json([{"a": float("nan"), "b": [float("inf")]}])) == [
+        {"a": None, "b": [None]}
+    ]
