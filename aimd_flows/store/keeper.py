@@ -40,7 +40,7 @@ def _watch(server: EmbeddedServer, process: subprocess.Popen, idle_seconds: floa
             return
         # Whoever holds the lock is about to connect.
         with suppress(TimeoutError), server.change_lock().acquire(timeout=0):
-            connected, ever = _clients(client)
+            connected, ever = _clients(server, client)
             if connected or ever != seen:
                 last_used, seen = time.monotonic(), ever
             elif time.monotonic() - last_used > idle_seconds:
@@ -48,7 +48,7 @@ def _watch(server: EmbeddedServer, process: subprocess.Popen, idle_seconds: floa
                 return
 
 
-def _clients(client: MongoClient) -> tuple[bool, int | None]:
+def _clients(server: EmbeddedServer, client: MongoClient) -> tuple[bool, int | None]:
     """Whether anybody else is connected now, and how many connections there have ever been."""
     others: list[dict] = [
         {"$currentOp": {"allUsers": True, "idleConnections": True}},
@@ -58,7 +58,8 @@ def _clients(client: MongoClient) -> tuple[bool, int | None]:
         ever = client.admin.command("serverStatus")["connections"]["totalCreated"]
         return bool(list(client.admin.aggregate(others))), ever
     except PyMongoError:
-        return False, None
+        # A slow server may be a busy one. One that has lost its socket is of use to nobody new.
+        return server.socket_path().exists(), None
 
 
 def _end(process: subprocess.Popen) -> None:

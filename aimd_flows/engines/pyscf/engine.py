@@ -67,7 +67,9 @@ class PySCFEngine:
         unbroken = live is not None and live[0] is start and live[1] == conditions
         dynamics = live[2] if live and unbroken else self._restore(start, conditions)
         atoms, calculator = dynamics.atoms, dynamics.atoms.calc
-        frames, series, levels = [], [], []
+        frames: list[Atoms] = []
+        series: list[dict[str, float]] = []
+        levels: list[Levels] = []
         for step in range(start.step + 1, start.step + max_steps + 1):
             try:
                 dynamics.step()
