@@ -28,7 +28,7 @@ _RESULTS = ("energy", "free_energy", "forces", "stress")
 
 
 class PySCFEngine:
-    packages: ClassVar[tuple[str, ...]] = ("pyscf", "numba", "dftd3")
+    packages: ClassVar[tuple[str, ...]] = ("pyscf", "vesin", "dftd3")
     segment_seconds: ClassVar[float] = 20.0
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:

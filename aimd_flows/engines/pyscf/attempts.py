@@ -1,0 +1,74 @@
+"""The SCF's settings, from fast to safe, tried in turn."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from aimd_flows.engines.pyscf.bloch import BlochBasis
+from aimd_flows.engines.pyscf.coarse import CoarseModel
+from aimd_flows.engines.pyscf.guess import free_atoms
+from aimd_flows.engines.pyscf.kohn_sham import Evaluation, KohnSham
+from aimd_flows.engines.pyscf.memory import Sizes
+from aimd_flows.engines.pyscf.mesh import Meshes
+from aimd_flows.engines.pyscf.occupations import Orbitals
+from aimd_flows.engines.pyscf.scf import Controls, NotConverged, Solution, solve
+from aimd_flows.errors import InputError, RunError
+
+# Single precision leaves noise in the residual, the more the nearer the overlap is to singular.
+_SINGLE_PRECISION_NORM = 1e-5
+_SINGLE_PRECISION_TOLERANCE = 2e-5
+
+
+@dataclass(frozen=True)
+class Attempt:
+    controls: Controls
+    afresh: bool = False  # from free atoms, and in double precision
+    coarse_refinement: float = 1.0
+
+
+ATTEMPTS = (
+    Attempt(Controls(mixing=0.9, cycles=16, coarse_iterations=20)),
+    Attempt(Controls(mixing=0.4, cycles=25, coarse_iterations=40), True, coarse_refinement=1.6),
+    Attempt(Controls(mixing=0.15, cycles=40, coarse_iterations=80), True, coarse_refinement=2.5),
+)
+
+
+def converge(
+    problem: KohnSham,
+    start: Orbitals | None,
+    meshes: Meshes,
+    cutoff_Ry: float,
+    tolerance: float,
+    memory_GB: float,
+) -> tuple[Solution, int]:
+    """The solution and the number of attempts that failed before it. All meet one tolerance."""
+    system = problem.system
+    if len(problem.norms) <= system.electrons / 2:
+        raise InputError("basis: it leaves no empty level for these atoms. Choose a larger one.")
+    delicate = problem.norms[0] < _SINGLE_PRECISION_NORM or tolerance < _SINGLE_PRECISION_TOLERANCE
+    failures = []
+    for attempt in ATTEMPTS:
+        precision = np.float64 if attempt.afresh or delicate else np.float32
+        choices = [(attempt.coarse_refinement, precision), (1.0, precision), (1.0, np.float32)]
+        wanted = [Sizes.of(system, cutoff_Ry, *choice) for choice in choices]
+        sizes = next((s for s in wanted if s.minimum_GB <= memory_GB), wanted[-1])
+        basis = BlochBasis(system, problem.grid, sizes.precision)
+        coarse_grid = meshes.grid(system.cell, sizes.coarse_cutoff_Ry, whole_box=True)
+        try:
+            solution = solve(
+                problem,
+                partial(Evaluation, problem, basis, capacity=sizes.capacity(memory_GB)),
+                CoarseModel(system, coarse_grid, sizes.precision),
+                free_atoms(problem) if start is None or attempt.afresh else start,
+                tolerance,
+                attempt.controls,
+            )
+        except (NotConverged, np.linalg.LinAlgError) as failure:
+            failures.append(str(failure))
+        else:
+            return solution, len(failures)
+    raise RunError(
+        f"The SCF did not converge in {len(failures)} attempts ({'; '.join(failures)}). "
+        "A higher electronic temperature usually helps; also check for overlapping atoms."
+    )

@@ -1,0 +1,216 @@
+"""Periodic Γ-point DFT as an ASE calculator."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, all_changes
+from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import Bohr, Hartree, kB
+
+from aimd_flows.engines.pyscf.attempts import converge
+from aimd_flows.engines.pyscf.guess import History
+from aimd_flows.engines.pyscf.kohn_sham import KohnSham
+from aimd_flows.engines.pyscf.memory import Sizes, memory_budget_GB
+from aimd_flows.engines.pyscf.mesh import Meshes
+from aimd_flows.engines.pyscf.method import (
+    DEFAULT_SCF_TOLERANCE,
+    DISPERSION_DAMPING,
+    FUNCTIONALS,
+    Method,
+    resolve_method,
+)
+from aimd_flows.engines.pyscf.occupations import fermi_level
+from aimd_flows.engines.pyscf.scf import Solution
+from aimd_flows.engines.pyscf.system import System
+from aimd_flows.engines.pyscf.threads import single_threaded_libraries
+from aimd_flows.errors import InputError, RunError
+
+_STATE_VERSION = 1
+
+
+class PySCFCalculator(Calculator):
+    """Spin-restricted Kohn-Sham DFT with GTH pseudopotentials, in any periodic cell.
+
+    `energy` and `free_energy` are both Mermin's free energy, whose derivatives the forces and the
+    stress are. `basis` (one name, or one for each element) and `cutoff_Ry` (of the density)
+    default by element. An SCF that cannot be converged raises `RunError`.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress"]
+    discard_results_on_any_change = True
+
+    def __init__(
+        self,
+        xc: str = "blyp",
+        basis: str | Mapping[str, str] | None = None,
+        cutoff_Ry: float | None = None,
+        electronic_temperature_K: float = 300.0,
+        dispersion: str | None = None,
+        scf_tolerance: float = DEFAULT_SCF_TOLERANCE,
+        max_memory_GB: float | None = None,
+    ) -> None:
+        self._identity = ""
+        self._meshes: Meshes | None = None
+        self._history = History()
+        self._solution: Solution | None = None
+        super().__init__(
+            xc=xc,
+            basis=basis,
+            cutoff_Ry=cutoff_Ry,
+            electronic_temperature_K=electronic_temperature_K,
+            dispersion=dispersion,
+            scf_tolerance=scf_tolerance,
+            max_memory_GB=max_memory_GB,
+        )
+
+    def _get_name(self) -> str:
+        return "pyscf"
+
+    def set(self, **changes: Any) -> dict[str, Any]:
+        settings = {**self.parameters, **changes}
+        if self.parameters and (unknown := sorted(changes.keys() - self.parameters.keys())):
+            raise InputError(f"{unknown[0]}: no such setting. Use {', '.join(self.parameters)}.")
+        resolve_method([], settings["xc"], None, settings["cutoff_Ry"], settings["dispersion"])
+        temperature = settings["electronic_temperature_K"]
+        if not isfinite(temperature) or temperature < 0:
+            raise InputError(f"electronic_temperature_K: give zero or more, not {temperature}.")
+        if not 0 < settings["scf_tolerance"] < 1:
+            raise InputError("scf_tolerance: give a number between 0 and 1, such as 1e-5.")
+        return super().set(**changes)
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: list[str] | None = None,
+        system_changes: list[str] = all_changes,
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        self.results, self._solution = {}, None
+        atoms, settings = self.atoms, self.parameters
+        if not len(atoms) or not atoms.pbc.all() or not atoms.cell.volume > 1e-3:
+            raise InputError("atoms: give at least one atom, a cell with a volume, and pbc=True.")
+        method = resolve_method(
+            atoms.symbols, settings.xc, settings.basis, settings.cutoff_Ry, settings.dispersion
+        )
+        system = System(atoms, method)
+        system.check()
+        sizes = Sizes.of(system, method.cutoff_Ry)
+        memory_GB = memory_budget_GB(sizes, settings.max_memory_GB)
+        meshes = self._follow(json.dumps([asdict(method), atoms.numbers.tolist()]), system.cell)
+        kT = kB * settings.electronic_temperature_K / Hartree
+        with single_threaded_libraries():
+            grid = meshes.grid(system.cell, method.cutoff_Ry)
+            problem = KohnSham(system, grid, FUNCTIONALS[method.xc], kT)
+            start = self._history.extrapolate(problem)
+            solution, retries = converge(
+                problem, start, meshes, method.cutoff_Ry, settings.scf_tolerance, memory_GB
+            )
+            results = _results(solution) | {"scf_retries": retries}
+            self._history.record(problem, solution.improved)
+        for name, value in _dispersion(atoms, method).items():
+            results[name] += value
+        if not all(np.isfinite(value).all() for value in results.values()):
+            raise RunError("DFT gave a result that is not finite. Check for overlapping atoms.")
+        self.results, self._solution = results | {"energy": results["free_energy"]}, solution
+
+    def _follow(self, identity: str, cell: np.ndarray) -> Meshes:
+        """Forget what belongs to other atoms or settings, or to a cell too unlike this one."""
+        if identity != self._identity:
+            self._identity, self._history, self._meshes = identity, History(), None
+        if self._meshes is None or not self._meshes.suit(cell):
+            self._meshes = Meshes(cell)
+        return self._meshes
+
+    def _solved(self) -> Solution:
+        if self._solution is None or not self.results:
+            raise InputError("There are no levels yet. Call atoms.get_potential_energy() first.")
+        return self._solution
+
+    def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
+        """All Kohn-Sham levels in eV. The empty ones cost about as much as one more MD step."""
+        evaluation = self._solved().evaluation
+        if "eigenvalues" not in self.results:
+            with single_threaded_libraries():
+                self.results["eigenvalues"] = Hartree * evaluation.all_levels()[None, None]
+        return self.results["eigenvalues"][spin, kpt].copy()
+
+    def get_frontier_levels(self) -> np.ndarray:
+        """The occupied levels and the first few empty ones, in eV, at no further cost."""
+        return Hartree * self._solved().levels
+
+    def get_fermi_level(self) -> float:
+        self._solved()
+        return self.results["fermi_level"]
+
+    def get_number_of_electrons(self) -> int:
+        return self._solved().evaluation.problem.system.electrons
+
+    def get_number_of_spins(self) -> int:
+        return 1
+
+    def get_ibz_k_points(self) -> np.ndarray:
+        return np.zeros((1, 3))
+
+    def get_k_point_weights(self) -> np.ndarray:
+        return np.ones(1)
+
+    def export_state(self) -> dict[str, np.ndarray]:
+        """What another calculator needs to take the next step exactly as this one would."""
+        if self._meshes is None:
+            return {}
+        return {
+            "version": np.array(_STATE_VERSION),
+            "identity": np.array(self._identity),
+            "reference_cell": self._meshes.reference_cell,
+            "fingerprints": np.array(self._history.fingerprints),
+            "density_matrices": np.array(self._history.density_matrices),
+            "orbital_count": np.array(self._history.orbital_count),
+        }
+
+    def import_state(self, state: Mapping[str, np.ndarray]) -> None:
+        """The state only saves time: one from other atoms or settings is ignored."""
+        if "version" not in state or int(state["version"]) != _STATE_VERSION:
+            return
+        self._identity = str(state["identity"])
+        self._meshes = Meshes(np.array(state["reference_cell"]))
+        self._history.fingerprints = list(state["fingerprints"])
+        self._history.density_matrices = list(state["density_matrices"])
+        self._history.orbital_count = int(state["orbital_count"])
+
+
+def _results(solution: Solution) -> dict[str, Any]:
+    evaluation, problem = solution.evaluation, solution.evaluation.problem
+    gradient = evaluation.gradient()
+    stress = gradient.strain / problem.grid.volume
+    return {
+        "free_energy": Hartree * evaluation.free_energy,
+        "entropy_term": Hartree * problem.kT * evaluation.orbitals.entropy,
+        "forces": -Hartree / Bohr * gradient.positions,
+        "stress": Hartree / Bohr**3 * full_3x3_to_voigt_6_stress(stress),
+        "fermi_level": Hartree * fermi_level(solution.levels, problem.system.electrons, problem.kT),
+        "scf_iterations": solution.cycles,
+        "scf_coarse_iterations": solution.coarse_iterations,
+    }
+
+
+def _dispersion(atoms: Atoms, method: Method) -> dict[str, Any]:
+    if method.dispersion is None:
+        return {}
+    from dftd3.ase import DFTD3
+
+    atoms = atoms.copy()
+    atoms.calc = DFTD3(
+        method=method.xc,
+        damping=DISPERSION_DAMPING[method.dispersion],
+        realspace_cutoff={"width2": 1.0},  # Å; the stress would miss pairs that cross a sharp edge
+    )
+    return {
+        "free_energy": atoms.get_potential_energy(),
+        "forces": atoms.get_forces(apply_constraint=False),
+        "stress": atoms.get_stress(apply_constraint=False),
+    }

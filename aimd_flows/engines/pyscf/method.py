@@ -1,0 +1,110 @@
+"""The level of theory: which functionals, bases and cutoffs exist, and their defaults."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from math import ceil, isfinite
+
+from aimd_flows.errors import InputError
+
+DEFAULT_SCF_TOLERANCE = 3e-5
+MINIMUM_CUTOFF_RY = 20.0
+
+
+@dataclass(frozen=True)
+class Functional:
+    libxc: str
+    pseudo: str
+    uses_gradient: bool = True
+
+
+FUNCTIONALS = {
+    # Teter's Padé form is the LDA for which the GTH tables were fitted.
+    "lda": Functional("LDA_XC_TETER93", "gth-pade", uses_gradient=False),
+    "blyp": Functional("GGA_X_B88,GGA_C_LYP", "gth-blyp"),
+    "bp86": Functional("GGA_X_B88,GGA_C_P86", "gth-bp"),
+    "pbe": Functional("GGA_X_PBE,GGA_C_PBE", "gth-pbe"),
+}
+DISPERSION_DAMPING = {"d3": "d3zero", "d3bj": "d3bj"}
+
+_FUNCTIONAL_ALIASES = {"bp": "bp86", "pade": "lda"}
+# The long-ranged MOLOPT set is nearly linearly dependent in dense carbon.
+_DEFAULT_BASIS = {"P": "gth-dzvp-molopt"}
+_FALLBACK_BASIS = "gth-dzvp-molopt-sr"
+# From the convergence table in docs/pyscf-engine.md.
+_DEFAULT_CUTOFF_RY = {"P": 100.0, "C": 200.0}
+
+
+@dataclass(frozen=True)
+class Method:
+    """Everything that defines the energy surface, apart from the electronic temperature."""
+
+    xc: str
+    basis: dict[str, str]
+    pseudo: str
+    cutoff_Ry: float
+    dispersion: str | None
+
+
+def resolve_method(
+    symbols: Iterable[str],
+    xc: str,
+    basis: str | Mapping[str, str] | None = None,
+    cutoff_Ry: float | None = None,
+    dispersion: str | None = None,
+) -> Method:
+    """Fill in the defaults for these elements, and refuse what cannot be computed."""
+    xc = _functional_name(xc)
+    pseudo = FUNCTIONALS[xc].pseudo
+    bases = {symbol: _basis_name(symbol, basis) for symbol in sorted(set(symbols))}
+    defaults = [_default_cutoff_Ry(symbol, name, pseudo) for symbol, name in bases.items()]
+    if cutoff_Ry is None:
+        cutoff_Ry = max(defaults, default=MINIMUM_CUTOFF_RY)
+    if not isfinite(cutoff_Ry) or cutoff_Ry < MINIMUM_CUTOFF_RY:
+        raise InputError(
+            f"cutoff: {cutoff_Ry:g} Ry cannot represent the density. Give at least "
+            f"{MINIMUM_CUTOFF_RY:g} Ry, or leave it out for a converged default."
+        )
+    return Method(xc, bases, pseudo, float(cutoff_Ry), _dispersion_name(dispersion, xc))
+
+
+def _functional_name(xc: str) -> str:
+    name = xc.strip().lower()
+    name = _FUNCTIONAL_ALIASES.get(name, name)
+    if name not in FUNCTIONALS:
+        raise InputError(f"xc: {xc!r} is not supported. Choose one of {', '.join(FUNCTIONALS)}.")
+    return name
+
+
+def _basis_name(symbol: str, basis: str | Mapping[str, str] | None) -> str:
+    given = basis.get(symbol) if isinstance(basis, Mapping) else basis
+    if given is None:
+        return _DEFAULT_BASIS.get(symbol, _FALLBACK_BASIS)
+    return given.strip().lower()
+
+
+def _default_cutoff_Ry(symbol: str, basis: str, pseudo: str) -> float:
+    from aimd_flows.engines.pyscf.species import load_species
+
+    species = load_species(symbol, basis, pseudo)
+    if symbol in _DEFAULT_CUTOFF_RY:
+        return _DEFAULT_CUTOFF_RY[symbol]
+    # No table for this element: scale with its sharpest Gaussian, more strictly than P and C.
+    sharpest = max(species.largest_exponent, 0.5 / species.local_radius**2)
+    return 50.0 * ceil(sharpest)
+
+
+def _dispersion_name(dispersion: str | None, xc: str) -> str | None:
+    if dispersion is None:
+        return None
+    name = dispersion.strip().lower()
+    if name not in DISPERSION_DAMPING:
+        raise InputError(
+            f"dispersion: {dispersion!r} is not supported. Choose d3 (zero damping) or d3bj "
+            "(Becke-Johnson damping), or leave it out."
+        )
+    if xc == "lda":
+        raise InputError("dispersion: D3 has no parameters for lda. Remove it, or choose a GGA.")
+    if find_spec("dftd3") is None:
+        raise InputError("dispersion: D3 needs the dftd3 package. Run: pip install dftd3")
+    return name
