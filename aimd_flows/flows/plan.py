@@ -17,6 +17,8 @@ from aimd_flows.store.rows import SHORTEST_PRODUCTION_PS
 # Several times denser than any solid element: a slip of the unit, or of the decimal point.
 _ABSURD_DENSITY_G_CM3 = 100.0
 _ABSURD_COMPRESSION = 2.0
+# Beyond these, a pressure in bar or MPa has probably been typed as GPa, or with a stray sign.
+_USUAL_PRESSURES_GPa = (-10.0, 1000.0)
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
     for rung in {densities[r.key]: r for r in rungs if r.parent is None}.values():
         starting_atoms(spec, rung)
 
-    warnings = []
+    warnings = _likely_slips(rungs, densities)
     if used < workers:
         limit = "independent branches" if used == branches else "cores"
         warnings.append(f"Using {used} of the {workers} workers: there are no more {limit}.")
@@ -113,6 +115,27 @@ def require_memory(estimate: Estimate, resources: Resources, atoms: int, workers
             f"fewer {'workers or ' if workers > 1 else ''}atoms or a lower cutoff, or say with "
             "--memory that there is more."
         )
+
+
+def _likely_slips(rungs: list[Rung], densities: dict[str | None, float]) -> list[str]:
+    """Warnings about the first rung of each kind that could run, but is seldom what was meant."""
+    lowest, highest = _USUAL_PRESSURES_GPa
+    found: dict[str, str] = {}
+    for rung in rungs:
+        where = f"Rung {rung.index} of {rung.ladder!r} is at {rung.point.label()}"
+        pressure_GPa, before = rung.point.pressure_GPa, densities[rung.parent]
+        if pressure_GPa is not None and not lowest <= pressure_GPa <= highest:
+            found.setdefault(
+                "pressure",
+                f"{where}, where the cell may collapse or fly apart. Check the sign and the unit.",
+            )
+        if rung.parent and before > _ABSURD_COMPRESSION * densities[rung.key]:
+            found.setdefault(
+                "density",
+                f"{where}, under half the {before:g} g/cm3 before it, so scaling the cell may "
+                "break bonds. Check the unit, or add rungs in between.",
+            )
+    return list(found.values())
 
 
 def _require_sane_density(rung: Rung, density: float, parent_density: float) -> None:

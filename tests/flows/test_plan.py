@@ -87,3 +87,19 @@ def test_workers_share_the_machine(load, monkeypatch):
     for name, value in machine.worker_environment(plan.resources).items():
         monkeypatch.setenv(name, value)
     assert machine.share(1) == plan.resources
+
+
+@pytest.mark.parametrize(
+    ("held", "complaint"),
+    [
+        ("pressure: [2 GPa, 2200 GPa, 2400 GPa]", "Check the sign"),
+        ("pressure: [0, -50 GPa]", "Check the sign"),
+        ("density: [1.2 g/cm3, 0.12 g/cm3]", "break bonds"),
+        ("pressure: [-1 GPa, 0, 3 Mbar]", None),
+        ("density: [1.2 g/cm3, 0.8 g/cm3, 0.5 g/cm3]", None),
+    ],
+)
+def test_likely_slips_of_a_unit_get_one_warning(load, held, complaint):
+    plan = make_plan(load(f"ladders=[{{temperature: 900 K, {held}}}]"))
+    slips = [warning for warning in plan.warnings if warning.startswith("Rung")]
+    assert ["Rung 2" in slip and complaint in slip for slip in slips] == [True] * bool(complaint)
