@@ -39,6 +39,11 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
     elif unsettled:
         warnings.append(f"Too short to settle, or still drifting: {', '.join(unsettled)}.")
     too_short = bool(warnings)
+    if "gap" in averages and averages["gap"]["mean"] == 0:
+        warnings.append(
+            "The gap is 0 at every step, as it must be with an odd number of electrons. "
+            "This is no evidence of a metal."
+        )
     if retried := np.count_nonzero(series.get("scf_retries", 0)):
         warnings.append(
             f"The SCF needed safer settings in {retried} of {len(in_production)} steps."

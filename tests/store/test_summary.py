@@ -66,3 +66,11 @@ def test_the_dos_is_of_production_and_aligned_on_the_fermi_level(load):
     assert dos["frames"] == 2
     assert np.trapezoid(states[energy < 0], energy[energy < 0]) == pytest.approx(2, rel=1e-3)
     assert energy[energy < 0][states[energy < 0].argmax()] == pytest.approx(-2, abs=0.02)
+
+
+def test_the_zero_gap_of_an_odd_electron_count_is_not_passed_off_as_a_metal(load):
+    rung = plan_rungs(load())[0]
+    summary = summarise(series(2002) | {"gap_eV": np.zeros(2002)}, rung, 3, 1.0)
+    (warning,) = summary["warnings"]
+    assert "odd number of electrons" in warning
+    assert not summary["too_short"]
