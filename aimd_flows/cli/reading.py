@@ -1,5 +1,6 @@
 """`status`, `query` and `workflows`."""
 
+import re
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -86,7 +87,7 @@ def parse_range(option: str, text: str | None, dimension: "Dimension") -> "Range
     if text is None:
         return None
     ends = [end.strip() for end in text.replace("..", ":").split(":")]
-    if len(ends) > 2 or not any(ends):
+    if len(ends) > 2 or not any(ends) or re.fullmatch(r"[\d.]+ *[-\u2013] *[\d.]+[^:]*", text):
         raise InputError(f"{option}: write LOW:HIGH, LOW:, :HIGH or one value, not {text!r}.")
     bare = [end for end in ends if _is_number(end)]
     try:

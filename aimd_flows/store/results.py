@@ -147,7 +147,7 @@ def _element(given: str) -> str:
 
 def _between(name: str, bounds: Range) -> dict[str, float]:
     try:
-        low, high = bounds
+        low, high = () if isinstance(bounds, str) else bounds  # "12" would unpack as 1 to 2
         low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
     except (TypeError, ValueError):
         raise InputError(f"{name}: give a range as (low, high), with None for no end.") from None

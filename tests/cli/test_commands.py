@@ -98,6 +98,8 @@ def test_filters(ran, results):
     assert [row["rung"] for row in rows] == [KEYS[1]]
     with pytest.raises(InputError, match="is empty"):
         found(gap_eV=(2, 1))
+    with pytest.raises(InputError, match="give a range"):
+        found(pressure_GPa="12")
     with pytest.raises(InputError, match="Did you mean"):
         found(campaign=NAME[1:])
 

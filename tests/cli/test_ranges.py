@@ -1,0 +1,18 @@
+import pytest
+
+from aimd_flows.cli.reading import parse_range
+from aimd_flows.errors import InputError
+from aimd_flows.spec.units import PRESSURE
+
+
+@pytest.mark.parametrize("text", ["1-3", "1.5 - 3 GPa", "1:2:3", ":"])
+def test_a_range_written_another_way_is_shown_the_right_one(text):
+    with pytest.raises(InputError, match="write LOW:HIGH"):
+        parse_range("--pressure", text, PRESSURE)
+
+
+@pytest.mark.parametrize(
+    ("text", "ends"), [("-3:-1", (-3, -1)), ("1e-3", (0.001, 0.001)), ("10:30kbar", (1, 3))]
+)
+def test_signs_exponents_and_units(text, ends):
+    assert parse_range("--pressure", text, PRESSURE) == ends
