@@ -9,7 +9,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.store.connection import connect
 from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.store.home import Home
+from aimd_flows.store.home import CHECKPOINT, Home
 from aimd_flows.store.progress import progress
 from aimd_flows.store.rows import STATES, rung_row
 
@@ -133,7 +133,13 @@ class Results:
         from aimd_flows.store.rung_folder import RungFolder  # brings ASE
 
         found = self._rung(campaign, rung)
-        return RungFolder(self._store.home_of(found["campaign_id"]).rung_path(found["_id"]))
+        path = self._store.home_of(found["campaign_id"]).rung_path(found["_id"])
+        if found["steps"] and not (path / CHECKPOINT).exists():
+            raise InputError(
+                f"rung: {rung} has saved {found['steps']} steps, but {path / CHECKPOINT} is "
+                "missing. Put the rung's folder back. Its averages are still in the database."
+            )
+        return RungFolder(path)
 
 
 def _element(given: str) -> str:

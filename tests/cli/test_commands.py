@@ -160,3 +160,14 @@ def test_the_command_starts_without_heavy_imports():
 )
 def test_ranges(text, expected):
     assert parse_range("--pressure", text, units.PRESSURE) == expected
+
+
+def test_a_missing_folder_is_not_read_as_an_empty_trajectory(ran, results):
+    folder = (ran.home / ran.rows[0]["trajectory"]).parent
+    aside = folder.rename(folder.with_name("aside"))
+    try:
+        with pytest.raises(InputError, match="saved 13 steps.*missing"):
+            results.trajectory(NAME, KEYS[0])
+    finally:
+        aside.rename(folder)
+    assert len(results.trajectory(NAME, KEYS[0])) == 13
