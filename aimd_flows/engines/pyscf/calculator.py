@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from math import isfinite
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,15 @@ from aimd_flows.engines.pyscf.threads import single_threaded_libraries
 from aimd_flows.errors import InputError, RunError
 
 _STATE_VERSION = 1
+_KINDS: dict[str, tuple[Any, object]] = {
+    "xc": (str, "blyp"),
+    "basis": (str | Mapping | None, "gth-dzvp-molopt"),
+    "cutoff_Ry": (Real | None, 100),
+    "electronic_temperature_K": (Real, 1500),
+    "dispersion": (str | None, "d3"),
+    "scf_tolerance": (Real, 1e-5),
+    "max_memory_GB": (Real | None, 4),
+}
 
 
 class PySCFCalculator(Calculator):
@@ -75,6 +85,9 @@ class PySCFCalculator(Calculator):
         settings = {**self.parameters, **changes}
         if self.parameters and (unknown := sorted(changes.keys() - self.parameters.keys())):
             raise InputError(f"{unknown[0]}: no such setting. Use {', '.join(self.parameters)}.")
+        for name, (kind, example) in _KINDS.items():
+            if not isinstance(settings[name], kind):
+                raise InputError(f"{name}: {settings[name]!r} will not do. Give, say, {example!r}.")
         resolve_method([], settings["xc"], None, settings["cutoff_Ry"], settings["dispersion"])
         temperature = settings["electronic_temperature_K"]
         if not isfinite(temperature) or temperature < 0:
@@ -173,7 +186,7 @@ class PySCFCalculator(Calculator):
         }
 
     def import_state(self, state: Mapping[str, np.ndarray]) -> None:
-        """The state only saves time: one from other atoms or settings is ignored."""
+        """Take over a mesh and a history. Those of other atoms or settings are ignored."""
         if "version" not in state or int(state["version"]) != _STATE_VERSION:
             return
         self._identity = str(state["identity"])

@@ -12,7 +12,9 @@ _LARGEST_STRAIN = 0.04
 def mesh_shape(cell: np.ndarray, cutoff_Ry: float) -> tuple[int, ...]:
     """The smallest fast FFT box that holds every wave vector with G² below the cutoff."""
     highest = np.sqrt(cutoff_Ry) * np.linalg.norm(cell, axis=1) / (2 * np.pi)
-    return tuple(fft.next_fast_len(2 * int(index) + 1, real=True) for index in highest)
+    return tuple(
+        fft.next_fast_len(2 * int(index) + 1, real=axis == 2) for axis, index in enumerate(highest)
+    )
 
 
 class Mesh:

@@ -185,6 +185,8 @@ def test_an_scf_that_cannot_converge_yields_nothing(triclinic):
         ({"xc": "b3lyp"}, "xc: 'b3lyp' is not supported"),
         ({"basis": "cc-pvdz"}, "basis: 'cc-pvdz' is not a GTH"),
         ({"cutoff_Ry": 5}, "cutoff: 5 Ry"),
+        ({"cutoff_Ry": "30 Ry"}, "cutoff_Ry: '30 Ry' will not do"),
+        ({"dispersion": True}, "dispersion: True will not do"),
         ({"dispersion": "d4"}, "dispersion: 'd4'"),
         ({"xc": "lda", "dispersion": "d3"}, "no parameters for lda"),
         ({"electronic_temperature_K": -1}, "electronic_temperature_K"),
