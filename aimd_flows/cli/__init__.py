@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from aimd_flows import __version__
-from aimd_flows.cli import campaigns, reading, upkeep
+from aimd_flows.cli import campaigns, elsewhere, reading, upkeep
 from aimd_flows.cli.options import HomeOption, note
 from aimd_flows.errors import InputError, RunError
 
@@ -25,6 +25,8 @@ for command in (campaigns.run, campaigns.check, campaigns.submit, campaigns.work
 app.command()(reading.status)
 app.command()(reading.query)
 app.command()(reading.workflows)
+app.command()(elsewhere.cpmd_inputs)
+app.command("import")(elsewhere.import_)
 app.command()(upkeep.doctor)
 app.add_typer(upkeep.database, name="database")
 

@@ -30,7 +30,9 @@ def run(
     plan = _plan(spec, overrides, workers, memory)
 
     from aimd_flows.cli.session import Session
+    from aimd_flows.engines.registry import engine_class
 
+    engine_class(plan.spec.engine["name"]).installation()
     session = Session(home)
     session.submit(plan)
     session.work([plan.spec.id], plan.workers, plan.resources, as_json)

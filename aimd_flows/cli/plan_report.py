@@ -67,5 +67,5 @@ def _settings(settings: dict[str, Any]) -> str:
     return ", ".join(
         f"{key} ({_settings(value)})" if isinstance(value, dict) else f"{key} {value}"
         for key, value in settings.items()
-        if value is not None
+        if value not in (None, [], {}) and key not in ("template", "sha256", "keywords")
     )

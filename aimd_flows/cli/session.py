@@ -12,7 +12,8 @@ from rich.text import Text
 from aimd_flows.cli.options import note
 from aimd_flows.cli.plan_report import estimate_line
 from aimd_flows.engines.protocol import Resources
-from aimd_flows.errors import RunError
+from aimd_flows.engines.registry import engine_class
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.flows import supervisor
 from aimd_flows.flows.launchpad import open_launchpad, write_launchpad_file
 from aimd_flows.flows.plan import Plan
@@ -45,7 +46,7 @@ class Session:
 
     def unfinished(self) -> list[str]:
         """Campaigns with a rung that could run, and whose files can be reached from here."""
-        rungs = self.store.rungs({})
+        rungs = self.store.rungs({"campaign_id": {"$nin": self.store.imported_ids()}})
         done = {
             (rung["campaign_id"], rung["plan"]["key"]) for rung in rungs if _is(rung, "completed")
         }
@@ -64,7 +65,11 @@ class Session:
 
     def work(self, ids: list[str], workers: int, resources: Resources, as_json: bool) -> None:
         """Work on these campaigns, print their results, and raise if any rung is not complete."""
+        if imported := set(ids) & set(self.store.imported_ids()):
+            raise InputError(f"{min(imported)} was imported. Carry it on there, and import again.")
         homes = {campaign_id: self.store.home_of(campaign_id) for campaign_id in ids}
+        for name in self.store.engines_of(ids):
+            engine_class(name).installation()
 
         def rungs() -> list[Document]:
             return self.store.rungs({"campaign_id": {"$in": ids}})

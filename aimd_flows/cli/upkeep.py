@@ -50,19 +50,21 @@ def stop(home: HomeOption = None) -> None:
 
 def doctor(as_json: JsonOption = False, home: HomeOption = None) -> None:
     """Check what is installed and reachable."""
-    from aimd_flows.engines.registry import ENGINES
+    from aimd_flows.engines.registry import DEFAULT_ENGINE, ENGINES
     from aimd_flows.store.home import Home
     from aimd_flows.views import formats
 
     located = Home.locate(home)
     required: dict[str, Callable[[], str]] = {
         **{name: partial(_package, name) for name in ("aimd-flows", "ase", "fireworks", "pymongo")},
-        **{f"engine {name}": partial(_engine, name) for name in ENGINES},
+        f"engine {DEFAULT_ENGINE}": partial(_engine, DEFAULT_ENGINE),
         "machine": _machine,
         "home": partial(_home, located),
         "database": partial(_database, located),
     }
     findings = [_examine(name, probe, "failed") for name, probe in required.items()]
+    for name in sorted(ENGINES.keys() - {DEFAULT_ENGINE}):
+        findings.append(_examine(f"engine {name} (optional)", partial(_engine, name), "absent"))
     findings.append(_examine("dftd3 (optional)", partial(_package, "dftd3"), "absent"))
     rows = (list(finding.values()) for finding in findings)
     print(formats.as_json(findings) if as_json else formats.table(list(findings[0]), rows))
@@ -89,8 +91,7 @@ def _package(name: str) -> str:
 def _engine(name: str) -> str:
     from aimd_flows.engines.registry import engine_class
 
-    program = engine_class(name).packages[0]
-    return f"{program} {_package(program)}"
+    return engine_class(name).installation()
 
 
 def _machine() -> str:

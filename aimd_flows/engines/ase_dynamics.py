@@ -24,7 +24,14 @@ from aimd_flows.structures.cells import density_g_cm3
 DEFAULT_THERMOSTAT_TIME_FS = 20.0
 DEFAULT_BAROSTAT_TIME_FS = 400.0
 
+# (heaviest mass in amu, timestep in fs): about 30 steps to the fastest bond vibration.
+_TIMESTEPS = ((5.0, 0.25), (20.0, 0.5), (28.0, 1.0), (np.inf, 2.0))
+
 STATE_FORMAT = 1
+
+
+def default_timestep_fs(atoms: Atoms) -> float:
+    return next(timestep for mass, timestep in _TIMESTEPS if atoms.get_masses().min() < mass)
 
 
 def draw_velocities(atoms: Atoms, temperature_K: float, rng: np.random.Generator) -> None:

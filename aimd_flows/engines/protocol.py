@@ -1,5 +1,6 @@
 """What the workflow asks of an engine, and the records that pass between them."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -49,13 +50,21 @@ class Segment:
 
     A row of `series` has step, time_fs, temperature_K, pressure_GPa, volume_A3, density_g_cm3,
     potential_energy_eV, kinetic_energy_eV and conserved_energy_eV. It may add entropy_term_eV,
-    gap_eV and columns of the engine's own, the same in every row, with NaN where not sampled.
+    gap_eV, pulay_GPa and columns of the engine's own, the same in every row, with NaN where they
+    were not sampled.
     """
 
     checkpoint: Checkpoint
     frames: list[Atoms]  # with their results, and step and time_fs in `info`
     series: list[dict[str, float]]
     levels: list[Levels]
+    notes: list[str] = field(default_factory=list)  # events that the rung's warnings must tell of
+    versions: dict[str, str] = field(default_factory=dict)  # of outside programs
+
+
+def clock(step: int, timestep_fs: float) -> dict[str, Any]:
+    """How a row begins, and a frame's `info`."""
+    return {"step": step, "time_fs": round(step * timestep_fs, 9)}
 
 
 class Engine(Protocol):
@@ -65,19 +74,31 @@ class Engine(Protocol):
     packages: ClassVar[tuple[str, ...]]
     #: Wall time between checkpoints, long enough to hide the cost of making one.
     segment_seconds: ClassVar[float]
+    #: How long it may take to reach a checkpoint when asked to stop, before it is abandoned.
+    stop_seconds: ClassVar[float]
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
         """`settings` is what `resolve` gave."""
 
     @staticmethod
-    def resolve(block: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
-        """Check the file's `engine` block, less its name, and fill in every default, as JSON."""
+    def installation() -> str:
+        """What will run here, or an InputError that says what is missing."""
+
+    @staticmethod
+    def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
+        """Check the file's `engine` block, less its name, and fill in every default, as JSON.
+
+        Files that it names are relative to the folder `beside`.
+        """
 
     def timescales(self, atoms: Atoms) -> Timescales:
         """The default timestep, thermostat and barostat for these atoms."""
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
-        """The cost of these elements in this cell. Positions may be missing (all zero)."""
+        """The cost of these elements in this cell. Positions may be missing (all zero).
+
+        Conditions under which the engine cannot run raise InputError.
+        """
 
     def advance(
         self,
@@ -87,11 +108,13 @@ class Engine(Protocol):
         folder: Path,
         on_step: Callable[[dict[str, float]], None],
         should_stop: Callable[[], bool],
+        seconds: float = math.inf,
     ) -> Segment:
-        """Take from one to `max_steps` steps, ending early once `should_stop()` is true.
+        """Take from one to `max_steps` steps, for about `seconds` or until `should_stop()`.
 
-        `on_step` gets each new row. `folder` is the rung's, for files of the engine's own; those
-        that `start` needs must outlive this call. A failure raises RunError.
+        `on_step` gets each new row, or at least its step and temperature. `folder` is the rung's,
+        for files of the engine's own; those that `start` needs must outlive this call. A failure
+        raises RunError.
         """
 
     def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:

@@ -6,7 +6,10 @@ from aimd_flows.engines.protocol import Engine
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 
-ENGINES = {"pyscf": "aimd_flows.engines.pyscf.engine:PySCFEngine"}
+ENGINES = {
+    "pyscf": "aimd_flows.engines.pyscf.engine:PySCFEngine",
+    "cpmd": "aimd_flows.engines.cpmd.engine:CPMDEngine",
+}
 DEFAULT_ENGINE = "pyscf"
 
 

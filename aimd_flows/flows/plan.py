@@ -52,7 +52,7 @@ def load_spec(name_or_path: str, overrides: Iterable[str] = ()) -> CampaignSpec:
     block = dict(file.engine)
     name = str(block.pop("name", None) or DEFAULT_ENGINE).strip().lower()
     engine = engine_class(name)
-    settings = {"name": name} | engine.resolve(block, atoms)
+    settings = {"name": name} | engine.resolve(block, atoms, path.parent)
     timescales = engine(settings, machine.share(1)).timescales(atoms)
     dynamics, ladders = resolve_schedule(file, timescales, structure.density_g_cm3)
     return CampaignSpec(
@@ -75,14 +75,14 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
 
     # An NPT rung is costed at the last density that is known above it in the tree.
     densities: dict[str | None, float] = {None: spec.structure.density_g_cm3}
-    by_density: dict[float, Estimate] = {}
+    costs: dict[tuple[float, str], Estimate] = {}  # by density and ensemble
     for rung in rungs:
         density = densities[rung.key] = rung.point.density_g_cm3 or densities[rung.parent]
         _require_sane_density(rung, density, densities[rung.parent])
-        if density not in by_density:
+        if (kind := (density, rung.ensemble)) not in costs:
             conditions = rung.stages(spec.dynamics)[-1][1]
-            by_density[density] = engine.estimate(outline(spec.structure, density), conditions)
-            require_memory(by_density[density], resources, spec.structure.atoms, used)
+            costs[kind] = engine.estimate(outline(spec.structure, density), conditions)
+            require_memory(costs[kind], resources, spec.structure.atoms, used)
     for rung in {densities[r.key]: r for r in rungs if r.parent is None}.values():
         starting_atoms(spec, rung)
 
@@ -102,7 +102,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
             f"Too short for physics: {short} of {len(rungs)} rungs have under "
             f"{SHORTEST_PRODUCTION_PS:g} ps of production."
         )
-    estimates = {rung.key: by_density[densities[rung.key]] for rung in rungs}
+    estimates = {rung.key: costs[densities[rung.key], rung.ensemble] for rung in rungs}
     return Plan(spec, rungs, used, resources, estimates, warnings)
 
 

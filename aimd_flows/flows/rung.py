@@ -23,7 +23,7 @@ from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.home import RUNG_FILE, read_json, write_json
 from aimd_flows.store.locks import rung_lock
 from aimd_flows.store.rung_folder import Commit, RungFolder
-from aimd_flows.store.summary import production_dos, summarise, thinned
+from aimd_flows.store.summary import store_summary
 from aimd_flows.structures import scaled_to_density
 
 _LIVE_SECONDS = 1.0
@@ -63,6 +63,7 @@ class _Runner:
         self.resources = machine.share(1)
         self.engine = engine_class(self.spec.engine["name"])(self.spec.engine, self.resources)
         self._next_summary = self._next_live = 0.0
+        self._program_versions: dict[str, str] | None = None  # known after the first segment
         self._first_timed: tuple[float, float] | None = None  # step and clock
 
     def run(self) -> None:
@@ -70,7 +71,8 @@ class _Runner:
         self.store.update_rung(self.id, state="running", error=None, live=None, worker=worker)
         self.folder.discard_uncommitted()
         commit = self.folder.last_commit()
-        self.store.update_rung(self.id, provenance=self._provenance(commit), **_counts(commit))
+        self.store.update_rung(self.id, **_counts(commit))
+        self._record_provenance(commit.step)
         if commit.step < self.rung.steps:
             self._advance(self.folder.checkpoint() if commit.step else self._first_checkpoint())
         self._summarise(final=True)
@@ -94,10 +96,6 @@ class _Runner:
         require_memory(estimate, self.resources, len(checkpoint.atoms))
         interval = machine.checkpoint_seconds() or self.engine.segment_seconds
         began = time.monotonic()
-
-        def segment_is_over() -> bool:
-            return self.should_stop() or time.monotonic() > began + interval
-
         for last_step, conditions in stages:
             while checkpoint.step < last_step:
                 if self.should_stop():
@@ -108,8 +106,12 @@ class _Runner:
                     last_step - checkpoint.step,
                     self.folder.path,
                     self._report_step,
-                    segment_is_over,
+                    self.should_stop,
+                    interval,
                 )
+                if segment.versions != self._program_versions:
+                    self._program_versions = segment.versions
+                    self._record_provenance(checkpoint.step)
                 now = time.monotonic()
                 commit = self.folder.commit(segment, now - began)
                 checkpoint, began, self._first_timed = segment.checkpoint, now, None
@@ -132,29 +134,26 @@ class _Runner:
 
     def _summarise(self, final: bool) -> None:
         began = time.monotonic()
-        series = self.folder.series()
-        atoms, timestep_fs = self.spec.structure.atoms, self.spec.dynamics.timestep_fs
-        summary = summarise(series, self.rung, atoms, timestep_fs)
-        dos = production_dos(self.folder.levels(), self.rung) if final else None
-        self.store.save_summary(
-            self.id, self.rung, summary, {"series": thinned(series), "dos": dos}
-        )
+        store_summary(self.store, self.spec, self.rung, self.folder, final)
         self._next_summary = began + _RUN_TIME_PER_SUMMARY_TIME * (time.monotonic() - began)
 
-    def _provenance(self, commit: Commit) -> list[dict[str, Any]]:
-        """The software that took the steps, with a new entry only when it has changed."""
+    def _record_provenance(self, step: int) -> None:
+        """The software that takes the steps after `step`, with a new entry only if it differs."""
         path = self.folder.path / RUNG_FILE
         earlier = read_json(path)["provenance"] if path.exists() else []
-        history = [entry for entry in earlier if entry["first_step"] <= commit.step]
+        history = [entry for entry in earlier if entry["first_step"] <= step]
         versions = {"aimd-flows": __version__, "python": platform.python_version()}
         for package in ("ase", "numpy", "scipy", "fireworks", *self.engine.packages):
             with suppress(PackageNotFoundError):
                 versions[package] = version(package)
-        if commit.step < self.rung.steps and (not history or history[-1]["versions"] != versions):
-            where = {"host": gethostname(), "platform": platform.platform()}
-            history.append({"first_step": commit.step + 1, "versions": versions} | where)
+        if self._program_versions is not None:
+            versions |= self._program_versions
+            if not history or history[-1]["versions"] != versions:
+                where = {"host": gethostname(), "platform": platform.platform()}
+                history.append({"first_step": step + 1, "versions": versions} | where)
         write_json(path, {"plan": self.rung.model_dump(), "provenance": history})
-        return history
+        with suppress(DatabaseError):
+            self.store.update_rung(self.id, provenance=history)
 
 
 def _counts(commit: Commit) -> dict[str, Any]:

@@ -20,12 +20,17 @@ def submit(plan: Plan, store: Store, launchpad: LaunchPad) -> bool:
     spec = plan.spec
     with FileLock(store.home.folder("campaigns") / ".submit.lock"):
         known = store.find_campaign(spec.id)
+        if known and "origin" in known:
+            raise InputError(
+                f"name: {spec.name!r} was imported, and is carried on where it was run. Give this "
+                "campaign another name (--set name=NEW)."
+            )
         if known:
-            _require_unchanged(spec, known["spec"])
+            require_unchanged(spec, known["spec"])
             store = Store(store.database, store.home_of(spec.id))
         campaign_file = store.home.campaign_file(spec.id)
         if campaign_file.exists():
-            _require_unchanged(spec, read_json(campaign_file)["spec"])
+            require_unchanged(spec, read_json(campaign_file)["spec"])
         else:
             store.home.folder("campaigns", spec.id)
             write_json(campaign_file, {"spec": spec.model_dump()})
@@ -39,7 +44,7 @@ def submit(plan: Plan, store: Store, launchpad: LaunchPad) -> bool:
     return known is None
 
 
-def _require_unchanged(spec: CampaignSpec, stored: dict) -> None:
+def require_unchanged(spec: CampaignSpec, stored: dict) -> None:
     if changes := spec.changes_from(CampaignSpec.model_validate(stored)):
         listed = "".join(f"\n  {change}" for change in changes[:_MOST_CHANGES_SHOWN])
         raise InputError(

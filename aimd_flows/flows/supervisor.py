@@ -15,7 +15,7 @@ from aimd_flows.errors import RunError
 from aimd_flows.flows import machine
 from aimd_flows.flows.launchpad import fireworks_of, workflows_of
 from aimd_flows.flows.recovery import requeue_lost
-from aimd_flows.flows.worker import GRACE_SECONDS
+from aimd_flows.flows.worker import grace_seconds
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import HOME_VARIABLE, Home
 
@@ -34,7 +34,7 @@ def work(
     """Run the campaigns in `homes`. However this ends, no worker outlives it."""
     log_file = store.home.folder("logs") / f"workers-{gethostname()}.log"
     processes: list[subprocess.Popen] = []
-    deaths = 0
+    deaths, grace = 0, grace_seconds(store, homes)
     try:
         while True:
             began = time.process_time()
@@ -55,11 +55,11 @@ def work(
             # Watching thousands of rungs must not take a core from the workers.
             time.sleep(min(max(_POLL_SECONDS, 50 * (time.process_time() - began)), 10.0))
     except KeyboardInterrupt:
-        _stop(processes)
+        _stop(processes, grace)
         requeue_lost(store, launchpad, homes)
         raise
     finally:
-        _stop(processes)
+        _stop(processes, grace)
 
 
 def _work_remains(store: Store, launchpad: LaunchPad, homes: Mapping[str, Home]) -> bool:
@@ -90,9 +90,9 @@ def _spawn(
         )
 
 
-def _stop(processes: list[subprocess.Popen]) -> None:
+def _stop(processes: list[subprocess.Popen], grace: float) -> None:
     """Let each finish its step and save a checkpoint, unless Ctrl-C comes again."""
-    deadline = time.monotonic() + GRACE_SECONDS + 1
+    deadline = time.monotonic() + grace + 1
     try:
         for process in processes:
             if process.stdin:

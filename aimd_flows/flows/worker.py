@@ -7,13 +7,14 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import chdir
 from threading import Thread
 
 from fireworks import FWorker, LaunchPad
 from fireworks.core.rocket_launcher import launch_rocket
 
+from aimd_flows.engines.registry import engine_class
 from aimd_flows.flows.launchpad import fireworks_of, open_launchpad
 from aimd_flows.flows.recovery import WORKER_NAME
 from aimd_flows.flows.tasks import stop_requested
@@ -22,8 +23,11 @@ from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
 from aimd_flows.store.locks import lock_if_free
 
-#: How long a step in hand may take to finish before it is given up.
-GRACE_SECONDS = 4.0
+
+def grace_seconds(store: Store, campaign_ids: Iterable[str]) -> float:
+    """How long the work in hand may take to reach a checkpoint before it is given up."""
+    engines = map(engine_class, store.engines_of(campaign_ids))
+    return max((engine.stop_seconds for engine in engines), default=1.0)
 
 
 def _launch_next(store: Store, launchpad: LaunchPad, homes: Mapping[str, Home]) -> bool:
@@ -54,9 +58,9 @@ def _stop_when_input_closes() -> None:
     stop_requested.set()
 
 
-def _exit_after_grace() -> None:
+def _exit_after_grace(seconds: float) -> None:
     stop_requested.wait()
-    time.sleep(GRACE_SECONDS)
+    time.sleep(seconds)
     os._exit(0)  # safe at any moment: only a whole checkpoint counts
 
 
@@ -64,13 +68,13 @@ def main(campaign_ids: list[str]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, lambda *_: stop_requested.set())
-    for watch in (_stop_when_input_closes, _exit_after_grace):
-        Thread(target=watch, daemon=True).start()
+    Thread(target=_stop_when_input_closes, daemon=True).start()
     home = Home.locate()
     connection = connect(home)
     launchpad = open_launchpad(connection)
     store = Store(connection.database, home)
     homes = store.homes_of(campaign_ids)
+    Thread(target=_exit_after_grace, args=[grace_seconds(store, homes)], daemon=True).start()
     while not stop_requested.is_set():
         if not _launch_next(store, launchpad, homes):
             time.sleep(0.2)

@@ -53,6 +53,7 @@ Temperature = Annotated[float, above_zero(units.TEMPERATURE)]
 Pressure = Annotated[float, PlainValidator(units.PRESSURE.parse)]
 Density = Annotated[float, above_zero(units.DENSITY)]
 Time = Annotated[float, above_zero(units.TIME)]
+TimeConstant = Annotated[float, above_zero(units.TIME_CONSTANT)]
 Length = Annotated[units.Duration, PlainValidator(units.Duration.parse)]
 
 

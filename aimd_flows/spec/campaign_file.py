@@ -20,6 +20,7 @@ from aimd_flows.spec.blocks import (
     Pressure,
     Temperature,
     Time,
+    TimeConstant,
     one_of,
     positive,
     suggestion,
@@ -88,9 +89,9 @@ class DynamicsBlock(Block):
     melt_temperature_K: Temperature | None = Field(None, alias="melt_temperature")
     equilibration: Length = units.Duration(1000)
     production: Length = units.Duration(4000)
-    thermostat_time_fs: Time | None = Field(None, alias="thermostat_time")
-    barostat_time_fs: Time | None = Field(None, alias="barostat_time")
-    frame_interval: Length = units.Duration(1, in_steps=True)
+    thermostat_time_fs: TimeConstant | None = Field(None, alias="thermostat_time")
+    barostat_time_fs: TimeConstant | None = Field(None, alias="barostat_time")
+    frame_interval: Length | None = None
     levels_interval: Length | None = None
 
 
@@ -169,6 +170,13 @@ class CampaignFile(Block):
         if not (isinstance(given, list) and given):
             raise InputError("give a list of one or more ladders, each starting with '- '.")
         return given
+
+
+def checked_name(name: str) -> str:
+    """A campaign's name that did not come from a campaign file."""
+    if not (0 < len(name.strip()) <= 100 and name.isprintable()):
+        raise InputError("name: give --name 1 to 100 printable characters.")
+    return name.strip()
 
 
 def ready_campaigns() -> dict[str, Path]:

@@ -8,8 +8,7 @@ from aimd_flows.spec.campaign import MOST_RUNGS, MOST_STEPS, DynamicsSpec, Ladde
 from aimd_flows.spec.campaign_file import AfterBlock, CampaignFile, LadderBlock
 from aimd_flows.spec.units import Duration
 
-_LEVELS_INTERVAL_STEPS = 50
-_FEWEST_LEVEL_SAMPLES = 4
+_FEWEST_SAMPLES = 4
 
 
 class Timescales(NamedTuple):
@@ -18,6 +17,8 @@ class Timescales(NamedTuple):
     timestep_fs: float
     thermostat_time_fs: float
     barostat_time_fs: float
+    frame_interval_steps: int = 1
+    levels_interval_steps: int = 50
 
 
 def resolve_schedule(
@@ -50,7 +51,9 @@ def _dynamics(
             )
     shortest = min(ladder.production_steps for ladder in ladders)
 
-    def interval(key: str, duration: Duration) -> int:
+    def interval(key: str, usual_steps: int) -> int:
+        if (duration := getattr(block, key)) is None:
+            return min(usual_steps, max(1, shortest // _FEWEST_SAMPLES))
         steps = _steps(duration, timestep_fs, f"dynamics.{key}", least=1)
         if steps > shortest:
             raise InputError(
@@ -59,7 +62,6 @@ def _dynamics(
             )
         return steps
 
-    levels_steps = min(_LEVELS_INTERVAL_STEPS, max(1, shortest // _FEWEST_LEVEL_SAMPLES))
     melt_steps = _steps(block.melt, timestep_fs, "dynamics.melt")
     if block.melt_temperature_K and "melt" not in block.model_fields_set:
         raise InputError("dynamics.melt_temperature: also say for how long, as in melt: 5 ps.")
@@ -69,10 +71,8 @@ def _dynamics(
         barostat_time_fs=barostat_fs,
         melt_steps=melt_steps,
         melt_temperature_K=block.melt_temperature_K,
-        frame_interval_steps=interval("frame_interval", block.frame_interval),
-        levels_interval_steps=interval(
-            "levels_interval", block.levels_interval or Duration(levels_steps, in_steps=True)
-        ),
+        frame_interval_steps=interval("frame_interval", defaults.frame_interval_steps),
+        levels_interval_steps=interval("levels_interval", defaults.levels_interval_steps),
     )
 
 

@@ -12,11 +12,13 @@ _HARTREE_eV = 27.211386245988
 _KELVIN_PER_eV = 11604.518121550082
 _ATOMIC_TIME_fs = 2.4188843265857e-2
 _ATOMIC_PRESSURE_GPa = 29421.015697
+_LIGHT_cm_PER_fs = 2.99792458e-5
 
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.ASCII | re.DOTALL)
 _OTHER_SPELLINGS = {
     "au": "a.u.", "a.u": "a.u.", "kelvin": "K", "ryd": "Ry", "rydberg": "Ry", "hartree": "Ha",
     "g/cc": "g/cm3", "g/ml": "g/cm3", "gcm-3": "g/cm3", "kgm-3": "kg/m3", "step": "steps",
+    "1/cm": "cm-1", "/cm": "cm-1",
 }  # fmt: skip
 # In another letter case these are milli-units, or the reverse.
 _CASE_MATTERS = {"MPa", "Mbar", "meV"}
@@ -102,10 +104,30 @@ SMEARING = Dimension(
 ENERGY = Dimension(
     "energy", "0.5 eV", {"eV": 1.0, "meV": 1e-3, "Ry": _HARTREE_eV / 2, "Ha": _HARTREE_eV}
 )
+HARTREES = Dimension(
+    "energy", "0.03 a.u.", {"a.u.": 1.0, "Ha": 1.0, "Ry": 0.5, "eV": 1 / _HARTREE_eV}
+)
+ELECTRON_MASS = Dimension("mass", "400 a.u.", {"a.u.": 1.0})
+WAVENUMBER = Dimension("frequency", "300 cm-1", {"cm-1": 1.0, "THz": 1e-3 / _LIGHT_cm_PER_fs})
 MEMORY = Dimension(
     "memory", "8 GB", {"GB": 1.0, "MB": 1e-3, "TB": 1e3, "GiB": 2**30 / 1e9, "MiB": 2**20 / 1e9}
 )
 WALL_TIME = Dimension("wall time", "20 s", {"s": 1.0, "min": 60.0, "h": 3600.0})
+
+
+def wavenumber_per_cm(time_fs: float) -> float:
+    """Of the angular frequency 1/time. The relation is its own inverse."""
+    return 1 / (2 * math.pi * _LIGHT_cm_PER_fs * time_fs)
+
+
+class _TimeConstant(Dimension):
+    def parse(self, value: object) -> float:
+        number = super().parse(value)
+        is_frequency = self.split(value)[1] in WAVENUMBER.factors
+        return tidy(wavenumber_per_cm(number)) if is_frequency and number > 0 else number
+
+
+TIME_CONSTANT = _TimeConstant("time or frequency", "20 fs", TIME.factors | WAVENUMBER.factors)
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,20 @@ class Store:
             upsert=True,
         )
 
+    def add_imported_campaign(self, spec: CampaignSpec, origin: str) -> None:
+        """`origin` identifies the run. Its spec is replaced, since the run may have grown."""
+        self.add_campaign(spec)
+        self.database.campaigns.update_one(
+            {"_id": spec.id}, {"$set": {"origin": origin, "spec": spec.model_dump()}}
+        )
+
+    def find_imported(self, origin: str) -> Document | None:
+        found = self.database.campaigns.find_one({"origin": origin})
+        return found and readable(found, f"Campaign {found['_id']}")
+
+    def imported_ids(self) -> list[str]:
+        return self.database.campaigns.distinct("_id", {"origin": {"$exists": True}})
+
     def add_rungs(
         self, spec: CampaignSpec, rungs: list[Rung], seconds_per_step: Mapping[str, float]
     ) -> None:
@@ -47,6 +61,11 @@ class Store:
                 for order, rung in enumerate(rungs)
             ]
         )
+
+    def engines_of(self, campaign_ids: Iterable[str]) -> list[str]:
+        """The engines that these campaigns still need."""
+        unfinished = {"campaign_id": {"$in": list(campaign_ids)}, "state": {"$ne": "completed"}}
+        return self.database.rungs.distinct("engine", unfinished)
 
     def find_campaign(self, campaign_id: str) -> Document | None:
         found = self.database.campaigns.find_one({"_id": campaign_id})
@@ -162,7 +181,7 @@ def _new_rung(spec: CampaignSpec, rung: Rung, order: int, seconds_per_step: floa
 def _located_at(rung: Rung, summary: Document) -> dict[str, float | None]:
     """What range filters compare: the target of what a rung holds fixed, the mean of the rest."""
     held = {
-        "temperature": None if rung.ensemble == "nve" else rung.point.temperature_K,
+        "temperature": None if rung.ensemble in ("nve", "nph") else rung.point.temperature_K,
         "pressure": rung.point.pressure_GPa,
         "density": rung.point.density_g_cm3,
         "gap": None,

@@ -12,6 +12,8 @@ QUANTITIES = {
     "energy": "eV_per_atom",
     "enthalpy": "eV_per_atom",
     "gap": "eV",
+    "raw_pressure": "GPa",
+    "pulay": "GPa",
 }
 # A liquid does not rearrange in less, whatever the statistics of its vibrations suggest.
 SHORTEST_PRODUCTION_PS = 1.0

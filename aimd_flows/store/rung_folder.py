@@ -3,6 +3,7 @@
 import io
 import json
 import os
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ class Commit:
     frames: int = 0
     wall_seconds: float = 0.0
     valid_bytes: dict[str, int] = field(default_factory=dict)
+    notes: dict[str, dict[str, int]] = field(default_factory=dict)  # by text: count, last_step
 
 
 class RungFolder:
@@ -73,9 +75,11 @@ class RungFolder:
             LEVELS: "".join(map(_json_line, segment.levels)),
         }
         sizes = {name: self._append(name, text) for name, text in additions.items()}
-        commit = Commit(
-            end.step, before.frames + len(segment.frames), before.wall_seconds + wall_seconds, sizes
-        )
+        notes = dict(before.notes)
+        for note in segment.notes:
+            notes[note] = {"count": notes.get(note, {}).get("count", 0) + 1, "last_step": end.step}
+        frames = before.frames + len(segment.frames)
+        commit = Commit(end.step, frames, before.wall_seconds + wall_seconds, sizes, notes)
         arrays: dict[str, Any] = {
             "header": json.dumps({"schema": SCHEMA_VERSION} | asdict(commit)),
             "cell": end.atoms.cell.array,
@@ -88,21 +92,21 @@ class RungFolder:
         return commit
 
     def series(self) -> dict[str, np.ndarray]:
-        header, *rows = self._committed(SERIES).splitlines() or [""]
-        if not rows:
+        lines = self._committed(SERIES)
+        if not (header := next(lines, "").strip()):
             return {}
-        columns = np.loadtxt(rows, delimiter=",", ndmin=2).T
+        columns = np.loadtxt(lines, delimiter=",", ndmin=2).T
         series = dict(zip(header.split(","), columns, strict=True))
         return series | {"step": series["step"].astype(int)}
 
     def levels(self) -> list[Levels]:
-        rows = map(json.loads, self._committed(LEVELS).splitlines())
+        rows = map(json.loads, self._committed(LEVELS))
         return [Levels(row["step"], np.array(row["levels_eV"]), row["fermi_eV"]) for row in rows]
 
     def frames(self) -> list[Atoms]:
         import ase.io  # slow to import
 
-        text = self._committed(TRAJECTORY)
+        text = "".join(self._committed(TRAJECTORY))
         return list(ase.io.iread(io.StringIO(text), ":", format="extxyz")) if text else []
 
     def _append(self, name: str, text: str) -> int:
@@ -112,14 +116,16 @@ class RungFolder:
             os.fsync(file.fileno())
             return file.tell()
 
-    def _committed(self, name: str) -> str:
+    def _committed(self, name: str) -> Iterator[str]:
+        """The lines that count."""
         commit = self.last_commit()
-        if not commit.valid_bytes.get(name):
-            return ""
+        if not (left := commit.valid_bytes.get(name)):
+            return
+        self._require(name, (self.path / name).stat().st_size, commit)
         with (self.path / name).open("rb") as file:
-            data = file.read(commit.valid_bytes[name])
-        self._require(name, len(data), commit)
-        return data.decode()
+            while left > 0 and (line := file.readline()):
+                left -= len(line)
+                yield line.decode()
 
     def _require(self, name: str, size: int, commit: Commit) -> None:
         if size < commit.valid_bytes.get(name, 0):

@@ -1,35 +1,42 @@
 """From a rung's series and levels to what the database keeps: averages and bounded curves."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from ase.units import GPa
 
 from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV, density_of_states
-from aimd_flows.analysis.statistics import average
+from aimd_flows.analysis.statistics import Average
 from aimd_flows.engines.protocol import Levels
+from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.averages import Series, production_averages
+from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.rows import QUANTITIES, SHORTEST_PRODUCTION_PS
+from aimd_flows.store.rung_folder import RungFolder
 
 MOST_POINTS = 1000
 
-Series = Mapping[str, np.ndarray]
+
+def store_summary(
+    store: Store, spec: CampaignSpec, rung: Rung, folder: RungFolder, final: bool
+) -> None:
+    series = folder.series()
+    summary = summarise(series, rung, spec.structure.atoms, spec.dynamics.timestep_fs)
+    for note, seen in folder.last_commit().notes.items():
+        times = f"{seen['count']} times, the last " if seen["count"] > 1 else ""
+        summary["warnings"].append(f"{note} ({times}by step {seen['last_step']}).")
+    dos = production_dos(folder.levels(), rung) if final else None
+    curves = {"series": thinned(series), "dos": dos}
+    store.save_summary(rung_id(spec.id, rung.key), rung, summary, curves)
 
 
 def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dict[str, Any]:
     """Averages over the production steps done so far."""
-    in_production = series["step"] > rung.discarded_steps
-    production = {name: column[in_production] for name, column in series.items()}
-    samples = production | _per_atom(production, rung, atoms)
-    averages = {}
-    for name, unit in QUANTITIES.items():
-        values = samples.get(f"{name}_{unit}", np.empty(0))
-        if (sampled := values[~np.isnan(values)]).size:
-            averages[name] = average(sampled)._asdict()
-
+    averages = production_averages(series, rung, atoms)
     production_ps = max(0, int(series["step"][-1]) - rung.discarded_steps) * timestep_fs / 1000
-    unsettled = [name for name in averages if not averages[name]["reliable"]]
+    judged = averages.keys() - {"raw_pressure", "pulay"}
+    unsettled = [name for name in QUANTITIES if name in judged and not averages[name].reliable]
     warnings = []
     if production_ps < SHORTEST_PRODUCTION_PS:
         warnings.append(
@@ -38,42 +45,44 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
         )
     elif unsettled:
         warnings.append(f"Too short to settle, or still drifting: {', '.join(unsettled)}.")
-    too_short = bool(warnings)
-    if "gap" in averages and averages["gap"]["mean"] == 0:
-        warnings.append(
+    return {
+        "averages": {name: found._asdict() for name, found in averages.items()},
+        "production_ps": production_ps,
+        "too_short": bool(warnings),
+        "warnings": warnings + list(_caveats(series, rung, averages)),
+    }
+
+
+def _caveats(series: Series, rung: Rung, averages: Mapping[str, Average]) -> Iterator[str]:
+    if "gap" in averages and averages["gap"].mean == 0:
+        yield (
             "The gap is 0 at every step, as it must be with an odd number of electrons. "
             "This is no evidence of a metal."
         )
     if retried := np.count_nonzero(series.get("scf_retries", 0)):
-        warnings.append(
-            f"The SCF needed safer settings in {retried} of {len(in_production)} steps."
-        )
-    return {
-        "averages": averages,
-        "production_ps": production_ps,
-        "too_short": too_short,
-        "warnings": warnings,
-    }
-
-
-def _per_atom(series: Series, rung: Rung, atoms: int) -> dict[str, np.ndarray]:
-    # The potential energy is the electrons' free energy, E - TS.
-    electronic = series["potential_energy_eV"] + series.get("entropy_term_eV", 0.0)
-    energy = electronic + series["kinetic_energy_eV"]
-    applied_GPa = rung.point.pressure_GPa
-    pressure_GPa = series["pressure_GPa"] if applied_GPa is None else applied_GPa
-    enthalpy = energy + pressure_GPa * GPa * series["volume_A3"]
-    return {"energy_eV_per_atom": energy / atoms, "enthalpy_eV_per_atom": enthalpy / atoms}
+        yield f"The SCF needed safer settings in {retried} of {len(series['step'])} steps."
+    plane_waves = "pulay_GPa" in series and rung.point.pressure_GPa is None
+    if plane_waves and "pressure" in averages and "pulay" not in averages:
+        yield "The pressure has no Pulay correction, and may be too low by several GPa."
+    if "energy" in averages and np.isnan(series.get("entropy_term_eV", 0.0)).all():
+        yield "The electrons' entropy is not known, so energy and enthalpy include its −TS."
 
 
 def thinned(series: Series) -> dict[str, list[float | None]]:
-    """At most MOST_POINTS equally spaced rows, the last one among them."""
-    rows = len(series["step"])
-    stride = -(-rows // MOST_POINTS)
+    """At most MOST_POINTS rows, the last among them. Rare samples, as of the gap, are kept."""
+    count = len(series["step"])
+    rare = [rows for c in series.values() if (rows := np.flatnonzero(~np.isnan(c))).size < count]
+    parts = [np.arange(count), *(rows for rows in rare if rows.size)]
+    kept = np.unique(np.concatenate([_spaced(rows, MOST_POINTS // len(parts)) for rows in parts]))
     return {
-        name: [None if x != x else x for x in column[(rows - 1) % stride :: stride].tolist()]
+        name: [None if x != x else x for x in column[kept].tolist()]
         for name, column in series.items()
     }
+
+
+def _spaced(rows: np.ndarray, most: int) -> np.ndarray:
+    stride = -(-len(rows) // most)
+    return rows[(len(rows) - 1) % stride :: stride]
 
 
 def production_dos(levels: list[Levels], rung: Rung) -> dict[str, Any] | None:

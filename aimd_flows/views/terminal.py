@@ -14,6 +14,12 @@ _MEANS = {
     "H (eV/atom)": ("enthalpy", "eV_per_atom"),
     "gap (eV)": ("gap", "eV"),
 }
+_LIVE = {
+    "temperature_K": "{:.0f} K",
+    "pressure_GPa": "{:.2f} GPa",
+    "density_g_cm3": "{:.3f} g/cm3",
+    "gap_eV": "gap {:.2f} eV",
+}
 _BAR_WIDTH = 24
 
 
@@ -70,10 +76,6 @@ def progress_lines(rungs: list[Document]) -> list[str]:
 
 def _running(rung: Document) -> str:
     line = f"  {rung['plan']['key']}: step {steps_now(rung)}/{rung['planned_steps']}"
-    if live := rung["live"]:
-        line += (
-            f", now {live['temperature_K']:.0f} K, {live['pressure_GPa']:.2f} GPa, "
-            f"{live['density_g_cm3']:.3f} g/cm3"
-        )
-        line += f", gap {live['gap_eV']:.2f} eV" if "gap_eV" in live else ""
-    return line
+    live = rung["live"] or {}
+    now = [form.format(live[name]) for name, form in _LIVE.items() if name in live]
+    return f"{line}, now {', '.join(now)}" if now else line

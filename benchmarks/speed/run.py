@@ -28,7 +28,7 @@ JOBS = {
     "p16-cp2k-ranks": ("cp2k", "p16", 9, 5, {"ranks": 2}),
     "p16-cp2k-threads": ("cp2k", "p16", 9, 5, {"ranks": 1}),
     "p16-pyscf": ("stock_pyscf", "p16", 2, 0, {}),
-    "c32": ("ours", "c32", 200, 10, {}),
+    "c32": ("ours", "c32", 24, 10, {}),
     "c32-cp2k-ranks": ("cp2k", "c32", 7, 4, {"ranks": 2}),
     "c32-cp2k-threads": ("cp2k", "c32", 7, 4, {"ranks": 1}),
     "p64": ("ours", "p64", 16, 10, {}),
@@ -37,6 +37,7 @@ JOBS = {
     "p8": ("ours", "p8", 60, 10, {}),
     "p32": ("ours", "p32", 25, 10, {}),
     "p16-nve": ("ours", "p16", 500, 10, {"ensemble": "nve"}),
+    "c32-long": ("ours", "c32", 200, 10, {}),
     "c128": ("ours", "c128", 2, 0, {}),
     "c128-3GB": ("ours", "c128", 1, 0, {"memory_GB": 3.0}),
 }
@@ -109,7 +110,7 @@ def targets(rows):
     yield "64 P, GB", rows["p64"]["peak_GB"], 0, 4
     yield "64 P, fcc over cubic", rows["p64-fcc"]["seconds"] / rows["p64"]["seconds"], 0, 1.5
     yield "32 C, speed-up over CP2K", speed_up("c32", "cp2k"), 1.5, np.inf
-    yield "32 C, SCF retries", rows["c32"]["notes"]["SCF retries"], 0, 0
+    yield "32 C, SCF retries in 200 steps", rows["c32-long"]["notes"]["SCF retries"], 0, 0
     yield "128 C, GB", rows["c128"]["peak_GB"], 0, 16
     yield "128 C in blocks, GB", rows["c128-3GB"]["peak_GB"], 0, 3
     yield "16 P, NVE drift in meV/atom/ps", rows["p16-nve"]["drift"], -1, 1

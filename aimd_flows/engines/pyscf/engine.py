@@ -1,7 +1,10 @@
 """The engine protocol, served by `PySCFCalculator` and ASE's integrators."""
 
+import math
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,7 +14,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from aimd_flows.analysis.levels import homo_lumo_gap
 from aimd_flows.engines import ase_dynamics
-from aimd_flows.engines.protocol import Checkpoint, Estimate, Levels, Resources, Segment
+from aimd_flows.engines.protocol import Checkpoint, Estimate, Levels, Resources, Segment, clock
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.settings import PySCFSettings
@@ -22,27 +25,29 @@ from aimd_flows.spec.rungs import Conditions
 if TYPE_CHECKING:
     from aimd_flows.engines.pyscf.calculator import PySCFCalculator
 
-# (heaviest mass in amu, timestep in fs): about 30 steps to the fastest bond vibration.
-_TIMESTEPS = ((5.0, 0.25), (20.0, 0.5), (28.0, 1.0), (np.inf, 2.0))
 _RESULTS = ("energy", "free_energy", "forces", "stress")
 
 
 class PySCFEngine:
     packages: ClassVar[tuple[str, ...]] = ("pyscf", "vesin", "dftd3")
     segment_seconds: ClassVar[float] = 20.0
+    stop_seconds: ClassVar[float] = 4.0
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
         self._settings, self._resources = settings, resources
         self._live: tuple[Checkpoint, Conditions, ase_dynamics.Dynamics] | None = None
 
     @staticmethod
-    def resolve(block: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
+    def installation() -> str:
+        return f"pyscf {version('pyscf')}"
+
+    @staticmethod
+    def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
         return PySCFSettings.read(dict(block), "engine").resolved(atoms.get_chemical_symbols())
 
     def timescales(self, atoms: Atoms) -> Timescales:
-        lightest = atoms.get_masses().min()
         return Timescales(
-            next(timestep for mass, timestep in _TIMESTEPS if lightest < mass),
+            ase_dynamics.default_timestep_fs(atoms),
             ase_dynamics.DEFAULT_THERMOSTAT_TIME_FS,
             ase_dynamics.DEFAULT_BAROSTAT_TIME_FS,
         )
@@ -62,7 +67,9 @@ class PySCFEngine:
         folder: Path,
         on_step: Callable[[dict[str, float]], None],
         should_stop: Callable[[], bool],
+        seconds: float = math.inf,
     ) -> Segment:
+        deadline = time.monotonic() + seconds
         live, self._live = self._live, None
         unbroken = live is not None and live[0] is start and live[1] == conditions
         dynamics = live[2] if live and unbroken else self._restore(start, conditions)
@@ -78,14 +85,14 @@ class PySCFEngine:
                     raise
                 # Keep the steps that led here. The next segment meets the failure at its first.
                 return Segment(_checkpoint(dynamics, step - 1, {}), frames, series, levels)
-            clock = {"step": step, "time_fs": round(step * conditions.timestep_fs, 9)}
-            series.append(clock | dynamics.observe() | _electrons(calculator))
+            now = clock(step, conditions.timestep_fs)
+            series.append(now | dynamics.observe() | _electrons(calculator))
             if step % conditions.frame_interval_steps == 0:
-                frames.append(_frame(atoms, clock))
+                frames.append(_frame(atoms, now))
             if step % conditions.levels_interval_steps == 0:
                 levels.append(_levels(calculator, step))
             on_step(series[-1])
-            if should_stop():
+            if should_stop() or time.monotonic() > deadline:
                 break
         latest = {name: np.array(calculator.results[name]) for name in _RESULTS}
         latest["temperature_K"] = np.array(calculator.parameters.electronic_temperature_K)

@@ -13,7 +13,7 @@ from aimd_flows.errors import InputError
 # The coarse grid resolves the sharpest local pseudopotential: 27 Ry for P, 44 Ry for C.
 _COARSE_RESOLUTION = 5.0
 _SMALLEST_BLOCK = 8
-# Peak use beyond the arrays counted by name, as measured by benchmarks/engine_speed.py.
+# Peak use beyond the arrays counted by name, as measured by benchmarks/speed/run.py.
 _INTERPRETER_BYTES = 0.3e9
 _BYTES_A_GRID_POINT = 300
 _BYTES_A_MATRIX_ELEMENT = 280

@@ -4,19 +4,16 @@ The pseudopotential's form is that of Hartwigsen, Goedecker and Hutter, PRB 58, 
 Everything in this folder below the calculator is in atomic units.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import cache
 from math import factorial
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from pyscf.lib.exceptions import BasisNotFoundError
-from pyscf.pbc.gto import basis as basis_tables
-from pyscf.pbc.gto import pseudo as pseudo_tables
 from scipy.linalg import block_diag
 from scipy.special import eval_genlaguerre, gamma
 
+from aimd_flows.engines.pyscf.tables import basis_shells, named_potential
 from aimd_flows.errors import InputError
 
 # Fourier transforms of (r/r_loc)^(2i) exp(-r²/2r_loc²), as polynomials in (G r_loc)².
@@ -112,14 +109,15 @@ class Species:
 
 @cache
 def load_species(symbol: str, basis: str, pseudo: str) -> Species:
-    electrons_by_l, local_radius, _, local_terms, _, *channels = _pseudo_table(symbol, pseudo)
+    electrons_by_l, local_radius, local_terms, channels = named_potential(symbol, pseudo)
     shells = []
-    for l, *primitives in _basis_table(symbol, basis):
+    for l, *primitives in basis_shells(symbol, basis):
         exponents, *contractions = np.array(primitives, dtype=float).T
         shells += [_normalised_shell(l, exponents, weights) for weights in contractions]
     projectors = []
     couplings: list[np.ndarray] = [np.zeros((0, 0))]
-    for l, (radius, count, coupling) in enumerate(channels):
+    for l, (radius, coupling) in enumerate(channels):
+        count = len(coupling)
         exponent = np.array([0.5 / radius**2])
         projectors += [_normalised_shell(l, exponent, np.ones(1), k) for k in range(count)]
         couplings.append(np.kron(np.reshape(coupling, (count, count)), np.eye(2 * l + 1)))
@@ -138,28 +136,3 @@ def load_species(symbol: str, basis: str, pseudo: str) -> Species:
             f"gives {symbol}. Choose a larger basis."
         )
     return species
-
-
-def _pseudo_table(symbol: str, pseudo: str) -> list:
-    try:
-        return pseudo_tables.load(pseudo, symbol)
-    except (BasisNotFoundError, RuntimeError):
-        raise InputError(
-            f"The element {symbol} is not supported: PySCF has no {pseudo} pseudopotential for it. "
-            "Check the structure's elements, or try another xc."
-        ) from None
-
-
-def _basis_table(symbol: str, basis: str) -> list:
-    # PySCF would also take a path or an all-electron set here; neither suits a GTH potential.
-    if basis.replace("-", "").replace("_", "") not in basis_tables.ALIAS:
-        known = ", ".join(sorted(name.removesuffix(".dat") for name in basis_tables.ALIAS.values()))
-        raise InputError(f"basis: {basis!r} is not a GTH basis set. Choose one of {known}.")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return basis_tables.load(basis, symbol)
-    except (BasisNotFoundError, RuntimeError):
-        raise InputError(
-            f"basis: the element {symbol} is not supported by {basis}. Choose another basis; "
-            "gth-dzvp-molopt-sr covers the most elements."
-        ) from None

@@ -1,0 +1,64 @@
+"""`cpmd-inputs` and `import`, for CPMD on another machine."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aimd_flows.cli.options import HomeOption, JsonOption, SetOption, SpecArgument, note
+from aimd_flows.errors import InputError
+
+
+def cpmd_inputs(
+    spec: SpecArgument,
+    folder: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="A new folder.")],
+    overrides: SetOption = None,
+    home: HomeOption = None,
+) -> None:
+    """Write every rung's CPMD inputs, and a script that runs them."""
+    from aimd_flows.flows.importing import write_inputs
+    from aimd_flows.flows.plan import load_spec, make_plan
+
+    plan = make_plan(load_spec(spec, overrides or ()))
+    write_inputs(plan, folder)
+    for warning in plan.warnings:
+        note(warning)
+    note(
+        f"Wrote {len(plan.rungs)} rung(s). Run {folder / 'run.sh'} where CPMD is, then read the "
+        "folder back with `aimd-flows import`."
+    )
+
+
+def import_(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    name: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="For the campaign. Default: its own.")
+    ] = None,
+    md_input: Annotated[
+        Path | None, typer.Option("--input", metavar="FILE", help="The input that made the run.")
+    ] = None,
+    equilibration: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Left out of averages. Default: the first fifth."),
+    ] = None,
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Read a folder from `cpmd-inputs`, or any CPMD MD folder."""
+    from aimd_flows.flows.importing import Import
+    from aimd_flows.spec.units import Duration
+    from aimd_flows.store.connection import connect
+    from aimd_flows.store.documents import Store
+    from aimd_flows.store.home import Home
+    from aimd_flows.store.rows import rung_row
+    from aimd_flows.views import formats, terminal
+
+    try:
+        discarded = None if equilibration is None else Duration.parse(equilibration)
+    except InputError as error:
+        raise InputError(f"--equilibration: {error}") from None
+    found = Import(folder, name, md_input, discarded)
+    located = Home.locate(home)
+    store = Store(connect(located).database, located)
+    rows = [rung_row(rung) for rung in store.rungs({"campaign": found.into(store, note)})]
+    print(formats.as_json(rows) if as_json else terminal.results_tables(rows))

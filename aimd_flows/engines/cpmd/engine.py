@@ -1,0 +1,121 @@
+"""The engine protocol, served by the CPMD program."""
+
+import math
+import shlex
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from aimd_flows.engines.ase_dynamics import default_timestep_fs
+from aimd_flows.engines.cpmd import cost, outputs, physics, program, samples
+from aimd_flows.engines.cpmd.inputs import Inputs
+from aimd_flows.engines.cpmd.layout import Layout
+from aimd_flows.engines.cpmd.md_files import KBAR
+from aimd_flows.engines.cpmd.segment import SegmentRun
+from aimd_flows.engines.cpmd.settings import CPMDBlock, Settings
+from aimd_flows.engines.cpmd.state import State
+from aimd_flows.engines.protocol import Checkpoint, Estimate, Levels, Resources, Segment
+from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec.resolve import Timescales
+from aimd_flows.spec.rungs import Conditions
+from aimd_flows.spec.units import TIME_CONSTANT
+
+_THERMOSTAT_TIME_FS = TIME_CONSTANT.parse("300 cm-1")
+_LONGEST_CP_TIMESTEP_AU = 5
+_CP_FRAME_STEPS = 10
+_CP_LEVELS_FS = 100.0
+_MOST_TROUBLED_SEGMENTS = 5
+
+
+class CPMDEngine:
+    packages: ClassVar[tuple[str, ...]] = ()
+    segment_seconds: ClassVar[float] = 120.0
+    stop_seconds: ClassVar[float] = 60.0
+
+    def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
+        self._settings = Settings.model_validate(settings)
+
+    @staticmethod
+    def installation() -> str:
+        return shlex.join(program.command())
+
+    @staticmethod
+    def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
+        return CPMDBlock.read(dict(block), "engine").resolved(atoms, beside).model_dump()
+
+    def timescales(self, atoms: Atoms) -> Timescales:
+        times = _THERMOSTAT_TIME_FS, _THERMOSTAT_TIME_FS
+        if self._settings.method != "cp":
+            return Timescales(default_timestep_fs(atoms), *times)
+        stable_au = physics.longest_cp_timestep_fs(self._settings, True) / physics.FS_PER_AU
+        timestep_fs = (
+            min(_LONGEST_CP_TIMESTEP_AU, math.floor(1.8 * stable_au) / 2) * physics.FS_PER_AU
+        )
+        levels_steps = int(round(_CP_LEVELS_FS / timestep_fs, -2))
+        return Timescales(timestep_fs, *times, _CP_FRAME_STEPS, levels_steps)
+
+    def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
+        settings, variable_cell = self._settings, conditions.ensemble == "npt"
+        longest_fs = physics.longest_cp_timestep_fs(settings, variable_cell)
+        if settings.method == "cp" and conditions.timestep_fs >= longest_fs:
+            raise InputError(
+                f"dynamics.timestep: Car-Parrinello orbitals of mass {settings.electron_mass_au:g} "
+                f"a.u. are unstable at this cutoff from {longest_fs / physics.FS_PER_AU:.1f} a.u. "
+                f"({longest_fs:.3f} fs) up. Leave the timestep out, or use method: bo."
+            )
+        inputs = Inputs.first(settings, atoms, conditions)
+        # A fault in the user's template shows now.
+        inputs.wavefunction(), inputs.levels(), inputs.dynamics(conditions, 1, [], 0.0)
+        return cost.estimate(inputs, conditions)
+
+    def advance(
+        self,
+        start: Checkpoint,
+        conditions: Conditions,
+        max_steps: int,
+        folder: Path,
+        on_step: Callable[[dict[str, float]], None],
+        should_stop: Callable[[], bool],
+        seconds: float = math.inf,
+    ) -> Segment:
+        state = State.unpacked(start.state)
+        self._require_calm(state, start.step)
+        steps = min(max_steps, physics.longest_segment_steps(conditions, start.step))
+        if self._settings.method != "cp":  # which alone can be ended on time without loss
+            each = state.seconds_per_step or self.estimate(start.atoms, conditions).seconds_per_step
+            steps = max(1, int(min(steps, seconds / each)))
+        segment = SegmentRun(self._settings, start, conditions, folder)
+        return segment.run(steps, seconds, on_step, should_stop)
+
+    def _require_calm(self, state: State, step: int) -> None:
+        allowed = 0 if self._settings.on_heating == "stop" else _MOST_TROUBLED_SEGMENTS - 1
+        if state.troubled_segments > allowed:
+            again = f", for the {state.troubled_segments}th time in a row" if allowed else ""
+            raise RunError(
+                f"{state.trouble} at step {step}{again}. If the gap has closed, use method: "
+                "free-energy; otherwise try a shorter timestep or a smaller electron_mass."
+            )
+
+    def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:
+        inputs, layout = Inputs(self._settings, atoms, temperature_K), Layout(atoms)
+        folder.mkdir(parents=True, exist_ok=True)
+        inputs.write_pseudopotentials(folder)
+        sample = samples.take_sample(inputs, folder, restart=False, pulay=False)
+        if not sample.converged:
+            raise RunError(f"CPMD's electrons did not converge. See the outputs in {folder}.")
+        energy = outputs.total_energy_Ha(sample.wavefunction) * units.Hartree
+        forces = layout.vectors_back(outputs.forces_au(sample.wavefunction))
+        stress = -KBAR * layout.tensor_back(outputs.pressure_tensor_kbar(sample.wavefunction))
+        frame = atoms.copy()
+        frame.calc = SinglePointCalculator(
+            frame,
+            energy=energy,
+            free_energy=energy,
+            forces=forces * units.Hartree / units.Bohr,
+            stress=full_3x3_to_voigt_6_stress(stress),
+        )
+        return frame, sample.results(inputs, atoms.info.get("step", 0))[0]

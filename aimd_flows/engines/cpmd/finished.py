@@ -1,0 +1,146 @@
+"""Runs that were made without us, as the segments that a rung's folder stores."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.engines.cpmd import outputs, physics, samples
+from aimd_flows.engines.cpmd.by_hand import DYNAMICS_INPUT, Leg
+from aimd_flows.engines.cpmd.input_reader import MDInput, is_md_input, read_md_input
+from aimd_flows.engines.cpmd.inputs import Inputs
+from aimd_flows.engines.cpmd.layout import Layout
+from aimd_flows.engines.cpmd.md_files import MDFiles, series_rows, stamped
+from aimd_flows.engines.cpmd.settings import Settings
+from aimd_flows.engines.protocol import Checkpoint, Levels, Segment
+from aimd_flows.errors import InputError
+
+_ROWS_AT_A_TIME = 20_000
+_ATOM_FRAMES_AT_A_TIME = 100_000
+_HEAD_OF_OUTPUT_BYTES = 500_000
+_GAPS = "Steps are missing from ENERGIES"
+_VIRIAL_ONLY = (
+    "CPMD's isotropic barostat leaves out the kinetic pressure, so the pressure settles NkT/V "
+    "above the input's PRESSURE"
+)
+
+
+@dataclass(frozen=True)
+class FinishedRun:
+    files: MDFiles
+    columns: dict[str, np.ndarray]
+    timestep_fs: float
+    first_step: int  # CPMD's step numbers are shifted by this
+    levels: list[Levels]
+    notes: list[str]
+    versions: dict[str, str]
+    atoms: Atoms  # stands in for the last frame if there is none
+
+    @property
+    def last_step(self) -> int:
+        return self.first_step + int(self.files.steps[-1])
+
+    def segments(self) -> Iterator[Segment]:
+        """In pieces of bounded size. Their checkpoints are good only once the last is stored."""
+        last = self.atoms
+        frames = self.files.frames()
+        while piece := list(islice(frames, max(1, _ATOM_FRAMES_AT_A_TIME // len(last)))):
+            timed = [stamped(frame, self.first_step + n, self.timestep_fs) for n, frame in piece]
+            last = timed[-1].copy()
+            yield Segment(Checkpoint(last, self.last_step), timed, [], [])
+        end = Checkpoint(last, self.last_step)
+        rows = series_rows(self.files.steps, self.columns, self.first_step, self.timestep_fs)
+        while some := list(islice(rows, _ROWS_AT_A_TIME)):
+            yield Segment(end, [], some, [])
+        yield Segment(end, [], [], self.levels, self.notes, self.versions)
+
+
+def find_md_input(folder: Path, named: Path | None) -> tuple[Path, MDInput]:
+    """The input that describes a folder's dynamics. If there are several, they must agree."""
+    if named is not None:
+        path = named if named.is_file() else folder / named
+        if not is_md_input(path):
+            raise InputError(f"--input: {named} is not a CPMD input with MOLECULAR DYNAMICS in it.")
+        return path, read_md_input(path)
+    found = {path: read_md_input(path) for path in sorted(folder.iterdir()) if is_md_input(path)}
+    if not found:
+        raise InputError(
+            f"{folder} holds no CPMD input with MOLECULAR DYNAMICS in it, which is needed for the "
+            "species, cell and timestep. Name it with --input."
+        )
+    if len({md.conditions for md in found.values()}) > 1:
+        raise InputError(
+            f"The inputs {', '.join(path.name for path in found)} differ in system, timestep or "
+            "state point. Name with --input the one that made the steps to be averaged, and leave "
+            "out the earlier ones with --equilibration."
+        )
+    return next(iter(found.items()))
+
+
+def read_own_run(folder: Path, md: MDInput) -> FinishedRun:
+    """A folder that a person set up. Its steps are numbered from 1, wherever CPMD began."""
+    files = MDFiles(folder, md.atoms, Layout(md.atoms, as_given=True))
+    head = _head_of_output(folder)
+    freedom = re.search(r"DEGREES OF FREEDOM FOR SYSTEM: +(\d+)", head)
+    columns = files.series(int(freedom[1]) if freedom else None)
+    if md.pressure_GPa is not None and not files.has_cells:
+        raise InputError(f"{folder}: the cell was variable, and its CELL file is missing or empty.")
+    notes = [_GAPS] if np.any(np.diff(files.steps) > 1) else []
+    columns["pulay_GPa"] = np.full(len(files.steps), np.nan)  # it applies, and is not known
+    if md.method == "free-energy":
+        columns["entropy_term_eV"] = columns["pulay_GPa"]
+    if md.isotropic_npt:
+        kinetic = physics.kinetic_pressure_GPa(
+            len(md.atoms), columns["temperature_K"].mean(), columns["volume_A3"]
+        )
+        columns["applied_pressure_GPa"] = (md.pressure_GPa or 0.0) + kinetic
+        notes.append(_VIRIAL_ONLY)
+    first_step, versions = 1 - int(files.steps[0]), {"cpmd": outputs.version(head)}
+    return FinishedRun(files, columns, md.timestep_fs, first_step, [], notes, versions, md.atoms)
+
+
+def read_leg(root: Path, leg: Leg, settings: Settings, outline: Atoms) -> FinishedRun | None:
+    """A leg of a folder that `cpmd-inputs` wrote, or None if it has not begun."""
+    folder = root / leg.folder
+    if not (folder / "ENERGIES").is_file() or not (folder / "ENERGIES").stat().st_size:
+        return None
+    # The script has put the cell that the leg really had into its inputs.
+    volume = read_md_input(folder / DYNAMICS_INPUT).atoms.cell.volume
+    atoms = outline.copy()
+    atoms.set_cell(atoms.cell * np.cbrt(volume / atoms.cell.volume), scale_atoms=True)
+    inputs = Inputs.first(settings, atoms, leg.conditions)
+    files = MDFiles(folder, atoms, Layout(atoms))
+    columns = files.series()
+    for name, value in samples.unsampled_columns(inputs).items():
+        columns[name] = np.full(len(files.steps), value)
+    levels, notes = [], [_GAPS] if len(files.steps) < files.steps[-1] else []
+    steps = leg.first_step + files.steps
+    for row in np.flatnonzero(steps % leg.conditions.levels_interval_steps == 0):
+        refined, printed, pulay = (
+            outputs.finished_output(folder / f"{task}-{steps[row]}.out")
+            for task in ("refine", "levels", "pulay")
+        )
+        if refined and printed:
+            found, extra = samples.Sample(refined, printed, pulay).results(inputs, int(steps[row]))
+            levels.append(found)
+            for name, value in extra.items():
+                columns[name][row] = value
+        elif row < len(steps) - 1:
+            notes.append(samples.NOT_CONVERGED)
+    versions = {"cpmd": outputs.version(_head_of_output(folder))}
+    timestep_fs = leg.conditions.timestep_fs
+    return FinishedRun(files, columns, timestep_fs, leg.first_step, levels, notes, versions, atoms)
+
+
+def _head_of_output(folder: Path) -> str:
+    """The beginning of an output of the dynamics, whatever it is called."""
+    for path in sorted(filter(Path.is_file, folder.iterdir())):
+        with path.open("rb") as file:
+            head = file.read(_HEAD_OF_OUTPUT_BYTES)
+        if b"PROGRAM CPMD STARTED" in head and b"DEGREES OF FREEDOM FOR SYSTEM" in head:
+            return head.decode(errors="replace")
+    return ""

@@ -1,0 +1,158 @@
+"""CPMD's input files for one system, from templates/cpmd/input.inp.j2 or the user's own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from jinja2 import TemplateError
+
+from aimd_flows.engines.cpmd import physics, pseudopotentials
+from aimd_flows.engines.cpmd.layout import Layout, cell_parameters
+from aimd_flows.engines.cpmd.settings import LINE_LENGTH, Settings
+from aimd_flows.errors import InputError
+from aimd_flows.shipped import render_template, render_text
+from aimd_flows.spec import units
+from aimd_flows.spec.rungs import Conditions
+
+_EWALD_REACH_BOHR = 8.0  # of CPMD's real-space sum, at its default width of the ions
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """`reference_a` is the reference cell's first length in bohr, or None for a fixed cell."""
+
+    settings: Settings
+    atoms: Atoms
+    temperature_K: float
+    reference_a: float | None = None
+
+    @classmethod
+    def first(cls, settings: Settings, atoms: Atoms, conditions: Conditions) -> "Inputs":
+        """For a start from these atoms, with a new reference cell if one is needed."""
+        reference_a = physics.REFERENCE_MARGIN * Layout(atoms).cell(atoms)[0, 0]
+        npt = conditions.ensemble == "npt"
+        return cls(settings, atoms, conditions.temperature_K, reference_a if npt else None)
+
+    def wavefunction(self, restart: Sequence[str] = ()) -> str:
+        """Converge the electrons, and print energy, forces and stress."""
+        return self._render("wavefunction", restart)
+
+    def converged_wavefunction(self, restart: Sequence[str] = ()) -> str:
+        """The same at the high cutoff of the Pulay correction."""
+        return self._render("wavefunction", restart, cutoff_Ry=self.settings.pulay_cutoff_Ry)
+
+    def levels(self) -> str:
+        """Kohn-Sham levels, with empty ones, from the RESTART of a converged wavefunction."""
+        occupied = ceil(self.settings.electrons(self.atoms) / 2)
+        states = max(occupied + self.settings.empty_states, self._states)
+        return self._render("levels", self.electrons_and_atoms, states=states)
+
+    def dynamics(
+        self,
+        conditions: Conditions,
+        steps: int,
+        restart: Sequence[str],
+        electron_target_Ha: float,
+        quench: Sequence[str] = (),
+        sample: int = 1,
+    ) -> str:
+        every_step = self.settings.method != "cp" or conditions.ensemble == "npt"
+        return self._render(
+            "dynamics",
+            restart,
+            ensemble=conditions.ensemble,
+            steps=steps,
+            timestep_au=conditions.timestep_fs / physics.FS_PER_AU,
+            ion_frequency_per_cm=units.wavenumber_per_cm(conditions.thermostat_time_fs),
+            cell_frequency_per_cm=units.wavenumber_per_cm(conditions.barostat_time_fs),
+            electron_target_Ha=electron_target_Ha,
+            pressure_kbar=10 * physics.input_pressure_GPa(self.settings, self.atoms, conditions),
+            cell_mass_au=self.settings.cell_mass_ratio
+            * self.atoms.get_masses().sum()
+            * physics.ELECTRON_MASSES_PER_AMU,
+            quench=list(quench),
+            sample=sample,
+            stress_sample=sample if every_step else conditions.frame_interval_steps,
+        )
+
+    @property
+    def _electrons(self) -> list[str]:
+        return ["WAVEFUNCTION"] + ["DENSITY"] * (self.settings.method == "free-energy")
+
+    @property
+    def electrons_and_atoms(self) -> list[str]:
+        """The RESTART items that bring back one configuration."""
+        return [*self._electrons, "COORDINATES", *(["CELL"] if self.reference_a else [])]
+
+    @property
+    def first_start(self) -> list[str]:
+        """The RESTART items for converged electrons, and atoms from a GEOMETRY file."""
+        return [*self._electrons, "GEOFILE"]
+
+    def continuation(self, ensemble: str, thermostats: bool = True) -> list[str]:
+        """The RESTART items that carry the dynamics on."""
+        items = [*self.electrons_and_atoms, "VELOCITIES"]
+        if self.settings.method == "bo":
+            items.append("EXTRAP")
+        if thermostats and ensemble != "nve":
+            items += ["NOSEP"] + ["NOSEE"] * (self.settings.method == "cp")
+            items += ["NOSEC"] * (ensemble == "npt")
+        return items
+
+    def write_pseudopotentials(self, folder: Path) -> None:
+        for symbol, chosen in self.settings.pseudopotentials.items():
+            data = pseudopotentials.contents(symbol, self.settings.xc, chosen)
+            (folder / chosen.file).write_bytes(data)
+
+    @property
+    def _states(self) -> int:
+        return physics.states(self.settings, self.atoms, self.temperature_K)
+
+    def _render(self, task: str, restart: Sequence[str], **particular: Any) -> str:
+        settings, layout = self.settings, Layout(self.atoms)
+        cell = layout.cell(self.atoms)
+        narrowest = 1 / np.linalg.norm(np.linalg.inv(cell), axis=0).max()
+        values = {
+            "task": task,
+            "restart": list(restart),
+            "settings": settings.model_dump(),
+            "functional": pseudopotentials.FUNCTIONALS[settings.xc][0],
+            "temperature_K": self.temperature_K,
+            "smearing_K": physics.smearing_K(settings, self.temperature_K),
+            "states": self._states,
+            "cutoff_Ry": settings.npt_cutoff_Ry if self.reference_a else settings.cutoff_Ry,
+            "cell": cell_parameters(cell),
+            "reference_a": self.reference_a,
+            "ewald_cells": max(0, ceil(_EWALD_REACH_BOHR / narrowest - 0.5)),
+            "species": self._species(layout),
+        } | particular
+        if settings.template is None:
+            return render_template("cpmd/input.inp.j2", **values)
+        return _own_template(settings.template, values)
+
+    def _species(self, layout: Layout) -> list[dict[str, Any]]:
+        grouped, positions = self.atoms[layout.order], layout.positions(self.atoms)
+        return [
+            self.settings.pseudopotentials[symbol].model_dump()
+            | {"symbol": symbol, "mass_amu": float(grouped.get_masses()[members[0]])}
+            | {"positions": positions[members].tolist()}
+            for symbol, members in grouped.symbols.indices().items()
+        ]
+
+
+def _own_template(template: str, values: dict[str, Any]) -> str:
+    try:
+        text = render_text(template, **values)
+    except (TemplateError, ArithmeticError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"engine.template: {error}. Correct the template.") from None
+    for line in text.splitlines():
+        if len(line.rstrip()) > LINE_LENGTH:
+            raise InputError(
+                f"engine.template: CPMD would drop the end of {line[:40]!r}…, past column "
+                f"{LINE_LENGTH}. Split the line."
+            )
+    return text if text.endswith("\n") else text + "\n"

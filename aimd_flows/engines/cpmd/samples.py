@@ -1,0 +1,66 @@
+"""What is computed on a sampled frame: Kohn-Sham levels, and the Pulay correction."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from ase import units
+
+from aimd_flows.analysis.fermi import entropy, fermi_dirac, fermi_level
+from aimd_flows.analysis.levels import homo_lumo_gap
+from aimd_flows.engines.cpmd import outputs, physics, program
+from aimd_flows.engines.cpmd.inputs import Inputs
+from aimd_flows.engines.protocol import Levels
+
+# The columns that only a sampled step fills.
+UNSAMPLED = dict.fromkeys(["gap_eV", "fermi_eV", "pulay_GPa"], np.nan)
+NOT_CONVERGED = "The electrons of a sampled frame did not converge, and it was left out"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """CPMD's outputs for one frame."""
+
+    wavefunction: str
+    levels: str
+    high_cutoff: str | None
+
+    @property
+    def converged(self) -> bool:
+        return all(map(outputs.converged, (self.wavefunction, self.levels, self.high_cutoff or "")))
+
+    def results(self, inputs: Inputs, step: int) -> tuple[Levels, dict[str, float]]:
+        """The levels, and this step's extra columns."""
+        settings, levels_eV = inputs.settings, outputs.levels_eV(self.levels)
+        electrons = settings.electrons(inputs.atoms)
+        # With whole occupations CPMD's chemical potential is merely the highest filled level.
+        kT_eV = units.kB * physics.smearing_K(settings, inputs.temperature_K)
+        fermi_eV = fermi_level(levels_eV, electrons, kT_eV)
+        columns = {"gap_eV": homo_lumo_gap(levels_eV, electrons), "fermi_eV": fermi_eV}
+        if settings.method == "free-energy":
+            columns["entropy_term_eV"] = kT_eV * entropy(fermi_dirac(levels_eV, fermi_eV, kT_eV))
+        if self.high_cutoff:
+            high, low = map(outputs.pressure_tensor_kbar, (self.high_cutoff, self.wavefunction))
+            columns["pulay_GPa"] = 0.1 * np.trace(high - low) / 3
+        return Levels(step, levels_eV, fermi_eV), columns
+
+
+def unsampled_columns(inputs: Inputs) -> dict[str, float]:
+    smeared = inputs.settings.method == "free-energy"
+    return UNSAMPLED | {"entropy_term_eV": np.nan if smeared else 0.0}
+
+
+def wants_pulay(inputs: Inputs, sample_number: int) -> bool:
+    """It is costly and barely depends on the frame, so it is taken on samples 1, 2, 4, 8…"""
+    possible = inputs.settings.pulay_cutoff_Ry is not None and inputs.reference_a is None
+    return possible and sample_number.bit_count() == 1
+
+
+def take_sample(inputs: Inputs, folder: Path, restart: bool, pulay: bool) -> Sample:
+    """With `restart`, the folder's RESTART holds this frame. It is replaced in any case."""
+    start = inputs.electrons_and_atoms if restart else []
+    return Sample(
+        program.run(folder, "refine", inputs.wavefunction(start)),
+        program.run(folder, "levels", inputs.levels()),
+        program.run(folder, "pulay", inputs.converged_wavefunction()) if pulay else None,
+    )

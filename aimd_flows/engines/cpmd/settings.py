@@ -1,0 +1,200 @@
+"""The `engine` block of a campaign file, for CPMD, and what it resolves to."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from ase import Atoms
+from pydantic import Field, field_validator
+
+from aimd_flows.engines.cpmd import pseudopotentials
+from aimd_flows.engines.cpmd.pseudopotentials import FUNCTIONALS, GTH, Pseudopotential
+from aimd_flows.errors import InputError
+from aimd_flows.spec import units
+from aimd_flows.spec.blocks import Block, above_zero, one_of
+from aimd_flows.spec.campaign import Record
+
+LINE_LENGTH = 80  # CPMD silently drops the rest of a line
+_LARGEST_TEMPLATE_BYTES = 100_000
+_PULAY_CUTOFF_RY = 120.0
+
+Cutoff = Annotated[float, above_zero(units.CUTOFF)]
+Hartrees = Annotated[float, above_zero(units.HARTREES)]
+
+
+class Settings(Record):
+    """Every default filled in. docs/cpmd-engine.md explains each."""
+
+    method: str
+    xc: str
+    cutoff_Ry: float
+    pseudopotentials: dict[str, Pseudopotential]
+    npt_cutoff_Ry: float
+    step_height_Ry: float
+    step_width_Ry: float
+    cell_mass_ratio: float
+    offset_kinetic_pressure: bool
+    chain_length: int
+    electron_mass_au: float
+    electron_frequency_per_cm: float
+    electron_target_Ha: float | None  # None: Blöchl and Parrinello's
+    electron_limit: float
+    on_heating: str
+    electronic_temperature_K: float | None  # None: the ions'
+    scf_tolerance: float
+    empty_states: int
+    pulay_cutoff_Ry: float | None
+    keywords: dict[str, list[str]]
+    template: str | None  # its text
+
+    def electrons(self, atoms: Atoms) -> int:
+        return sum(self.pseudopotentials[symbol].valence for symbol in atoms.symbols)
+
+
+class FileBlock(Block):
+    file: str | None = None
+    lmax: Annotated[str, one_of("s", "p", "d", "f")] | None = None
+
+
+class KeywordsBlock(Block):
+    cpmd: list[str] = []
+    dft: list[str] = []
+    system: list[str] = []
+    atoms: list[str] = []
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _lines(cls, given: Any) -> Any:
+        items = given if isinstance(given, list) else [given]
+        if not all(isinstance(item, str) for item in items):
+            raise InputError("give a list of input lines, as in [MAXITER, 200].")
+        lines = [line.strip() for item in items for line in item.splitlines() if line.strip()]
+        for line in lines:
+            if (
+                len(line) >= LINE_LENGTH
+                or "&" in line
+                or not (line.isascii() and line.isprintable())
+            ):
+                raise InputError(
+                    f"{line[:40]!r} cannot go in a section. Use plain ASCII lines of under "
+                    f"{LINE_LENGTH} characters, with no '&'."
+                )
+        return lines
+
+
+class CPMDBlock(Block):
+    method: Annotated[str, one_of("bo", "cp", "free-energy")] = "bo"
+    xc: Annotated[str, one_of(*FUNCTIONALS)] = "blyp"
+    cutoff_Ry: Cutoff | None = Field(None, alias="cutoff")
+    pseudopotentials: dict[str, FileBlock] = {}
+    npt_cutoff_Ry: Cutoff | None = Field(None, alias="npt_cutoff")
+    step_height_Ry: Cutoff = Field(40.0, alias="step_height")
+    step_width_Ry: Cutoff = Field(6.0, alias="step_width")
+    cell_mass_ratio: float = Field(1.0, gt=0)
+    offset_kinetic_pressure: bool = True
+    chain_length: int = Field(4, ge=2, le=10)
+    electron_mass_au: Annotated[float, above_zero(units.ELECTRON_MASS)] | None = Field(
+        None, alias="electron_mass"
+    )
+    electron_frequency_per_cm: Annotated[float, above_zero(units.WAVENUMBER)] = Field(
+        15000.0, alias="electron_frequency"
+    )
+    electron_target_Ha: Hartrees | None = Field(None, alias="electron_target")
+    electron_limit: float = Field(3.0, gt=0)
+    on_heating: Annotated[str, one_of("quench", "stop")] = "quench"
+    electronic_temperature_K: Annotated[float, above_zero(units.SMEARING)] | None = Field(
+        None, alias="electronic_temperature"
+    )
+    scf_tolerance: float | None = Field(None, gt=0, lt=1)
+    empty_states: int | None = Field(None, ge=1, le=100_000)
+    pulay: bool = True
+    pulay_cutoff_Ry: Cutoff | None = Field(None, alias="pulay_cutoff")
+    keywords: KeywordsBlock = KeywordsBlock.model_construct()
+    template: str | None = None
+
+    @field_validator("xc", mode="before")
+    @classmethod
+    def _cpmd_spelling(cls, given: Any) -> Any:
+        return "bp86" if str(given).lower() == "bp" else given
+
+    @field_validator("pseudopotentials", mode="before")
+    @classmethod
+    def _file_names_alone(cls, given: Any) -> Any:
+        if isinstance(given, str) and given.lower() == GTH:
+            return {GTH: {"file": GTH}}
+        if not isinstance(given, dict):
+            raise InputError("give gth, or a file for each element, as in {P: P_MT_BLYP.psp}.")
+        return {key: {"file": v} if isinstance(v, str) else v for key, v in given.items()}
+
+    def resolved(self, atoms: Atoms, beside: Path) -> Settings:
+        chosen = self._pseudopotentials(atoms)
+        cutoff_Ry = self.cutoff_Ry or _suitable_cutoff_Ry(chosen)
+        npt_cutoff_Ry = self.npt_cutoff_Ry or cutoff_Ry + max(10.0, 0.2 * cutoff_Ry)
+        pulay_cutoff_Ry = self.pulay_cutoff_Ry or max(_PULAY_CUTOFF_RY, 2 * cutoff_Ry)
+        for key, value in (("npt_cutoff", npt_cutoff_Ry), ("pulay_cutoff", pulay_cutoff_Ry)):
+            if value <= cutoff_Ry:
+                raise InputError(f"engine.{key}: give more than the cutoff of {cutoff_Ry:g} Ry.")
+        if self.electronic_temperature_K and self.method != "free-energy":
+            raise InputError(
+                "engine.electronic_temperature: only method: free-energy smears the electrons. "
+                "Choose that method, or remove this key."
+            )
+        heavy = atoms.get_masses().min() > 28
+        settings = Settings.model_validate(
+            {name: getattr(self, name) for name in Settings.model_fields}
+            | {
+                "cutoff_Ry": cutoff_Ry,
+                "pseudopotentials": chosen,
+                "npt_cutoff_Ry": npt_cutoff_Ry,
+                "electron_mass_au": self.electron_mass_au or (1000.0 if heavy else 400.0),
+                "scf_tolerance": self.scf_tolerance
+                or (1e-5 if self.method == "free-energy" else 1e-6),
+                "empty_states": self.empty_states or max(8, 3 * len(atoms) // 2),
+                "pulay_cutoff_Ry": pulay_cutoff_Ry if self.pulay else None,
+                "keywords": self.keywords.model_dump(),
+                "template": _template_text(beside / Path(self.template).expanduser())
+                if self.template
+                else None,
+            }
+        )
+        if settings.electrons(atoms) % 2 and self.method != "free-energy":
+            raise InputError(
+                f"engine.method: {self.method} needs an even number of electrons, not "
+                f"{settings.electrons(atoms)}. Use method: free-energy, or change the atoms."
+            )
+        return settings
+
+    def _pseudopotentials(self, atoms: Atoms) -> dict[str, Pseudopotential]:
+        elements = sorted(set(atoms.symbols))
+        if absent := sorted(self.pseudopotentials.keys() - {GTH, *elements}):
+            raise InputError(
+                f"engine.pseudopotentials: the structure has no {absent[0]!r}, "
+                f"only {', '.join(elements)}."
+            )
+        chosen = {}
+        for symbol in elements:
+            if np.ptp(atoms.get_masses()[atoms.symbols == symbol]) > 0:
+                raise InputError(f"structure: CPMD needs one mass for all {symbol} atoms.")
+            block = self.pseudopotentials.get(symbol) or self.pseudopotentials.get(GTH)
+            file, lmax = (block.file, block.lmax) if block else (None, None)
+            chosen[symbol] = pseudopotentials.choose(symbol, self.xc, file, lmax and lmax.upper())
+        return chosen
+
+
+def _suitable_cutoff_Ry(chosen: dict[str, Pseudopotential]) -> float:
+    for pseudopotential in chosen.values():
+        if pseudopotential.cutoff_Ry is None:
+            raise InputError(
+                f"engine.cutoff: no default is known for {pseudopotential.file}. Give one that "
+                "you have found to converge, as in cutoff: 70 Ry."
+            )
+    return max(pseudopotential.cutoff_Ry or 0.0 for pseudopotential in chosen.values())
+
+
+def _template_text(path: Path) -> str:
+    if not path.is_file() or path.stat().st_size > _LARGEST_TEMPLATE_BYTES:
+        raise InputError(f"engine.template: {path} is not a file of under 100 kB.")
+    try:
+        return path.read_text(encoding="utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError(f"engine.template: save {path} as UTF-8.") from None

@@ -1,0 +1,174 @@
+"""CPMD runs that were made elsewhere: inputs out, and results back in."""
+
+import hashlib
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock
+
+from aimd_flows import __version__
+from aimd_flows.engines.cpmd import by_hand
+from aimd_flows.engines.cpmd.finished import FinishedRun, find_md_input, read_leg, read_own_run
+from aimd_flows.engines.cpmd.settings import Settings
+from aimd_flows.errors import InputError
+from aimd_flows.flows.described import describe_run
+from aimd_flows.flows.plan import Plan
+from aimd_flows.flows.start import outline, starting_atoms
+from aimd_flows.flows.submit import require_unchanged
+from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.campaign_file import checked_name
+from aimd_flows.spec.rungs import Rung, plan_rungs
+from aimd_flows.spec.units import Duration
+from aimd_flows.store.documents import Store, rung_id
+from aimd_flows.store.home import RUNG_FILE, read_json, write_json
+from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.store.summary import store_summary
+
+_CAMPAIGN_FILE = "campaign.json"
+_RESULT_FILES = ("ENERGIES", "*TRAJECTORY", "STRESS", "CELL", "levels-*.out", "pulay-*.out")
+
+
+def write_inputs(plan: Plan, folder: Path) -> None:
+    spec = plan.spec
+    if spec.engine["name"] != "cpmd":
+        raise InputError("engine.name: these inputs are for cpmd. Add --set engine=cpmd.")
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"-o: {folder} exists and is not an empty folder. Name a new one.")
+    draft = folder.resolve().with_name(f".{folder.resolve().name}.new")
+    shutil.rmtree(draft, ignore_errors=True)
+    try:
+        by_hand.write_folder(spec, plan.rungs, lambda rung: starting_atoms(spec, rung), draft)
+        write_json(draft / _CAMPAIGN_FILE, {"spec": spec.model_dump()})
+        folder.mkdir(exist_ok=True)
+        for path in draft.iterdir():
+            shutil.move(path, folder / path.name)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+class Import:
+    """A folder, read and checked. Nothing is stored until `into` is called."""
+
+    def __init__(
+        self, folder: Path, name: str | None, md_input: Path | None, equilibration: Duration | None
+    ) -> None:
+        if not folder.is_dir():
+            raise InputError(f"{folder}: there is no such folder.")
+        self._named = name is not None
+        self._runs: dict[str, list[FinishedRun]] = {}
+        if (folder / _CAMPAIGN_FILE).is_file():
+            if md_input or equilibration:
+                raise InputError("--input and --equilibration: this folder's campaign fixes both.")
+            self.spec = self._read_campaign(folder)
+        else:
+            path, md = find_md_input(folder, md_input)
+            run = read_own_run(folder, md)
+            self.spec = describe_run(folder.resolve().name, path.name, md, run, equilibration)
+            self._runs[plan_rungs(self.spec)[0].key] = [run]
+        self.spec = self.spec.model_copy(update={"name": checked_name(name or self.spec.name)})
+        # What a run begins with tells it from all others, however far it has gone on since.
+        first = next(iter(self._runs.values()))[0].files
+        self._origin = hashlib.sha256(first.energies[0].tobytes()).hexdigest()
+
+    def _read_campaign(self, folder: Path) -> CampaignSpec:
+        try:
+            spec = CampaignSpec.model_validate(read_json(folder / _CAMPAIGN_FILE)["spec"])
+            settings = Settings.model_validate(spec.engine)
+        except (KeyError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{folder / _CAMPAIGN_FILE} is not from `cpmd-inputs`.") from None
+        atoms = outline(spec.structure, spec.structure.density_g_cm3)
+        for rung in plan_rungs(spec):
+            runs = (read_leg(folder, leg, settings, atoms) for leg in by_hand.legs(spec, rung))
+            if begun := [run for run in runs if run]:
+                self._runs[rung.key] = begun
+        if not self._runs:
+            raise InputError(f"{folder}: nothing has run yet. Run its {by_hand.SCRIPT} first.")
+        return spec
+
+    def into(self, store: Store, say: Callable[[str], None]) -> str:
+        """Store what is new, and give the campaign's name."""
+        with FileLock(store.home.folder("campaigns") / ".submit.lock"):
+            spec = self._campaign_in(store, say)
+            rungs = plan_rungs(spec)
+            store.home.folder("campaigns", spec.id)
+            stored = {rung["_id"]: rung for rung in store.rungs({"campaign_id": spec.id})}
+            for rung in rungs:
+                known = stored.get(rung_id(spec.id, rung.key))
+                if known and known["steps"] > self._steps(rung):
+                    raise InputError(
+                        f"{spec.name} already holds {known['steps']} steps of {rung.key}, and this "
+                        f"folder only {self._steps(rung)}. Nothing was changed."
+                    )
+            write_json(store.home.campaign_file(spec.id), {"spec": spec.model_dump()})
+            store.add_imported_campaign(spec, self._origin)
+            store.add_rungs(spec, rungs, dict.fromkeys((rung.key for rung in rungs), 0.0))
+            changed = [
+                rung for rung in rungs if rung.key in self._runs and self._store(store, spec, rung)
+            ]
+        say(
+            f"Imported {len(changed)} rung(s) into {spec.name}."
+            if changed
+            else f"{spec.name} has all of this already."
+        )
+        return spec.name
+
+    def _steps(self, rung: Rung) -> int:
+        return self._runs[rung.key][-1].last_step if rung.key in self._runs else 0
+
+    def _campaign_in(self, store: Store, say: Callable[[str], None]) -> CampaignSpec:
+        spec = self.spec
+        if same := store.find_imported(self._origin):
+            if self._named and same["name"] != spec.name:
+                say(f"This run was imported before as {same['name']}, and keeps that name.")
+            spec = spec.model_copy(update={"name": same["name"]})
+            if spec.structure.builder or spec.structure.content:
+                require_unchanged(spec, same["spec"])
+        elif store.find_campaign(spec.id) or store.home.campaign_file(spec.id).exists():
+            raise InputError(f"name: another campaign is called {spec.name!r}. Give a new --name.")
+        return spec
+
+    def _store(self, store: Store, spec: CampaignSpec, rung: Rung) -> bool:
+        """Say whether anything was new."""
+        identifier, runs = rung_id(spec.id, rung.key), self._runs[rung.key]
+        digest = _digest(rung, [run.files.folder for run in runs])
+        if store.rung(identifier).get("imported_sha256") == digest:
+            return False
+        path = store.home.rung_path(identifier)
+        draft = RungFolder(path.with_name(f".{path.name}.new"))
+        shutil.rmtree(draft.path, ignore_errors=True)
+        draft.path.mkdir()
+        for run in runs:
+            for segment in run.segments():
+                commit = draft.commit(segment, 0.0)
+        versions = {"aimd-flows": __version__} | runs[0].versions
+        source = {"imported_from": str(runs[0].files.folder.resolve())}
+        provenance = [{"first_step": 1, "versions": versions} | source]
+        write_json(draft.path / RUNG_FILE, {"plan": rung.model_dump(), "provenance": provenance})
+        with suppress(FileNotFoundError):
+            shutil.rmtree(path)
+        draft.path.rename(path)
+        store_summary(store, spec, rung, RungFolder(path), final=True)
+        store.update_rung(
+            identifier,
+            state="completed" if commit.step >= rung.steps else "interrupted",
+            plan=rung.model_dump(),
+            planned_steps=rung.steps,
+            steps=commit.step,
+            frames=commit.frames,
+            provenance=provenance,
+            imported_sha256=digest,
+        )
+        return True
+
+
+def _digest(rung: Rung, folders: list[Path]) -> str:
+    digest = hashlib.sha256(rung.model_dump_json().encode())
+    for folder in folders:
+        for path in sorted(path for pattern in _RESULT_FILES for path in folder.glob(pattern)):
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()

@@ -1,0 +1,64 @@
+"""A rung's thermodynamic averages, from its series. docs/results.md defines each."""
+
+from collections.abc import Mapping
+from math import hypot
+
+import numpy as np
+from ase.units import GPa
+
+from aimd_flows.analysis.statistics import Average, average
+from aimd_flows.spec.rungs import Rung
+
+Series = Mapping[str, np.ndarray]
+
+
+def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Average]:
+    in_production = series["step"] > rung.discarded_steps
+    production = {name: column[in_production] for name, column in series.items()}
+    applied_GPa = production.get("applied_pressure_GPa", rung.point.pressure_GPa)
+    pressure_GPa = production["pressure_GPa"] if applied_GPa is None else applied_GPa
+    eV_per_GPa = GPa * production["volume_A3"] / atoms
+    # The potential energy is the electrons' free energy, E - TS.
+    energy = (production["potential_energy_eV"] + production["kinetic_energy_eV"]) / atoms
+    entropy_term = None
+    if np.isnan(series.get("entropy_term_eV", 0.0)).any():
+        entropy_term = _rare(series["entropy_term_eV"] / atoms, in_production)
+    else:
+        energy = energy + production.get("entropy_term_eV", 0.0) / atoms
+    pulay = _rare(series["pulay_GPa"], in_production) if "pulay_GPa" in series else None
+    if applied_GPa is not None:  # the barostat has answered the uncorrected pressure
+        pulay = None
+
+    raw_pressure = _sampled(production["pressure_GPa"])
+    enthalpy = _plus(_sampled(energy + pressure_GPa * eV_per_GPa), entropy_term)
+    found = {
+        "temperature": _sampled(production["temperature_K"]),
+        "pressure": _plus(raw_pressure, pulay),
+        "density": _sampled(production["density_g_cm3"]),
+        "energy": _plus(_sampled(energy), entropy_term),
+        "enthalpy": enthalpy and _plus(enthalpy, pulay, eV_per_GPa[-1]),
+        "gap": _sampled(production.get("gap_eV", np.empty(0))),
+        "raw_pressure": raw_pressure,
+        "pulay": raw_pressure and pulay,
+    }
+    return {name: value for name, value in found.items() if value}
+
+
+def _sampled(values: np.ndarray) -> Average | None:
+    sampled = values[~np.isnan(values)]
+    return average(sampled) if sampled.size else None
+
+
+def _rare(column: np.ndarray, in_production: np.ndarray) -> Average | None:
+    """A small, steady term that few steps sample. If production has under two, all count."""
+    found = _sampled(column[in_production])
+    return found if found and found.error is not None else _sampled(column)
+
+
+def _plus(main: Average | None, term: Average | None, factor: float = 1.0) -> Average | None:
+    if main is None or term is None:
+        return main
+    error = None
+    if main.error is not None and term.error is not None:
+        error = hypot(main.error, factor * term.error)
+    return main._replace(mean=main.mean + float(factor) * term.mean, error=error)

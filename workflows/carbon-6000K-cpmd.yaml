@@ -1,0 +1,25 @@
+# The Car-Parrinello protocol of L. M. Ghiringhelli, PhD thesis, Amsterdam, 2006, chapter 9, which
+# found no van der Waals loop. It states no electron mass or timestep, so those are the defaults.
+# PP_LIBRARY_PATH must hold the Martins-Troullier file, which CPMD-code/Regtests has. See the cost
+# with `check` first.
+format: 1
+name: carbon-6000K-cpmd
+description: The published Car-Parrinello isotherm. 128 C atoms from 1.73 to 3.99 g/cm3, and back.
+structure: {builder: carbon-liquid, atoms: 128, cell: cubic}
+engine:
+  name: cpmd
+  method: cp
+  xc: bp86
+  pseudopotentials: {C: {file: C_MT_BP.psp, lmax: p}}
+  cutoff: 35 Ry
+  pulay_cutoff: 120 Ry
+  electron_frequency: 15000 cm-1
+  electron_target: 0.25 a.u.  # printed as eV
+dynamics: {equilibration: 0.5 ps, production: 5 ps}
+ladders:
+  - name: compress
+    temperature: 6000 K
+    density: {from: 1.73 g/cm3, to: 3.99 g/cm3, step: 0.226 g/cm3}
+  - name: expand
+    after: compress
+    density: {from: 3.764 g/cm3, to: 1.73 g/cm3, step: 0.226 g/cm3}
