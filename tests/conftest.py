@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -11,8 +12,11 @@ import pytest
 # Before NumPy is imported: tiny matrices gain nothing from threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-for variable in [name for name in os.environ if name.startswith("AIMD_FLOWS_")]:
-    del os.environ[variable]
+for variable in list(os.environ):
+    if variable.startswith("AIMD_FLOWS_") and variable != "AIMD_FLOWS_CPMD":
+        del os.environ[variable]
+os.environ.pop("CPMD_PP_LIBRARY_PATH", None)
+PSEUDOPOTENTIAL_LIBRARY = os.environ.pop("PP_LIBRARY_PATH", None)
 
 # Real DFT, as cheap as it gets: one P4 molecule in a minimal basis.
 TINY = """\
@@ -108,6 +112,35 @@ def load(tmp_path):
         return load_spec(str(path), overrides)
 
     return load
+
+
+@pytest.fixture(scope="session")
+def cpmd():
+    from aimd_flows.engines.cpmd.program import command
+    from aimd_flows.errors import InputError
+
+    try:
+        return command()
+    except InputError:
+        pytest.skip("needs CPMD: put cpmd.x on PATH, or set AIMD_FLOWS_CPMD")
+
+
+@pytest.fixture
+def martins_troullier(monkeypatch):
+    if not (Path(PSEUDOPOTENTIAL_LIBRARY or "") / "P_MT_BLYP.psp").is_file():
+        pytest.skip("needs P_MT_BLYP.psp from CPMD-code/Regtests in PP_LIBRARY_PATH")
+    monkeypatch.setenv("PP_LIBRARY_PATH", PSEUDOPOTENTIAL_LIBRARY)
+
+
+@pytest.fixture
+def recorded(tmp_path):
+    """A copy, which a test may damage, of a folder that CPMD 4.3 wrote."""
+
+    def recorded(name):
+        source = Path(__file__).parent / "data" / "cpmd" / name
+        return Path(shutil.copytree(source, tmp_path / name))
+
+    return recorded
 
 
 @pytest.fixture

@@ -64,8 +64,13 @@ def estimate_line(plan: Plan) -> str:
 
 
 def _settings(settings: dict[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, dict):
+            return f"({_settings(value)})"
+        return f"{value:g}" if isinstance(value, float) else str(value)
+
     return ", ".join(
-        f"{key} ({_settings(value)})" if isinstance(value, dict) else f"{key} {value}"
+        f"{key} {shown(value)}"
         for key, value in settings.items()
         if value not in (None, [], {}) and key not in ("template", "sha256", "keywords")
     )

@@ -105,7 +105,7 @@ class CPMDEngine:
         folder.mkdir(parents=True, exist_ok=True)
         inputs.write_pseudopotentials(folder)
         sample = samples.take_sample(inputs, folder, restart=False, pulay=False)
-        if not sample.converged:
+        if not sample.converged(inputs):
             raise RunError(f"CPMD's electrons did not converge. See the outputs in {folder}.")
         energy = outputs.total_energy_Ha(sample.wavefunction) * units.Hartree
         forces = layout.vectors_back(outputs.forces_au(sample.wavefunction))

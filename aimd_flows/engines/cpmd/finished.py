@@ -15,6 +15,7 @@ from aimd_flows.engines.cpmd.input_reader import MDInput, is_md_input, read_md_i
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import MDFiles, series_rows, stamped
+from aimd_flows.engines.cpmd.samples import Sample
 from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.engines.protocol import Checkpoint, Levels, Segment
 from aimd_flows.errors import InputError
@@ -124,8 +125,8 @@ def read_leg(root: Path, leg: Leg, settings: Settings, outline: Atoms) -> Finish
             outputs.finished_output(folder / f"{task}-{steps[row]}.out")
             for task in ("refine", "levels", "pulay")
         )
-        if refined and printed:
-            found, extra = samples.Sample(refined, printed, pulay).results(inputs, int(steps[row]))
+        if refined and printed and (sample := Sample(refined, printed, pulay)).converged(inputs):
+            found, extra = sample.results(inputs, int(steps[row]))
             levels.append(found)
             for name, value in extra.items():
                 columns[name][row] = value

@@ -52,8 +52,14 @@ def pressure_tensor_kbar(text: str) -> np.ndarray:
 
 
 def levels_eV(text: str) -> np.ndarray:
+    """Up to the first that is marked NC, for not converged."""
     table = _last(r"EIGENVALUES\(EV\) AND OCCUPATION:\s*\n((?: *\d+ +[-\d].*\n)+)", text, "levels")
-    return np.sort(_numbers(table)[::2])
+    return np.sort(_numbers(re.split(rf"{_NUMBER}NC", table)[0])[::2])
+
+
+def highest_last_occupation(text: str) -> float:
+    """Free-energy dynamics prints the electrons in its last state if they are not negligible."""
+    return max(map(float, re.findall(rf"!! +F\( *\d+, *\d+\) = +({_NUMBER})", text)), default=0.0)
 
 
 def finished_output(path: Path) -> str | None:

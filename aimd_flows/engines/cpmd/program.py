@@ -87,8 +87,10 @@ def _cause(folder: Path, printed: str, status: int) -> str:
             found[1].strip() if (found := re.search(f"{label}:(.*)", text)) else ""
             for label in ("in procedure", "error message")
         )
+        if not message or "output" in message:  # as in "cf. output file"
+            message = f"{message} ({_last_lines(printed)})".strip()
         if routine:
-            return f"stopped in {routine}: {message or _last_lines(printed)}."
+            return f"stopped in {routine}: {message}."
     if status - 128 in list(signal.Signals):
         return f"was ended by {signal.Signals(status - 128).name}, after: {_last_lines(printed)}."
     return f"ended early with status {status}, after: {_last_lines(printed)}."

@@ -25,9 +25,12 @@ class Sample:
     levels: str
     high_cutoff: str | None
 
-    @property
-    def converged(self) -> bool:
-        return all(map(outputs.converged, (self.wavefunction, self.levels, self.high_cutoff or "")))
+    def converged(self, inputs: Inputs) -> bool:
+        if not all(
+            map(outputs.converged, (self.wavefunction, self.levels, self.high_cutoff or ""))
+        ):
+            return False
+        return 2 * len(outputs.levels_eV(self.levels)) > inputs.settings.electrons(inputs.atoms) + 1
 
     def results(self, inputs: Inputs, step: int) -> tuple[Levels, dict[str, float]]:
         """The levels, and this step's extra columns."""

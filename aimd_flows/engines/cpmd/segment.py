@@ -29,6 +29,8 @@ from aimd_flows.spec.rungs import Conditions
 _FOLDER = "cpmd"
 _LAST_SEGMENT = "last-segment"
 _NEW_REFERENCE = "The volume moved far from the reference cell, and a new one was started"
+_NEGLIGIBLE_OCCUPATION = 0.01
+_FEW_STATES = f"The highest state in the dynamics held over {_NEGLIGIBLE_OCCUPATION} electrons"
 
 
 class SegmentRun:
@@ -161,6 +163,8 @@ class SegmentRun:
                 "CPMD's electrons did not converge during the dynamics. If the gap has closed, "
                 f"use method: free-energy. See {self._folder / 'md.out'}."
             )
+        if outputs.highest_last_occupation(printed) > _NEGLIGIBLE_OCCUPATION:
+            self._notes.append(_FEW_STATES)
         return watch, printed, quantum_kinetic_Ha
 
     def _prepare(self, inputs: Inputs) -> tuple[list[str], list[str], float]:
@@ -202,7 +206,7 @@ class SegmentRun:
         inputs = self._inputs(atoms)
         pulay = samples.wants_pulay(inputs, number)
         sample = samples.take_sample(inputs, self._folder, restart is not None, pulay)
-        if not sample.converged:
+        if not sample.converged(inputs):
             self._notes.append(samples.NOT_CONVERGED)
             return []
         levels, columns = sample.results(inputs, int(row["step"]))

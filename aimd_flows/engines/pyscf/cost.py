@@ -21,6 +21,7 @@ _OCCUPIED_SHARE = 0.72  # of the free atoms' orbitals
 # The pointwise work of one cycle, mostly libxc, in units of one FFT of the same grid.
 _POINTWISE_FFTS = 100
 _PARALLEL_SHARE = 0.85
+_SLOWER_THAN_PEAK = 1.3  # the rates are best cases, on arrays that fit in a cache
 _OVERHEAD_S = 0.04
 
 
@@ -44,7 +45,7 @@ def estimate_cost(
     coarse = (_COARSE_ITERATIONS + 2) * n * (n + 2 * orbitals) * sizes.coarse_points
     dense = (_COARSE_ITERATIONS + _CYCLES + 4) * 30 * n**3
     per_flop, per_fft_point = _rates()
-    serial = per_flop * (fine + coarse + dense) + per_fft_point * ffts
+    serial = _SLOWER_THAN_PEAK * (per_flop * (fine + coarse + dense) + per_fft_point * ffts)
     seconds = _OVERHEAD_S + serial * (1 - _PARALLEL_SHARE + _PARALLEL_SHARE / threads)
     return Cost(seconds, sizes.full_speed_GB, sizes.minimum_GB)
 
