@@ -16,6 +16,16 @@ _MISSING_WIDTHS = 3
 _BINS_PER_POINT = 8
 
 
+class Levels(NamedTuple):
+    """Kohn-Sham levels of one frame, lowest first."""
+
+    step: int
+    levels_eV: np.ndarray
+    fermi_eV: float
+    electrons: int
+    participation: np.ndarray | None = None  # the ratio of each level, or of the lowest ones
+
+
 class DensityOfStates(NamedTuple):
     """States per eV in the whole cell, both spins, against energy above the Fermi level."""
 

@@ -52,15 +52,27 @@ def average(series: ArrayLike) -> Average:
     return Average(mean, spread * float(np.sqrt(variance)), effective, reliable)
 
 
+def drifts(series: np.ndarray) -> bool:
+    """Whether a trend stands out from the fluctuations. A short series shows none."""
+    if len(series) < RELIABLE_SAMPLES or np.ptp(series) <= 1e-12 * np.abs(series).max():
+        return False
+    blocks = _blocks((series - series.mean()) / np.ptp(series))
+    return _blocks_drift(blocks - blocks.mean())
+
+
 def block_length(samples: int) -> int:
     """The shortest block that leaves at most MOST_BLOCKS blocks."""
     return -(-samples // MOST_BLOCKS)
 
 
+def _blocks(values: np.ndarray, length: int | None = None) -> np.ndarray:
+    length = length or block_length(len(values))
+    return values[len(values) % length :].reshape(-1, length).mean(axis=1)
+
+
 def _variance_of_mean(deviations: np.ndarray) -> tuple[float, bool]:
     n = len(deviations)
-    length = block_length(n)
-    blocks = deviations[n % length :].reshape(-1, length).mean(axis=1)
+    length, blocks = block_length(n), _blocks(deviations)
     # The first few samples fill no block. They matter only if they are far out.
     left_over = float(blocks.mean() ** 2)
     blocks = blocks - blocks.mean()
@@ -68,11 +80,10 @@ def _variance_of_mean(deviations: np.ndarray) -> tuple[float, bool]:
     if block_variance < _ROUNDING:
         return left_over, left_over < _ROUNDING
 
-    variance, drifts = _modelled_variance(blocks), _drifts(blocks)
+    variance = _modelled_variance(blocks)
     if count > MOST_BLOCKS // 2:  # a weak slow motion beside a fast one shows in longer blocks
-        longer = blocks[count % _MERGED :].reshape(-1, _MERGED).mean(axis=1)
+        longer = _blocks(blocks, _MERGED)
         variance = max(variance, _modelled_variance(longer) * len(longer) * _MERGED / count)
-        drifts = drifts and _drifts(longer - longer.mean())
     correlation_times = count / _first_lobe(blocks)
     long_enough = (
         n >= RELIABLE_SAMPLES
@@ -82,7 +93,7 @@ def _variance_of_mean(deviations: np.ndarray) -> tuple[float, bool]:
     variance *= count * length / n
     if not long_enough:  # too few swings to rely on their cancelling
         variance = max(variance, block_variance / max(correlation_times - 1, 1))
-    return max(variance, left_over), bool(long_enough and not drifts)
+    return max(variance, left_over), bool(long_enough and not _blocks_drift(blocks))
 
 
 def _modelled_variance(blocks: np.ndarray) -> float:
@@ -102,7 +113,14 @@ def _first_lobe(deviations: np.ndarray) -> float:
     return float(2 * lags[: np.argmax(lags <= 0)].sum() / lags[0] - 1)
 
 
-def _drifts(deviations: np.ndarray) -> bool:
+def _blocks_drift(blocks: np.ndarray) -> bool:
+    if len(blocks) <= MOST_BLOCKS // 2:
+        return _trends(blocks)
+    longer = _blocks(blocks, _MERGED)
+    return _trends(blocks) and _trends(longer - longer.mean())
+
+
+def _trends(deviations: np.ndarray) -> bool:
     """Whether a fitted line is steeper than the fluctuations about it can explain."""
     ramp = np.linspace(-1, 1, len(deviations))
     ramp /= np.linalg.norm(ramp)

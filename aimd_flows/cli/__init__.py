@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from aimd_flows import __version__
-from aimd_flows.cli import campaigns, elsewhere, reading, upkeep
+from aimd_flows.cli import analyze, campaigns, elsewhere, export, reading, upkeep
 from aimd_flows.cli.options import HomeOption, note
 from aimd_flows.errors import InputError, RunError
 
@@ -24,6 +24,9 @@ for command in (campaigns.run, campaigns.check, campaigns.submit, campaigns.work
     app.command()(command)
 app.command()(reading.status)
 app.command()(reading.query)
+app.command()(analyze.analyze)
+app.command()(export.export)
+app.command()(analyze.check_functional)
 app.command()(reading.workflows)
 app.command()(elsewhere.cpmd_inputs)
 app.command("import")(elsewhere.import_)

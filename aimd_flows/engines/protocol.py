@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from ase import Atoms
 
+from aimd_flows.analysis.levels import Levels
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
@@ -34,14 +35,6 @@ class Checkpoint:
     step: int = 0
     state: Mapping[str, np.ndarray] = field(default_factory=dict)  # the engine's own
     folder: Path | None = None  # where it was read from: any files that `state` names are there
-
-
-class Levels(NamedTuple):
-    """Kohn-Sham levels of one frame, lowest first."""
-
-    step: int
-    levels_eV: np.ndarray
-    fermi_eV: float
 
 
 @dataclass(frozen=True)
@@ -76,6 +69,8 @@ class Engine(Protocol):
     segment_seconds: ClassVar[float]
     #: How long it may take to reach a checkpoint when asked to stop, before it is abandoned.
     stop_seconds: ClassVar[float]
+    #: Those whose fluctuations it gets right, and not only their means.
+    exact_ensembles: ClassVar[tuple[str, ...]]
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
         """`settings` is what `resolve` gave."""
@@ -118,4 +113,7 @@ class Engine(Protocol):
         """
 
     def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:
-        """A copy of one frame with its energy, forces and stress, and its levels."""
+        """A copy of one frame with its energy, forces and stress, and its levels.
+
+        These have their participation ratios.
+        """

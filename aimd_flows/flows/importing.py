@@ -21,6 +21,7 @@ from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import checked_name
 from aimd_flows.spec.rungs import Rung, plan_rungs
 from aimd_flows.spec.units import Duration
+from aimd_flows.store.analyses import store_first_analysis
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.home import RUNG_FILE, read_json, write_json
 from aimd_flows.store.rung_folder import RungFolder
@@ -34,6 +35,8 @@ def write_inputs(plan: Plan, folder: Path) -> None:
     spec = plan.spec
     if spec.engine["name"] != "cpmd":
         raise InputError("engine.name: these inputs are for cpmd. Add --set engine=cpmd.")
+    if spec.dynamics.target_errors:
+        raise InputError("dynamics.target_error: a script cannot judge errors. Remove the key.")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"-o: {folder} exists and is not an empty folder. Name a new one.")
     draft = folder.resolve().with_name(f".{folder.resolve().name}.new")
@@ -152,6 +155,7 @@ class Import:
             shutil.rmtree(path)
         draft.path.rename(path)
         store_summary(store, spec, rung, RungFolder(path), final=True)
+        store_first_analysis(store, spec, rung, RungFolder(path))
         store.update_rung(
             identifier,
             state="completed" if commit.step >= rung.steps else "interrupted",

@@ -102,6 +102,9 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
             f"Too short for physics: {short} of {len(rungs)} rungs have under "
             f"{SHORTEST_PRODUCTION_PS:g} ps of production."
         )
+    if most := spec.dynamics.max_production_steps:
+        factor = sum(r.discarded_steps + most for r in rungs) / sum(r.steps for r in rungs)
+        warnings.append(f"Reaching the target errors may take up to {factor:.2g} times as long.")
     estimates = {rung.key: costs[densities[rung.key], rung.ensemble] for rung in rungs}
     return Plan(spec, rungs, used, resources, estimates, warnings)
 

@@ -15,9 +15,11 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.flows import machine
 from aimd_flows.flows.plan import require_memory
+from aimd_flows.flows.prolonging import prolonged
 from aimd_flows.flows.start import starting_atoms
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.analyses import store_first_analysis
 from aimd_flows.store.connection import DatabaseError
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.home import RUNG_FILE, read_json, write_json
@@ -75,9 +77,20 @@ class _Runner:
         self._record_provenance(commit.step)
         if commit.step < self.rung.steps:
             self._advance(self.folder.checkpoint() if commit.step else self._first_checkpoint())
+        while self._prolong():
+            self._advance(self.folder.checkpoint())
         self._summarise(final=True)
+        store_first_analysis(self.store, self.spec, self.rung, self.folder)
         counts = _counts(self.folder.last_commit())
         self.store.update_rung(self.id, state="completed", live=None, **counts)
+
+    def _prolong(self) -> bool:
+        dynamics, atoms = self.spec.dynamics, self.spec.structure.atoms
+        if longer := prolonged(self.rung, dynamics, self.folder.series(), atoms):
+            self.rung = longer
+            self.store.update_rung(self.id, plan=longer.model_dump(), planned_steps=longer.steps)
+            self._record_provenance(self.folder.last_commit().step)
+        return longer is not None
 
     def _first_checkpoint(self) -> Checkpoint:
         if self.rung.parent is None:

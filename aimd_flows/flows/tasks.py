@@ -1,10 +1,13 @@
-"""The firetask. Its full name is stored in databases, so it must stay importable from here."""
+"""The firetasks. Databases store their full names, so they must stay importable from here."""
 
+import json
+from dataclasses import asdict
 from threading import Event
 from typing import Any
 
 from fireworks import FiretaskBase, Firework, explicit_serialize
 
+from aimd_flows.analysis.options import Options
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
 
@@ -26,3 +29,25 @@ class RunRung(FiretaskBase):
 def rung_firework(identifier: str, parent: Firework | None) -> Firework:
     spec = {"rung_id": identifier, "_add_launchpad_and_fw_id": True}
     return Firework(RunRung(), spec=spec, name=identifier, parents=[parent] if parent else None)
+
+
+@explicit_serialize
+class AnalyseRung(FiretaskBase):
+    """Analyses a stored rung again, first computing levels on some frames if an engine is given."""
+
+    required_params = ["rung_id", "options", "level_frames", "engine"]
+
+    def run_task(self, fw_spec: dict[str, Any]) -> None:
+        from aimd_flows.flows.rung_analysis import reanalyse
+
+        store, options = Store(self.launchpad.db, Home.locate()), Options(**self["options"])
+        reanalyse(store, self["rung_id"], options, self["level_frames"], json.loads(self["engine"]))
+
+
+def analysis_firework(
+    identifier: str, options: Options, level_frames: int, engine: dict[str, Any] | None
+) -> Firework:
+    # As text, since FireWorks would turn some of a user's strings into dates.
+    settings = {"options": asdict(options), "engine": json.dumps(engine)}
+    task = AnalyseRung(rung_id=identifier, level_frames=level_frames, **settings)
+    return Firework(task, spec={"_add_launchpad_and_fw_id": True}, name=f"analysis of {identifier}")

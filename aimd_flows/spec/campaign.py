@@ -46,6 +46,8 @@ class DynamicsSpec(Record):
     melt_temperature_K: float | None  # None: that of the rung which melts
     frame_interval_steps: int
     levels_interval_steps: int
+    target_errors: dict[str, float] = {}  # in the units of the averages
+    max_production_steps: int = 0
 
 
 class StatePoint(Record):

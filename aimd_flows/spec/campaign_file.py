@@ -21,6 +21,7 @@ from aimd_flows.spec.blocks import (
     Temperature,
     Time,
     TimeConstant,
+    above_zero,
     one_of,
     positive,
     suggestion,
@@ -82,6 +83,15 @@ class StructureBlock(Block):
         return self
 
 
+class TargetErrorBlock(Block):
+    temperature: Temperature | None = None
+    pressure: Annotated[float, above_zero(units.PRESSURE)] | None = None
+    density: Density | None = None
+    energy: Annotated[float, above_zero(units.ENERGY)] | None = None
+    enthalpy: Annotated[float, above_zero(units.ENERGY)] | None = None
+    gap: Annotated[float, above_zero(units.ENERGY)] | None = None
+
+
 class DynamicsBlock(Block):
     ensemble: Annotated[str, one_of("nve", "nvt", "npt")] | None = None
     timestep_fs: Time | None = Field(None, alias="timestep")
@@ -93,6 +103,8 @@ class DynamicsBlock(Block):
     barostat_time_fs: TimeConstant | None = Field(None, alias="barostat_time")
     frame_interval: Length | None = None
     levels_interval: Length | None = None
+    target_error: TargetErrorBlock = TargetErrorBlock.model_construct()
+    max_production: Length | None = None
 
 
 class AfterBlock(Block):

@@ -65,7 +65,21 @@ def _dynamics(
     melt_steps = _steps(block.melt, timestep_fs, "dynamics.melt")
     if block.melt_temperature_K and "melt" not in block.model_fields_set:
         raise InputError("dynamics.melt_temperature: also say for how long, as in melt: 5 ps.")
+    targets = block.target_error.model_dump(exclude_none=True)
+    if bool(targets) != (block.max_production is not None):
+        raise InputError(
+            "dynamics: target_error and max_production go together, as in target_error: "
+            "{density: 0.01 g/cm3} and max_production: 20 ps."
+        )
+    most = _steps(block.max_production or Duration(0), timestep_fs, "dynamics.max_production")
+    if targets and most < (longest := max(ladder.production_steps for ladder in ladders)):
+        raise InputError(
+            f"dynamics.max_production: {most} steps is less than a production of {longest} steps. "
+            "Lengthen it."
+        )
     return DynamicsSpec(
+        target_errors=targets,
+        max_production_steps=most,
         timestep_fs=timestep_fs,
         thermostat_time_fs=thermostat_fs,
         barostat_time_fs=barostat_fs,

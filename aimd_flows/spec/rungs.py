@@ -48,7 +48,7 @@ class Rung(Record):
             ensemble=self.ensemble,
             temperature_K=self.point.temperature_K,
             pressure_GPa=self.point.pressure_GPa,
-            **dynamics.model_dump(exclude={"melt_steps", "melt_temperature_K"}),
+            **dynamics.model_dump(include=set(Conditions.model_fields)),
         )
         nvt = production.model_copy(update={"ensemble": "nvt", "pressure_GPa": None})
         melt_K = dynamics.melt_temperature_K or self.point.temperature_K

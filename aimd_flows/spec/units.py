@@ -10,6 +10,7 @@ from aimd_flows.errors import InputError
 # CODATA 2018.
 _HARTREE_eV = 27.211386245988
 _KELVIN_PER_eV = 11604.518121550082
+_BOHR_A = 0.529177210903
 _ATOMIC_TIME_fs = 2.4188843265857e-2
 _ATOMIC_PRESSURE_GPa = 29421.015697
 _LIGHT_cm_PER_fs = 2.99792458e-5
@@ -18,7 +19,8 @@ _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re
 _OTHER_SPELLINGS = {
     "au": "a.u.", "a.u": "a.u.", "kelvin": "K", "ryd": "Ry", "rydberg": "Ry", "hartree": "Ha",
     "g/cc": "g/cm3", "g/ml": "g/cm3", "gcm-3": "g/cm3", "kgm-3": "kg/m3", "step": "steps",
-    "1/cm": "cm-1", "/cm": "cm-1",
+    "1/cm": "cm-1", "/cm": "cm-1", "å": "A", "ang": "A", "angstrom": "A", "bohr": "a.u.",
+    "ev/atom": "eV", "mev/atom": "meV",
 }  # fmt: skip
 # In another letter case these are milli-units, or the reverse.
 _CASE_MATTERS = {"MPa", "Mbar", "meV"}
@@ -107,6 +109,7 @@ ENERGY = Dimension(
 HARTREES = Dimension(
     "energy", "0.03 a.u.", {"a.u.": 1.0, "Ha": 1.0, "Ry": 0.5, "eV": 1 / _HARTREE_eV}
 )
+LENGTH = Dimension("length", "2.8 A", {"A": 1.0, "nm": 10.0, "pm": 0.01, "a.u.": _BOHR_A})
 ELECTRON_MASS = Dimension("mass", "400 a.u.", {"a.u.": 1.0})
 WAVENUMBER = Dimension("frequency", "300 cm-1", {"cm-1": 1.0, "THz": 1e-3 / _LIGHT_cm_PER_fs})
 MEMORY = Dimension(

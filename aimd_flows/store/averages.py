@@ -44,6 +44,15 @@ def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Ave
     return {name: value for name, value in found.items() if value}
 
 
+def short_of_target(averages: Mapping[str, Average], targets: Mapping[str, float]) -> list[str]:
+    """The means whose errors are larger than was asked for, or cannot yet be trusted."""
+
+    def met(found: Average | None, target: float) -> bool:
+        return bool(found and found.reliable and found.error is not None and found.error <= target)
+
+    return [name for name, target in targets.items() if not met(averages.get(name), target)]
+
+
 def _sampled(values: np.ndarray) -> Average | None:
     sampled = values[~np.isnan(values)]
     return average(sampled) if sampled.size else None

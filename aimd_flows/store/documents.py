@@ -1,7 +1,8 @@
-"""The `campaigns`, `rungs` and `curves` collections. docs/architecture.md lists their fields."""
+"""The collections of campaigns, rungs and their curves. docs/architecture.md lists their fields."""
 
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
+from pathlib import Path
 from socket import gethostname
 from typing import Any
 
@@ -12,7 +13,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
-from aimd_flows.store.home import HOME_VARIABLE, SCHEMA_VERSION, Home, readable
+from aimd_flows.store.home import CHECKPOINT, HOME_VARIABLE, SCHEMA_VERSION, Home, readable
 from aimd_flows.store.locks import lock_if_free
 
 Document = dict[str, Any]
@@ -120,6 +121,27 @@ class Store:
         found = self.database.curves.find_one({"_id": identifier})
         return readable(found, f"The curves of {identifier}") if found else {}
 
+    def save_analysis(self, identifier: str, found: Document, curves: Document) -> None:
+        self.database.analyses.replace_one(
+            {"_id": identifier}, {"schema": SCHEMA_VERSION, "curves": curves}, upsert=True
+        )
+        self.update_rung(identifier, analysis=found)
+
+    def analysed_curves(self, identifier: str) -> Document:
+        found = self.database.analyses.find_one({"_id": identifier})
+        return readable(found, f"The analysis of {identifier}")["curves"] if found else {}
+
+    def folder_of(self, rung: Document) -> Path:
+        """Of a rung whose saved steps are to be read."""
+        path = self.home_of(rung["campaign_id"]).rung_path(rung["_id"])
+        if rung["steps"] and not (path / CHECKPOINT).exists():
+            raise InputError(
+                f"rung: {rung['plan']['key']} has saved {rung['steps']} steps, but "
+                f"{path / CHECKPOINT} is missing. Put the rung's folder back. Its averages are "
+                "still in the database."
+            )
+        return path
+
     def note_dead_workers(self) -> None:
         """Mark as interrupted the rungs whose process, on this host, is gone."""
         here = {"state": "running", "worker.host": gethostname()}
@@ -172,6 +194,7 @@ def _new_rung(spec: CampaignSpec, rung: Rung, order: int, seconds_per_step: floa
         "worker": None,
         "live": None,
         "summary": summary,
+        "analysis": None,
         "located_at": _located_at(rung, summary),
         "provenance": [],
         "updated": _now(),

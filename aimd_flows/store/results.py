@@ -1,5 +1,6 @@
 """Stored results, for notebooks and for the `query` and `status` commands."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -9,14 +10,14 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.store.connection import connect
 from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.store.home import CHECKPOINT, Home
+from aimd_flows.store.home import Home
 from aimd_flows.store.progress import progress
-from aimd_flows.store.rows import STATES, rung_row
+from aimd_flows.store.rows import STATES, analysis_row, rung_row
 
 if TYPE_CHECKING:
     from ase import Atoms
 
-    from aimd_flows.engines.protocol import Levels
+    from aimd_flows.analysis.levels import Levels
     from aimd_flows.store.rung_folder import RungFolder
 
 Range = tuple[float | None, float | None]
@@ -25,7 +26,7 @@ Range = tuple[float | None, float | None]
 class Results:
     """Read what campaigns have produced. `home` and `uri` default as on the command line.
 
-    A rung is named by its campaign and its key, the `rung` of its row. Only `trajectory`,
+    A rung is named by its campaign and its key, the `rung` of its row. Only `trajectory`, `frames`,
     `levels` and `series(full=True)` need the run folders; the rest needs the database alone.
     """
 
@@ -118,12 +119,38 @@ class Results:
             raise InputError(f"rung: {rung} has no density of states. It is {found['state']}.")
         return {key: np.array(x) if isinstance(x, list) else x for key, x in dos.items()}
 
+    def analysis(self, campaign: str, rung: str) -> dict[str, Any]:
+        """The stored analysis of a rung's production, as `analyze --json` prints it."""
+        found = self._rung(campaign, rung)
+        if not found["analysis"]:
+            raise InputError(
+                f"rung: {rung} is {found['state']}, and has no analysis. Run `aimd-flows analyze`."
+            )
+        return analysis_row(found)
+
+    def curve(self, campaign: str, rung: str, name: str) -> dict[str, np.ndarray]:
+        """The columns of one of the analysis's curves, or of `series`."""
+        if name == "series":
+            return self.series(campaign, rung)
+        names = self.analysis(campaign, rung)["curves"]
+        if name not in names:
+            raise InputError(f"curve: {rung} has no {name!r}. {suggestion(str(name), names)}")
+        columns = self._store.analysed_curves(self._rung(campaign, rung)["_id"])[name]
+        return {
+            key: np.array([np.nan if x is None else x for x in column])
+            for key, column in columns.items()
+        }
+
     def levels(self, campaign: str, rung: str) -> list["Levels"]:
-        """(step, levels_eV, fermi_eV) for each sampled frame."""
+        """(step, levels_eV, fermi_eV, electrons, participation) for each sampled frame."""
         return self._folder(campaign, rung).levels()
 
     def trajectory(self, campaign: str, rung: str) -> list["Atoms"]:
         """Every frame up to the last checkpoint. This is safe while the rung runs."""
+        return list(self.frames(campaign, rung))
+
+    def frames(self, campaign: str, rung: str) -> Iterator["Atoms"]:
+        """The same, one at a time."""
         return self._folder(campaign, rung).frames()
 
     def _rung(self, campaign: str, rung: str) -> Document:
@@ -132,14 +159,7 @@ class Results:
     def _folder(self, campaign: str, rung: str) -> "RungFolder":
         from aimd_flows.store.rung_folder import RungFolder  # brings ASE
 
-        found = self._rung(campaign, rung)
-        path = self._store.home_of(found["campaign_id"]).rung_path(found["_id"])
-        if found["steps"] and not (path / CHECKPOINT).exists():
-            raise InputError(
-                f"rung: {rung} has saved {found['steps']} steps, but {path / CHECKPOINT} is "
-                "missing. Put the rung's folder back. Its averages are still in the database."
-            )
-        return RungFolder(path)
+        return RungFolder(self._store.folder_of(self._rung(campaign, rung)))
 
 
 def _element(given: str) -> str:

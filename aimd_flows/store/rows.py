@@ -22,12 +22,19 @@ STATES = ("waiting", "running", "interrupted", "completed", "failed")
 _IDENTITY = ("campaign", "rung", "state", "ladder", "index", "replica", "parent", "ensemble")
 _SYSTEM = ("engine", "elements", "atoms", "steps", "planned_steps", "frames", "production_ps")
 _TARGETS = ("temperature_K", "pressure_GPa", "density_g_cm3")
+_ANALYSED = (
+    *("p4_fraction", "p4_fraction_error", "coordination", "coordination_error"),
+    *("diffusion_cm2_s", "diffusion_error_cm2_s", "electronic_state"),
+    *("dos_at_fermi_per_eV_per_atom", "dos_at_fermi_error_per_eV_per_atom"),
+)
 COLUMNS = (
     *_IDENTITY,
     *_SYSTEM,
     *(f"target_{name}" for name in _TARGETS),
     *(f"{name}{part}_{unit}" for name, unit in QUANTITIES.items() for part in ("", "_error")),
-    *("too_short", "warnings", "error", "wall_time_s", "seconds_per_step", "seed", "trajectory"),
+    *_ANALYSED,
+    *("too_short", "warnings", "analysis_warnings", "error"),
+    *("wall_time_s", "seconds_per_step", "seed", "trajectory"),
 )
 
 
@@ -39,9 +46,17 @@ def rung_row(document: dict[str, Any]) -> dict[str, Any]:
         average = summary["averages"].get(name, {})
         values[f"{name}_{unit}"] = average.get("mean")
         values[f"{name}_error_{unit}"] = average.get("error")
+    analysis = document["analysis"] or {}
+    values |= {name: analysis.get(name) for name in _ANALYSED}
     values |= {
+        "analysis_warnings": analysis.get("warnings", []),
         "rung": plan["key"],
         "seconds_per_step": document["wall_time_s"] / steps if steps else None,
         "trajectory": f"campaigns/{document['_id']}/{TRAJECTORY}" if document["frames"] else None,
     }
     return {column: values[column] for column in COLUMNS}
+
+
+def analysis_row(document: dict[str, Any]) -> dict[str, Any]:
+    names = {"campaign": document["campaign"], "rung": document["plan"]["key"]}
+    return names | document["analysis"] | {"curves": [*document["analysis"]["curves"], "series"]}

@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -12,7 +13,8 @@ from zipfile import BadZipFile
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.engines.protocol import Checkpoint, Levels, Segment
+from aimd_flows.analysis.levels import Levels
+from aimd_flows.engines.protocol import Checkpoint, Segment
 from aimd_flows.errors import RunError
 from aimd_flows.store.home import (
     CHECKPOINT,
@@ -72,7 +74,7 @@ class RungFolder:
         additions = {
             TRAJECTORY: _extxyz(segment.frames),
             SERIES: _csv(segment.series, header=not before.valid_bytes.get(SERIES)),
-            LEVELS: "".join(map(_json_line, segment.levels)),
+            LEVELS: "".join(json.dumps(levels_record(x)) + "\n" for x in segment.levels),
         }
         sizes = {name: self._append(name, text) for name, text in additions.items()}
         notes = dict(before.notes)
@@ -100,14 +102,17 @@ class RungFolder:
         return series | {"step": series["step"].astype(int)}
 
     def levels(self) -> list[Levels]:
-        rows = map(json.loads, self._committed(LEVELS))
-        return [Levels(row["step"], np.array(row["levels_eV"]), row["fermi_eV"]) for row in rows]
+        return [levels_from(json.loads(line)) for line in self._committed(LEVELS)]
 
-    def frames(self) -> list[Atoms]:
-        import ase.io  # slow to import
+    def frames(self, after_step: int = 0) -> Iterator[Atoms]:
+        from ase.io.extxyz import read_extxyz  # slow to import
 
-        text = "".join(self._committed(TRAJECTORY))
-        return list(ase.io.iread(io.StringIO(text), ":", format="extxyz")) if text else []
+        lines = self._committed(TRAJECTORY)
+        for count in lines:
+            text = count + "".join(islice(lines, int(count) + 1))
+            frame = next(read_extxyz(io.StringIO(text)))
+            if frame.info["step"] > after_step:
+                yield frame
 
     def _append(self, name: str, text: str) -> int:
         with (self.path / name).open("ab") as file:
@@ -162,7 +167,19 @@ def _csv(rows: list[dict[str, float]], header: bool) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def _json_line(levels: Levels) -> str:
-    rounded = np.round(np.asarray(levels.levels_eV, dtype=float), 6).tolist()
-    row = {"step": levels.step, "fermi_eV": float(levels.fermi_eV), "levels_eV": rounded}
-    return json.dumps(row) + "\n"
+def levels_record(levels: Levels) -> dict[str, Any]:
+    ratios = levels.participation
+    return {
+        "step": int(levels.step),
+        "fermi_eV": float(levels.fermi_eV),
+        "electrons": int(levels.electrons),
+        "levels_eV": np.round(levels.levels_eV, 6).tolist(),
+        "participation": None if ratios is None else np.round(ratios, 4).tolist(),
+    }
+
+
+def levels_from(record: dict[str, Any]) -> Levels:
+    arrays: dict[str, Any] = {
+        key: np.array(x) if isinstance(x, list) else x for key, x in record.items()
+    }
+    return Levels(*(arrays[key] for key in Levels._fields))

@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV, density_of_states
+from aimd_flows.analysis.electrons import mean_dos
+from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV, Levels
+from aimd_flows.analysis.report import MOST_POINTS
 from aimd_flows.analysis.statistics import Average
-from aimd_flows.engines.protocol import Levels
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
-from aimd_flows.store.averages import Series, production_averages
+from aimd_flows.store.averages import Series, production_averages, short_of_target
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.rows import QUANTITIES, SHORTEST_PRODUCTION_PS
 from aimd_flows.store.rung_folder import RungFolder
-
-MOST_POINTS = 1000
 
 
 def store_summary(
@@ -26,6 +25,10 @@ def store_summary(
     for note, seen in folder.last_commit().notes.items():
         times = f"{seen['count']} times, the last " if seen["count"] > 1 else ""
         summary["warnings"].append(f"{note} ({times}by step {seen['last_step']}).")
+    if final and (targets := spec.dynamics.target_errors):
+        averages = production_averages(series, rung, spec.structure.atoms)
+        if short := ", ".join(short_of_target(averages, targets)):
+            summary["warnings"].append(f"max_production came before the target error: {short}.")
     dos = production_dos(folder.levels(), rung) if final else None
     curves = {"series": thinned(series), "dos": dos}
     store.save_summary(rung_id(spec.id, rung.key), rung, summary, curves)
@@ -89,13 +92,7 @@ def production_dos(levels: list[Levels], rung: Rung) -> dict[str, Any] | None:
     sampled = [frame for frame in levels if frame.step > rung.discarded_steps]
     if not sampled:
         return None
-    # A nearly dependent basis has fewer levels in some frames.
-    count = min(len(frame.levels_eV) for frame in sampled)
-    dos = density_of_states(
-        [frame.levels_eV[:count] for frame in sampled],
-        [frame.fermi_eV for frame in sampled],
-        max_points=MOST_POINTS,
-    )
+    dos = mean_dos(sampled, DEFAULT_BROADENING_eV)
     return {
         "energy_eV": dos.energy_eV.tolist(),
         "states_per_eV": dos.states_per_eV.tolist(),

@@ -9,6 +9,8 @@ import psutil
 import pytest
 
 from aimd_flows import Results
+from aimd_flows.errors import InputError
+from aimd_flows.flows.plan import make_plan
 from aimd_flows.store.rung_folder import RungFolder
 
 CAMPAIGN = """\
@@ -129,3 +131,8 @@ def test_kills_in_mid_segment_lose_and_repeat_no_step(cli, cpmd, wait_until):
         unbroken, killed = (results.series(n, row["rung"], True) for n in ("unbroken", "killed"))
     assert killed["step"].tolist() == list(range(1, 181))
     assert killed["potential_energy_eV"] == pytest.approx(unbroken["potential_energy_eV"], abs=1e-6)
+
+
+def test_smearing_with_a_barostat_is_refused(load):
+    with pytest.raises(InputError, match="wrong pressures with free-energy in NPT"):
+        make_plan(load("engine.method=free-energy", text=CAMPAIGN))

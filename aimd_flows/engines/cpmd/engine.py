@@ -10,15 +10,18 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from aimd_flows.analysis.electrons import participation_ratios
+from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.ase_dynamics import default_timestep_fs
 from aimd_flows.engines.cpmd import cost, outputs, physics, program, samples
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import KBAR
+from aimd_flows.engines.cpmd.populations import lowdin_populations
 from aimd_flows.engines.cpmd.segment import SegmentRun
 from aimd_flows.engines.cpmd.settings import CPMDBlock, Settings
 from aimd_flows.engines.cpmd.state import State
-from aimd_flows.engines.protocol import Checkpoint, Estimate, Levels, Resources, Segment
+from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
@@ -35,6 +38,7 @@ class CPMDEngine:
     packages: ClassVar[tuple[str, ...]] = ()
     segment_seconds: ClassVar[float] = 120.0
     stop_seconds: ClassVar[float] = 60.0
+    exact_ensembles: ClassVar[tuple[str, ...]] = ("nve", "nvt")  # the cell has no thermostat
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
         self._settings = Settings.model_validate(settings)
@@ -60,6 +64,11 @@ class CPMDEngine:
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
         settings, variable_cell = self._settings, conditions.ensemble == "npt"
+        if variable_cell and settings.method == "free-energy":
+            raise InputError(
+                "engine.method: CPMD 4.3 gives wrong pressures with free-energy in NPT. Give the "
+                "ladder a density in place of its pressure, or use the pyscf engine."
+            )
         longest_fs = physics.longest_cp_timestep_fs(settings, variable_cell)
         if settings.method == "cp" and conditions.timestep_fs >= longest_fs:
             raise InputError(
@@ -97,7 +106,8 @@ class CPMDEngine:
             again = f", for the {state.troubled_segments}th time in a row" if allowed else ""
             raise RunError(
                 f"{state.trouble} at step {step}{again}. If the gap has closed, use method: "
-                "free-energy; otherwise try a shorter timestep or a smaller electron_mass."
+                "free-energy at a fixed density; otherwise try a shorter timestep or less "
+                "electron_mass."
             )
 
     def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:
@@ -118,4 +128,6 @@ class CPMDEngine:
             forces=forces * units.Hartree / units.Bohr,
             stress=full_3x3_to_voigt_6_stress(stress),
         )
-        return frame, sample.results(inputs, atoms.info.get("step", 0))[0]
+        levels, _ = sample.results(inputs, atoms.info.get("step", 0))
+        populations = lowdin_populations(inputs, folder)[: len(levels.levels_eV)]
+        return frame, levels._replace(participation=participation_ratios(populations))

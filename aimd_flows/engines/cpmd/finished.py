@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
+from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.cpmd import outputs, physics, samples
 from aimd_flows.engines.cpmd.by_hand import DYNAMICS_INPUT, Leg
 from aimd_flows.engines.cpmd.input_reader import MDInput, is_md_input, read_md_input
@@ -17,13 +18,17 @@ from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import MDFiles, series_rows, stamped
 from aimd_flows.engines.cpmd.samples import Sample
 from aimd_flows.engines.cpmd.settings import Settings
-from aimd_flows.engines.protocol import Checkpoint, Levels, Segment
+from aimd_flows.engines.protocol import Checkpoint, Segment
 from aimd_flows.errors import InputError
 
 _ROWS_AT_A_TIME = 20_000
 _ATOM_FRAMES_AT_A_TIME = 100_000
 _HEAD_OF_OUTPUT_BYTES = 500_000
 _GAPS = "Steps are missing from ENERGIES"
+_STALE_PROPAGATOR = (
+    "In NPT, CPMD 4.3 does not update the free-energy functional's propagator as atoms and cell "
+    "move, so pressures may be wrong by several GPa"
+)
 _VIRIAL_ONLY = (
     "CPMD's isotropic barostat leaves out the kinetic pressure, so the pressure settles NkT/V "
     "above the input's PRESSURE"
@@ -94,6 +99,7 @@ def read_own_run(folder: Path, md: MDInput) -> FinishedRun:
     columns["pulay_GPa"] = np.full(len(files.steps), np.nan)  # it applies, and is not known
     if md.method == "free-energy":
         columns["entropy_term_eV"] = columns["pulay_GPa"]
+        notes += [_STALE_PROPAGATOR] * md.isotropic_npt
     if md.isotropic_npt:
         kinetic = physics.kinetic_pressure_GPa(
             len(md.atoms), columns["temperature_K"].mean(), columns["volume_A3"]

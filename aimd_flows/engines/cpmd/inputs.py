@@ -47,9 +47,11 @@ class Inputs:
 
     def levels(self) -> str:
         """Kohn-Sham levels, with empty ones, from the RESTART of a converged wavefunction."""
-        occupied = ceil(self.settings.electrons(self.atoms) / 2)
-        states = max(occupied + self.settings.empty_states, self._states)
-        return self._render("levels", self.electrons_and_atoms, states=states)
+        return self._render("levels", self.electrons_and_atoms, states=self._all_states)
+
+    def projection(self) -> str:
+        """Project on atomic orbitals the levels in the RESTART."""
+        return self._render("projection", self.electrons_and_atoms, states=self._all_states)
 
     def dynamics(
         self,
@@ -111,6 +113,11 @@ class Inputs:
     @property
     def _states(self) -> int:
         return physics.states(self.settings, self.atoms, self.temperature_K)
+
+    @property
+    def _all_states(self) -> int:
+        occupied = ceil(self.settings.electrons(self.atoms) / 2)
+        return max(occupied + self.settings.empty_states, self._states)
 
     def _render(self, task: str, restart: Sequence[str], **particular: Any) -> str:
         settings, layout = self.settings, Layout(self.atoms)

@@ -29,7 +29,7 @@ def converged(text: str) -> bool:
     """When a step uses up its iterations, Born-Oppenheimer dynamics goes on without a word."""
     most = re.search(r"ITERATIONS FOR SC: +(?!1 )(\d+)", text)  # levels take one, by design
     exhausted = most and re.search(rf"^ +{most[1]} +\d\.\d+E|NFI= *{most[1]} ", text, re.MULTILINE)
-    return not (exhausted or re.search("NO CONVERGENCE|NOT (ALL ROOTS ARE )?CONVERGED", text))
+    return not (exhausted or re.search(r"NO CONVERGENCE|NOT CONVERGED|\| NOT ALL ROOTS", text))
 
 
 def total_energy_Ha(text: str) -> float:
@@ -52,9 +52,11 @@ def pressure_tensor_kbar(text: str) -> np.ndarray:
 
 
 def levels_eV(text: str) -> np.ndarray:
-    """Up to the first that is marked NC, for not converged."""
+    """Up to the first that did not converge. Lanczos marks it NC, and Davidson counts the rest."""
     table = _last(r"EIGENVALUES\(EV\) AND OCCUPATION:\s*\n((?: *\d+ +[-\d].*\n)+)", text, "levels")
-    return np.sort(_numbers(re.split(rf"{_NUMBER}NC", table)[0])[::2])
+    levels = np.sort(_numbers(re.split(rf"{_NUMBER}NC", table)[0])[::2])
+    stalled = re.search(r"^ *\d+ +(\d+) .*\n.*NOT ALL ROOTS ARE CONVERGED", text, re.MULTILINE)
+    return levels[: int(stalled[1])] if stalled else levels
 
 
 def highest_last_occupation(text: str) -> float:

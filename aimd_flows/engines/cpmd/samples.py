@@ -7,10 +7,9 @@ import numpy as np
 from ase import units
 
 from aimd_flows.analysis.fermi import entropy, fermi_dirac, fermi_level
-from aimd_flows.analysis.levels import homo_lumo_gap
+from aimd_flows.analysis.levels import Levels, homo_lumo_gap
 from aimd_flows.engines.cpmd import outputs, physics, program
 from aimd_flows.engines.cpmd.inputs import Inputs
-from aimd_flows.engines.protocol import Levels
 
 # The columns that only a sampled step fills.
 UNSAMPLED = dict.fromkeys(["gap_eV", "fermi_eV", "pulay_GPa"], np.nan)
@@ -45,7 +44,7 @@ class Sample:
         if self.high_cutoff:
             high, low = map(outputs.pressure_tensor_kbar, (self.high_cutoff, self.wavefunction))
             columns["pulay_GPa"] = 0.1 * np.trace(high - low) / 3
-        return Levels(step, levels_eV, fermi_eV), columns
+        return Levels(step, levels_eV, fermi_eV, electrons), columns
 
 
 def unsampled_columns(inputs: Inputs) -> dict[str, float]:

@@ -15,6 +15,7 @@ from tempfile import mkdtemp
 import numpy as np
 from ase import Atoms
 
+from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.cpmd import outputs, physics, program, samples
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
@@ -22,7 +23,7 @@ from aimd_flows.engines.cpmd.md_files import MDFiles, series_rows, stamped
 from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.engines.cpmd.state import State
 from aimd_flows.engines.cpmd.watch import Watch
-from aimd_flows.engines.protocol import Checkpoint, Levels, Segment
+from aimd_flows.engines.protocol import Checkpoint, Segment
 from aimd_flows.errors import RunError
 from aimd_flows.spec.rungs import Conditions
 

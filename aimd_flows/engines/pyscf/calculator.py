@@ -149,8 +149,14 @@ class PySCFCalculator(Calculator):
         evaluation = self._solved().evaluation
         if "eigenvalues" not in self.results:
             with single_threaded_libraries():
-                self.results["eigenvalues"] = Hartree * evaluation.all_levels()[None, None]
+                levels, self.results["populations"] = evaluation.all_levels()
+            self.results["eigenvalues"] = Hartree * levels[None, None]
         return self.results["eigenvalues"][spin, kpt].copy()
+
+    def get_populations(self) -> np.ndarray:
+        """Each level's Löwdin weight on each atom, as [levels, atoms]."""
+        self.get_eigenvalues()
+        return self.results["populations"].copy()
 
     def get_frontier_levels(self) -> np.ndarray:
         """The occupied levels and the first few empty ones, in eV, at no further cost."""

@@ -12,9 +12,10 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from aimd_flows.analysis.levels import homo_lumo_gap
+from aimd_flows.analysis.electrons import participation_ratios
+from aimd_flows.analysis.levels import Levels, homo_lumo_gap
 from aimd_flows.engines import ase_dynamics
-from aimd_flows.engines.protocol import Checkpoint, Estimate, Levels, Resources, Segment, clock
+from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment, clock
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.settings import PySCFSettings
@@ -32,6 +33,7 @@ class PySCFEngine:
     packages: ClassVar[tuple[str, ...]] = ("pyscf", "vesin", "dftd3")
     segment_seconds: ClassVar[float] = 20.0
     stop_seconds: ClassVar[float] = 4.0
+    exact_ensembles: ClassVar[tuple[str, ...]] = ("nve", "nvt", "npt")
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
         self._settings, self._resources = settings, resources
@@ -173,7 +175,13 @@ def _electrons(calculator: "PySCFCalculator") -> dict[str, float]:
 
 
 def _levels(calculator: "PySCFCalculator", step: int) -> Levels:
-    return Levels(step, calculator.get_eigenvalues(), calculator.get_fermi_level())
+    return Levels(
+        step,
+        calculator.get_eigenvalues(),
+        calculator.get_fermi_level(),
+        calculator.get_number_of_electrons(),
+        participation_ratios(calculator.get_populations()),
+    )
 
 
 def _frame(atoms: Atoms, info: Mapping[str, Any]) -> Atoms:

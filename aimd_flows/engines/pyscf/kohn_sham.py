@@ -94,8 +94,11 @@ class Evaluation:
         total.strain -= grid.strain_derivative(self._hartree_terms * grid.coulomb / (4 * np.pi))
         return total
 
-    def all_levels(self) -> np.ndarray:
-        """Every level in this potential. It costs a few evaluations, so it is made on request."""
+    def all_levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every level in this potential, and its Löwdin weight on each atom.
+
+        It costs a few evaluations, so it is made on request.
+        """
         problem, vectors = self.problem, self.orbitals.vectors
         rest = np.linalg.qr(vectors, mode="complete").Q[:, vectors.shape[1] :]
         columns = [self.fock_columns]
@@ -105,5 +108,6 @@ class Evaluation:
             others = GridOrbitals(self._basis, problem.orthonormal @ rest, capacity)
             local = problem.orthonormal.T @ others.potential_columns(self._potential)
             columns.append(problem.core @ rest + local)
-        fock = np.hstack([vectors, rest]).T @ np.hstack(columns)
-        return np.linalg.eigvalsh((fock + fock.T) / 2)
+        fock = np.hstack(columns) @ np.hstack([vectors, rest]).T
+        levels, states = np.linalg.eigh((fock + fock.T) / 2)
+        return levels, problem.system.summed_by_atom((problem.directions @ states) ** 2).T

@@ -93,6 +93,13 @@ class System:
     def electrons(self) -> int:
         return round(self.charges.sum())
 
+    def summed_by_atom(self, by_function: np.ndarray) -> np.ndarray:
+        sums = np.empty((self.size, by_function.shape[1]))
+        for group in self.groups:
+            rows = by_function[group.functions]
+            sums[group.atoms] = rows.reshape(len(group.atoms), -1, rows.shape[1]).sum(axis=1)
+        return sums
+
     def check(self) -> None:
         if not np.isfinite(self.fractional).all():
             raise InputError("atoms: the positions must be finite numbers.")

@@ -1,6 +1,7 @@
 """Settings, pseudopotentials and the inputs written from them. No CPMD is needed."""
 
 import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -65,15 +66,17 @@ def test_the_barostat_is_given_the_target_less_the_ideal_gas(load):
     assert below("PRESSURE", text) == pytest.approx([10 - ideal_kbar], abs=1e-3)
 
 
-@pytest.mark.parametrize("method", ["cp", "bo", "free-energy"])
-@pytest.mark.parametrize("ensemble", ["nve", "nvt", "npt"])
+@pytest.mark.parametrize(
+    ("method", "ensemble"),
+    [*product(["cp", "bo", "free-energy"], ["nve", "nvt"]), ("cp", "npt"), ("bo", "npt")],
+)
 def test_an_input_reads_back_as_what_was_asked(load, tmp_path, method, ensemble):
     held = "pressure: 3 GPa" if ensemble == "npt" else "density: 1.2 g/cm3"
     ladder = f"ladders=[{{temperature: 900 K, {held}, ensemble: {ensemble}}}]"
     spec = load(CP, CP_STEP, f"engine.method={method}", "structure.cell=fcc", ladder)
     inputs, text = dynamics_input(spec)
     assert max(map(len, text.splitlines())) <= 80
-    assert ("CONSTANT CUTOFF" in text) == (ensemble == "npt" and method != "free-energy")
+    assert ("CONSTANT CUTOFF" in text) == (ensemble == "npt")
     (tmp_path / "md.inp").write_text(text)
     md = read_md_input(tmp_path / "md.inp")
     assert (md.method, md.isotropic_npt) == (method, ensemble == "npt")

@@ -25,7 +25,7 @@ def test_a_wavefunction_output_gives_its_last_energy_and_the_forces_in_geometry(
     assert outputs.total_energy_Ha(text) == -52.37818691
     assert outputs.quantum_kinetic_energy_Ha(text) == 19.21789313
     assert outputs.pressure_tensor_kbar(text)[1] == pytest.approx([-12.6801438, 14.55, 1.389], 1e-4)
-    forces = np.loadtxt(folder / "GEOMETRY")[:, 3:]
+    forces = np.loadtxt(folder / "GEOMETRY")[:8, 3:]
     assert outputs.forces_au(text) == pytest.approx(forces, abs=1e-5)
 
 
@@ -93,7 +93,7 @@ def test_rarely_sampled_columns_are_nan_in_between(recorded):
 def test_steps_repeated_after_a_crash_count_once_and_the_later_win(recorded):
     folder = recorded("cp-npt-continued")
     whole = read(folder)
-    energies = lines(folder / "ENERGIES")
+    frames, energies = list(whole.files.frames()), lines(folder / "ENERGIES")
     lost = [line.replace("-52.3", "-99.3") for line in energies[61:75]]
     (folder / "ENERGIES").write_text("".join(energies[:60] + lost + energies[60:]))
     for name, kept, ahead in [("TRAJECTORY", 48, 17), ("STRESS", 24, 8), ("CELL", 24, 6)]:
@@ -102,7 +102,7 @@ def test_steps_repeated_after_a_crash_count_once_and_the_later_win(recorded):
     run = read(folder)
     for name, column in whole.columns.items():
         np.testing.assert_array_equal(run.columns[name], column)
-    assert list(run.files.frames()) == list(whole.files.frames())
+    assert list(run.files.frames()) == frames
 
 
 @pytest.mark.parametrize("name", ["ENERGIES", "FTRAJECTORY", "STRESS"])
@@ -156,3 +156,9 @@ def test_inputs_at_different_state_points_are_not_averaged_together(recorded):
     with pytest.raises(InputError, match="hot.inp differ.*--input"):
         find_md_input(folder, None)
     assert find_md_input(folder, folder / "hot.inp")[1].temperature_K == 2500
+
+
+def test_a_highest_level_that_stalled_is_dropped_and_the_rest_kept(recorded):
+    text = (recorded("stalled-root") / "end-of.out").read_text()
+    levels = outputs.levels_eV(text)
+    assert outputs.converged(text) and (len(levels), levels[-1]) == (31, 7.2223794)

@@ -1,0 +1,97 @@
+"""How many neighbours each atom has."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.data import chemical_symbols
+
+from aimd_flows.analysis.neighbours import Bonds
+from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH
+from aimd_flows.analysis.radial import CLASSES, first_minimum_A
+from aimd_flows.analysis.report import Report
+from aimd_flows.analysis.statistics import average
+from aimd_flows.analysis.trajectory import Trajectory
+from aimd_flows.errors import InputError
+
+_CARBON_RADII_A = (1.7, 2.2)
+_COMMON_SHARE = 0.005
+
+
+def carbon_switch(r_A: np.ndarray) -> np.ndarray:
+    """S_Z^down of L. M. Ghiringhelli's thesis (Amsterdam, 2006, chapter 11)."""
+    inner, outer = _CARBON_RADII_A
+    x = np.clip((r_A - inner) / (outer - inner), 0, 1)
+    return (1 + 2 * x - 3 * x**2) * (1 - x) ** 2
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Who counts as a neighbour."""
+
+    name: str
+    radius_A: float
+
+    @classmethod
+    def chosen(cls, choice: str | float | None, trajectory: Trajectory) -> "Rule | None":
+        carbon = bool((trajectory.numbers == 6).all())
+        if choice == SMOOTH and not carbon:
+            raise InputError("--coordination: the smooth count is for pure carbon. Give a radius.")
+        if choice == SMOOTH or (choice is None and carbon):
+            return cls(SMOOTH, _CARBON_RADII_A[1])
+        if isinstance(choice, int | float):
+            return cls("radius", choice)
+        radius_A = first_minimum_A(trajectory)
+        return None if radius_A is None else cls(FIRST_MINIMUM, radius_A)
+
+    def weights(self, bonds: Bonds) -> np.ndarray:
+        return carbon_switch(bonds.lengths) if self.name == SMOOTH else np.ones(len(bonds.lengths))
+
+
+class Coordination:
+    def __init__(self, trajectory: Trajectory, rule: Rule) -> None:
+        self._rule, self._numbers = rule, trajectory.numbers
+        self._elements = np.unique(self._numbers)
+        self._means: list[np.ndarray] = []  # [frames, elements]
+        self._fractions: list[np.ndarray] = []  # [frames, classes]
+
+    def add(self, batch: Trajectory, bonds: Bonds, weights: np.ndarray) -> np.ndarray:
+        """Gives each node's class: its count of neighbours, rounded."""
+        counts = np.bincount(bonds.first, weights, len(batch) * batch.atoms).reshape(len(batch), -1)
+        classes = np.minimum(np.floor(counts + 0.5).astype(int), CLASSES - 1)
+        by_element = [counts[:, self._numbers == z].mean(axis=1) for z in self._elements]
+        self._means.append(np.transpose([counts.mean(axis=1), *by_element]))
+        places = classes + CLASSES * np.arange(len(batch))[:, None]
+        tally = np.bincount(places.ravel(), minlength=CLASSES * len(batch))
+        self._fractions.append(tally.reshape(-1, CLASSES) / batch.atoms)
+        return classes.ravel()
+
+    @property
+    def common_classes(self) -> list[int]:
+        return np.flatnonzero(
+            np.concatenate(self._fractions).mean(axis=0) >= _COMMON_SHARE
+        ).tolist()
+
+    def report(self, report: Report) -> dict[str, np.ndarray]:
+        """Gives the series against time."""
+        (means, *by_element), fractions = (
+            np.concatenate(self._means).T,
+            np.concatenate(self._fractions),
+        )
+        report.values["coordination_rule"] = self._rule.name
+        report.values["coordination_radius_A"] = self._rule.radius_A
+        report.put_mean("coordination", "", means)
+        for number, series in zip(self._elements, by_element, strict=True):
+            if len(self._elements) > 1:
+                report.put_mean(f"coordination_{chemical_symbols[number]}", "", series)
+        present = np.flatnonzero(fractions.any(axis=0))
+        averages = [average(fractions[:, z]) for z in present]
+        for z, found in zip(present, averages, strict=True):
+            report.put(f"fraction_{z}_fold", "", found.mean, found.error)
+        report.put_curve(
+            "coordination",
+            neighbours=present,
+            fraction=[found.mean for found in averages],
+            fraction_error=[found.error for found in averages],
+        )
+        common = {f"fraction_{z}_fold": fractions[:, z] for z in self.common_classes}
+        return {"coordination": means} | common

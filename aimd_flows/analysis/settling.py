@@ -1,0 +1,51 @@
+"""Say which of a report's means have settled."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from aimd_flows.analysis.equilibration import equilibration_samples
+from aimd_flows.analysis.report import Report
+from aimd_flows.analysis.statistics import drifts
+
+_WATCHED = {
+    "density_g_cm3": "density",
+    "pressure_GPa": "pressure",
+    "potential_energy_eV": "potential energy",
+    "p4_fraction": "P4 fraction",
+    "coordination": "coordination",
+}
+_MOST_NAMES_SHOWN = 6
+
+
+def transients(series: Mapping[str, np.ndarray]) -> dict[str, float]:
+    """The share of each watched series that is still equilibrating. NaN is "not sampled"."""
+    return {name: equilibration_samples(x) / len(x) for name, x in _watched(series).items()}
+
+
+def report_settling(report: Report, series: Mapping[str, np.ndarray], length_ps: float) -> None:
+    """The series may differ in their sampling, but span the same time. Without times, give NaN."""
+    shares = transients(series)
+    longest = max(shares.values(), default=0.0)
+    report.values["equilibration_share"] = longest
+    report.values["equilibration_ps"] = None if np.isnan(length_ps) else longest * length_ps
+    if unsettled := [name for name, share in shares.items() if share]:
+        report.warnings.append(
+            f"The first {longest:.0%} of what was averaged is still equilibrating: "
+            f"{', '.join(unsettled)}."
+        )
+    if drifting := [name for name, values in _watched(series).items() if drifts(values)]:
+        report.warnings.append(f"Drifting, so the mean is of no one state: {', '.join(drifting)}.")
+    if names := report.unsettled:
+        more = len(names) - _MOST_NAMES_SHOWN
+        report.warnings.append(
+            "Too short or unsettled, so their errors are only a guide: "
+            f"{', '.join(names[:_MOST_NAMES_SHOWN])}{f' and {more} more' if more > 0 else ''}."
+        )
+
+
+def _watched(series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    sampled = {
+        name: series[key][~np.isnan(series[key])] for key, name in _WATCHED.items() if key in series
+    }
+    return {name: values for name, values in sampled.items() if values.size}

@@ -1,0 +1,82 @@
+"""`analyze` and `check-functional`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from aimd_flows.cli.analysis_options import EngineOption, Request, engine_block, takes_request
+from aimd_flows.cli.options import HomeOption, JsonOption, note
+from aimd_flows.errors import InputError
+
+if TYPE_CHECKING:
+    from aimd_flows.analysis.report import Report
+
+
+@takes_request
+def analyze(
+    request: Request,
+    queue: Annotated[
+        bool, typer.Option("--queue", help="With --campaign: leave it to `rlaunch`.")
+    ] = False,
+    as_json: JsonOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Analyse any trajectory, or a campaign's rungs again."""
+    from aimd_flows.views import formats
+    from aimd_flows.views.analysis import analysis_text
+
+    if request.campaign is not None:
+        found = _of_campaign(request, queue, home)
+    elif queue:
+        raise InputError("--queue: this goes with --campaign.")
+    else:
+        found = [of_files(request).record()]
+    if as_json:
+        print(formats.as_json(found[0] if request.files else found))
+    elif found:
+        print("\n\n".join(map(analysis_text, found)))
+
+
+def of_files(request: Request) -> "Report":
+    from aimd_flows.flows.file_analysis import analyse_files
+
+    choices = request.source(), request.circumstances(), request.options()
+    return analyse_files(*choices, request.levels, engine_block(request.engine), note)
+
+
+def _of_campaign(request: Request, queue: bool, home: Path | None) -> list[dict[str, Any]]:
+    from aimd_flows.cli.session import Session
+    from aimd_flows.flows import rung_analysis
+    from aimd_flows.flows.tasks import analysis_firework
+    from aimd_flows.store.rows import analysis_row
+
+    options, block = request.options(), engine_block(request.engine)
+    session = Session(home)
+    store = session.store
+    rungs = rung_analysis.chosen_rungs(store, request.campaign or "", request.rung)
+    tasks = [
+        (rung["_id"], options, request.levels)
+        + (rung_analysis.engine_for(store, rung, block) if request.levels else None,)
+        for rung in rungs
+    ]
+    if queue:
+        for task in tasks:
+            session.launchpad.add_wf(analysis_firework(*task))
+        note(f"Queued {len(tasks)} task(s). Run them with `rlaunch rapidfire`.")
+        return []
+    for task in tasks:
+        rung_analysis.reanalyse(store, *task, note)
+    return [analysis_row(store.rung(rung["_id"])) for rung in rungs]
+
+
+def check_functional(
+    engine: EngineOption = None, as_json: JsonOption = False, home: HomeOption = None
+) -> None:
+    """Compare an isolated P4's bond and vibrations with published values."""
+    from aimd_flows.flows import functional
+    from aimd_flows.views import formats
+    from aimd_flows.views.analysis import functional_text
+
+    found = functional.check_functional(engine_block(engine) or {})
+    print(formats.as_json(found) if as_json else functional_text(found))

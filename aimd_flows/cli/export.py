@@ -1,0 +1,122 @@
+"""`export`: a curve as CSV, or a trajectory as extended XYZ."""
+
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from aimd_flows.cli.analysis_options import Request, takes_request
+from aimd_flows.cli.analyze import of_files
+from aimd_flows.cli.options import HomeOption, note
+from aimd_flows.errors import InputError
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+
+@takes_request
+def export(
+    request: Request,
+    curve: Annotated[
+        str | None, typer.Option(metavar="NAME", help="As CSV. `analyze` lists the names.")
+    ] = None,
+    trajectory: Annotated[bool, typer.Option("--trajectory", help="As extended XYZ.")] = False,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="A new file. Default: print it."),
+    ] = None,
+    home: HomeOption = None,
+) -> None:
+    """Write a curve as CSV, or a trajectory as extended XYZ."""
+    from ase.io.extxyz import write_extxyz
+
+    from aimd_flows.analysis.options import Options
+    from aimd_flows.views import formats
+
+    if (curve is not None) == trajectory:
+        raise InputError("Give either --curve NAME, as in --curve rdf, or --trajectory.")
+    if request.campaign is not None and (request.levels or request.options() != Options()):
+        raise InputError("A campaign's stored curves are exported. Change them with `analyze`.")
+    if trajectory and request.equilibration:
+        raise InputError("--equilibration: choose the frames of a trajectory with --frames.")
+    with _writing(output) as file:
+        if curve is None:
+            write_extxyz(file, _frames(request, home))
+        else:
+            rows = list(_rows(request, curve, home))
+            columns = list(dict.fromkeys(key for row in rows for key in row))
+            file.write(formats.as_csv(columns, (dict.fromkeys(columns) | row for row in rows)))
+
+
+@contextmanager
+def _writing(path: Path | None) -> Iterator[IO[str]]:
+    if path is None:
+        yield sys.stdout
+        return
+    try:
+        file = path.open("x", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"-o: {path}: {error.strerror}. Name a new file.") from None
+    try:
+        with file:
+            yield file
+    except BaseException:
+        path.unlink()
+        raise
+
+
+def _frames(request: Request, home: Path | None) -> Iterator["Atoms"]:
+    from aimd_flows.store.results import Results
+
+    if request.campaign is None:
+        yield from request.source().frames()
+        return
+    with Results(home) as results:
+        keys = [request.rung] if request.rung else _begun(results.rungs(request.campaign))
+        for key in keys:
+            for frame in results.frames(request.campaign, key):
+                frame.info["rung"] = key
+                yield frame
+
+
+def _rows(request: Request, name: str, home: Path | None) -> Iterable[dict[str, Any]]:
+    from aimd_flows.spec.blocks import suggestion
+    from aimd_flows.store.results import Results
+
+    if request.campaign is None:
+        report = of_files(request)
+        if name not in report.curves:
+            reasons = "".join(f"\n{what}" for what in report.missing)
+            raise InputError(f"--curve: no {name!r}. {suggestion(name, report.curves)}{reasons}")
+        for warning in report.warnings:
+            note(f"warning: {warning}")
+        return _by_row(report.curves[name])
+    with Results(home) as results:
+        rungs = results.rungs(request.campaign)
+        rows, faults = [], []
+        for key in [request.rung] if request.rung else _begun(rungs):
+            try:
+                columns = results.curve(request.campaign, key, name)
+            except InputError as error:
+                faults.append(error)
+                continue
+            lists = {column: values.tolist() for column, values in columns.items()}
+            rows += [{"rung": key} | row for row in _by_row(lists)]
+    if not rows:
+        raise faults[0]
+    for fault in faults:
+        note(f"warning: {fault}")
+    return rows
+
+
+def _begun(rungs: list[dict[str, Any]]) -> list[str]:
+    if not (keys := [rung["rung"] for rung in rungs if rung["steps"]]):
+        raise InputError("--campaign: it has taken no steps yet. Run it first.")
+    return keys
+
+
+def _by_row(columns: Mapping[str, list]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -1,0 +1,152 @@
+"""The analysis of a person's own files."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.analysis.electrons import report_electrons
+from aimd_flows.analysis.fluctuations import report_fluctuations
+from aimd_flows.analysis.liquid import analyse_frames
+from aimd_flows.analysis.options import Options
+from aimd_flows.analysis.report import Report
+from aimd_flows.analysis.settling import report_settling, transients
+from aimd_flows.analysis.thermodynamics import thermodynamic_series
+from aimd_flows.analysis.trajectory import Trajectory, spooled
+from aimd_flows.errors import InputError
+from aimd_flows.flows import levels
+from aimd_flows.flows.sources import Source
+
+AUTO = "auto"
+_MEANS = {"density": "g_cm3", "temperature": "K", "pressure": "GPa"}
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    """What the files do not say about their run."""
+
+    unwrapped: bool = False
+    equilibration_fs: float | str = 0.0  # or AUTO
+    ensemble: str | None = None
+    temperature_K: float | None = None
+    pressure_GPa: float | None = None
+
+
+def analyse_files(
+    source: Source,
+    known: Circumstances,
+    options: Options,
+    level_frames: int = 0,
+    engine: Mapping[str, Any] | None = None,
+    say: Callable[[str], None] = print,
+) -> Report:
+    whole = spooled(source.frames(), known.unwrapped or source.unwrapped)
+    trajectory = whole[_discarded(whole, known.equilibration_fs, options) :]
+    thermal = thermodynamic_series(trajectory)
+    temperature_K = known.temperature_K
+    if temperature_K is None and "temperature_K" in thermal:
+        temperature_K = float(thermal["temperature_K"].mean())
+    settings = _dft_settings(trajectory, engine or {}, temperature_K) if level_frames else None
+
+    report = Report()
+    for name, unit in _MEANS.items():
+        if f"{name}_{unit}" in thermal:
+            report.put_mean(name, unit, thermal[f"{name}_{unit}"])
+    if trajectory.energies_eV is not None:
+        report.put_mean("potential_energy", "eV_per_atom", trajectory.energies_eV / whole.atoms)
+    if trajectory.velocities is None:
+        report.missing.append(
+            "No velocities, so no temperature or pressure. Where one is needed, give "
+            "--temperature or --pressure."
+        )
+    report, by_frame = analyse_frames(trajectory, options, report)
+    report.values["discarded_frames"] = len(whole) - len(trajectory)
+    report.put_curve("structure_series", **trajectory.clock, **by_frame)
+    report.put_curve("series", **trajectory.clock, **thermal)
+    _fluctuations(report, trajectory, thermal, known, temperature_K)
+    if settings and temperature_K:
+        _electrons(report, trajectory, settings, level_frames, temperature_K, options, say)
+    else:
+        report.missing.append("No gap or DoS: compute them on N frames with --levels N.")
+    length_ps = len(trajectory) * (trajectory.interval_fs or np.nan) / 1000
+    report_settling(report, thermal | by_frame, length_ps)
+    return report
+
+
+def _discarded(whole: Trajectory, equilibration_fs: float | str, options: Options) -> int:
+    if isinstance(equilibration_fs, str):
+        series = thermodynamic_series(whole) | analyse_frames(whole, options)[1]
+        return round(len(whole) * max(transients(series).values(), default=0.0))
+    if not equilibration_fs:
+        return 0
+    if whole.interval_fs is None:
+        raise InputError("--equilibration: the frames have no times. Add --timestep.")
+    if (frames := round(equilibration_fs / whole.interval_fs)) >= len(whole):
+        length_ps = len(whole) * whole.interval_fs / 1000
+        raise InputError(f"--equilibration: the run lasts only {length_ps:.3g} ps. Leave out less.")
+    return frames
+
+
+def _fluctuations(
+    report: Report,
+    trajectory: Trajectory,
+    thermal: dict[str, np.ndarray],
+    known: Circumstances,
+    temperature_K: float | None,
+) -> None:
+    if known.ensemble is None or temperature_K is None:
+        options = "--ensemble" if temperature_K else "--ensemble and --temperature"
+        report.missing.append(f"No compressibility or heat capacity: they need {options}.")
+        return
+    volumes = trajectory.volumes
+    if (np.ptp(volumes) > 1e-9 * volumes[0]) != (known.ensemble == "npt"):
+        does = "never changes" if known.ensemble == "npt" else "changes"
+        raise InputError(f"--ensemble: the volume {does}, so this is not {known.ensemble}.")
+    pressure_GPa = known.pressure_GPa
+    if pressure_GPa is None:
+        pressure_GPa = report.values.get("pressure_GPa")
+    held = known.ensemble, temperature_K, pressure_GPa
+    report_fluctuations(report, thermal, trajectory.atoms, *held)
+    if not any(key.startswith("heat_capacity") for key in report.values):
+        needs = {"nve": "velocities", "nvt": "energies", "npt": "energies and --pressure"}
+        report.missing.append(f"No heat capacity: it needs a long run with {needs[held[0]]}.")
+
+
+def _frame(trajectory: Trajectory, index: int) -> Atoms:
+    assert trajectory.cells is not None
+    cell, positions = trajectory.cells[index], trajectory.positions[index]
+    return Atoms(trajectory.numbers, positions, cell=cell, pbc=True, info={"step": index})
+
+
+def _dft_settings(
+    trajectory: Trajectory, engine: Mapping[str, Any], temperature_K: float | None
+) -> dict[str, Any]:
+    if trajectory.cells is None:
+        raise InputError("--levels: the frames have no cell. Give it with --cell.")
+    if not temperature_K:
+        raise InputError("--levels: the frames have no velocities, so give --temperature.")
+    return levels.resolve_engine(engine, _frame(trajectory, 0))
+
+
+def _electrons(
+    report: Report,
+    trajectory: Trajectory,
+    engine: dict[str, Any],
+    count: int,
+    temperature_K: float,
+    options: Options,
+    say: Callable[[str], None],
+) -> None:
+    rows, scratch, found = levels.evenly(count, len(trajectory)), mkdtemp(prefix="levels-"), []
+    for number, row in enumerate(rows, 1):
+        say(f"Levels of frame {number} of {len(rows)}")
+        found.append(
+            levels.levels_of(_frame(trajectory, row), engine, temperature_K, Path(scratch))
+        )
+    report.values["levels_engine"] = f"{engine['name']}, {engine['xc']}"
+    clock = {name: column[rows] for name, column in trajectory.clock.items()}
+    report_electrons(report, found, clock, trajectory.atoms, temperature_K, options)

@@ -1,0 +1,41 @@
+"""Levels that were computed afterwards on a rung's frames, kept by the settings that made them."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from aimd_flows.analysis.levels import Levels
+from aimd_flows.store.home import read_json, write_json
+from aimd_flows.store.rung_folder import levels_from, levels_record
+
+_FOLDER, _LATEST = "evaluated", "latest.json"
+
+
+class Evaluated:
+    def __init__(self, rung_folder: Path, engine: dict[str, Any]) -> None:
+        self.engine = engine
+        digest = hashlib.sha256(json.dumps(engine, sort_keys=True).encode()).hexdigest()[:12]
+        self.path = rung_folder / _FOLDER / digest
+
+    @classmethod
+    def latest(cls, rung_folder: Path) -> tuple[dict[str, Any], list[Levels]] | None:
+        """The engine and the levels of the last evaluation that ran to its end."""
+        if not (path := rung_folder / _FOLDER / _LATEST).exists():
+            return None
+        found = read_json(path)
+        kept = cls(rung_folder, found["engine"])
+        return kept.engine, [levels_from(read_json(kept._file(step))) for step in found["steps"]]
+
+    def has(self, step: int) -> bool:
+        return self._file(step).exists()
+
+    def add(self, levels: Levels) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        write_json(self._file(levels.step), levels_record(levels))
+
+    def finish(self, steps: list[int]) -> None:
+        write_json(self.path.with_name(_LATEST), {"engine": self.engine, "steps": steps})
+
+    def _file(self, step: int) -> Path:
+        return self.path / f"{step}.json"
