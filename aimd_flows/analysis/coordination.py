@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from ase.data import chemical_symbols
 
+from aimd_flows.analysis.first_minimum import first_minimum_A
 from aimd_flows.analysis.neighbours import Bonds
 from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH
-from aimd_flows.analysis.radial import CLASSES, first_minimum_A
+from aimd_flows.analysis.radial import CLASSES
 from aimd_flows.analysis.report import Report
 from aimd_flows.analysis.statistics import average
 from aimd_flows.analysis.trajectory import Trajectory
@@ -30,6 +31,7 @@ class Rule:
 
     name: str
     radius_A: float
+    radius_error_A: float = 0.0
 
     @classmethod
     def chosen(cls, choice: str | float | None, trajectory: Trajectory) -> "Rule | None":
@@ -40,8 +42,8 @@ class Rule:
             return cls(SMOOTH, _CARBON_RADII_A[1])
         if isinstance(choice, int | float):
             return cls("radius", choice)
-        radius_A = first_minimum_A(trajectory)
-        return None if radius_A is None else cls(FIRST_MINIMUM, radius_A)
+        found = first_minimum_A(trajectory)
+        return None if found is None else cls(FIRST_MINIMUM, *found)
 
     def weights(self, bonds: Bonds) -> np.ndarray:
         return carbon_switch(bonds.lengths) if self.name == SMOOTH else np.ones(len(bonds.lengths))
@@ -57,41 +59,49 @@ class Coordination:
     def add(self, batch: Trajectory, bonds: Bonds, weights: np.ndarray) -> np.ndarray:
         """Gives each node's class: its count of neighbours, rounded."""
         counts = np.bincount(bonds.first, weights, len(batch) * batch.atoms).reshape(len(batch), -1)
-        classes = np.minimum(np.floor(counts + 0.5).astype(int), CLASSES - 1)
+        classes = np.floor(counts + 0.5).astype(int)
         by_element = [counts[:, self._numbers == z].mean(axis=1) for z in self._elements]
         self._means.append(np.transpose([counts.mean(axis=1), *by_element]))
-        places = classes + CLASSES * np.arange(len(batch))[:, None]
-        tally = np.bincount(places.ravel(), minlength=CLASSES * len(batch))
-        self._fractions.append(tally.reshape(-1, CLASSES) / batch.atoms)
-        return classes.ravel()
+        kinds = classes.max() + 1
+        places = classes + kinds * np.arange(len(batch))[:, None]
+        tally = np.bincount(places.ravel(), minlength=kinds * len(batch))
+        self._fractions.append(tally.reshape(-1, kinds) / batch.atoms)
+        return np.minimum(classes.ravel(), CLASSES - 1)
+
+    def _all_fractions(self) -> np.ndarray:
+        kinds = max(part.shape[1] for part in self._fractions)
+        return np.concatenate(
+            [np.pad(x, [(0, 0), (0, kinds - x.shape[1])]) for x in self._fractions]
+        )
 
     @property
     def common_classes(self) -> list[int]:
-        return np.flatnonzero(
-            np.concatenate(self._fractions).mean(axis=0) >= _COMMON_SHARE
-        ).tolist()
+        """Those that get columns of their own in curves."""
+        shares = self._all_fractions().mean(axis=0)[: CLASSES - 1]
+        return np.flatnonzero(shares >= _COMMON_SHARE).tolist()
 
     def report(self, report: Report) -> dict[str, np.ndarray]:
         """Gives the series against time."""
-        (means, *by_element), fractions = (
-            np.concatenate(self._means).T,
-            np.concatenate(self._fractions),
-        )
+        (means, *by_element), fractions = np.concatenate(self._means).T, self._all_fractions()
         report.values["coordination_rule"] = self._rule.name
-        report.values["coordination_radius_A"] = self._rule.radius_A
+        report.put("coordination_radius", "A", self._rule.radius_A, self._rule.radius_error_A)
         report.put_mean("coordination", "", means)
         for number, series in zip(self._elements, by_element, strict=True):
             if len(self._elements) > 1:
                 report.put_mean(f"coordination_{chemical_symbols[number]}", "", series)
         present = np.flatnonzero(fractions.any(axis=0))
-        averages = [average(fractions[:, z]) for z in present]
-        for z, found in zip(present, averages, strict=True):
+        for z in present:
+            found = average(fractions[:, z])
             report.put(f"fraction_{z}_fold", "", found.mean, found.error)
+        common = {f"fraction_{z}_fold": fractions[:, z] for z in self.common_classes}
+        return {"coordination": means} | common
+
+    def report_curve(self, report: Report) -> None:
+        """Of the fractions that the report holds, with their final errors."""
+        present = np.flatnonzero(self._all_fractions().any(axis=0))
         report.put_curve(
             "coordination",
             neighbours=present,
-            fraction=[found.mean for found in averages],
-            fraction_error=[found.error for found in averages],
+            fraction=[report.values[f"fraction_{z}_fold"] for z in present],
+            fraction_error=[report.values[f"fraction_{z}_fold_error"] for z in present],
         )
-        common = {f"fraction_{z}_fold": fractions[:, z] for z in self.common_classes}
-        return {"coordination": means} | common

@@ -7,7 +7,6 @@ from ase.data import chemical_symbols
 
 from aimd_flows.analysis.correlation import autocorrelation, groups, shown_lags
 from aimd_flows.analysis.report import Blocks, Report
-from aimd_flows.analysis.statistics import average
 from aimd_flows.analysis.trajectory import Trajectory
 from aimd_flows.analysis.unwrapping import Paths
 
@@ -15,6 +14,7 @@ FEWEST_FRAMES = 20
 _CM2_S_PER_A2_FS = 0.1
 _USUAL_SPACING_A = 3.0  # stands in when there is no cell
 _LAGS_IN_A_RUN = 10
+_SHORTEST_LAG_FS = 100.0
 
 
 def report_diffusion(report: Report, trajectory: Trajectory) -> None:
@@ -43,6 +43,10 @@ def report_diffusion(report: Report, trajectory: Trajectory) -> None:
     if trajectory.cells is not None:
         spacing_A = np.cbrt(trajectory.volumes.mean() / trajectory.atoms)
     lag = int(lags[total.mean > (2 * spacing_A) ** 2].min(initial=frames // _LAGS_IN_A_RUN))
+    moved_A = np.sqrt(np.interp(2 * lag, lags, total.mean))
+    if moved_A < spacing_A and lag * interval_fs < _SHORTEST_LAG_FS:
+        report.missing.append("No diffusion: under 1 ps of frames shows only vibration.")
+        return
     slopes = {z: np.zeros(frames - 2 * lag) for z in by_element}
     for element, _, walk in walks:
         start, near, far = walk[: -2 * lag], walk[lag:-lag], walk[2 * lag :]
@@ -52,10 +56,10 @@ def report_diffusion(report: Report, trajectory: Trajectory) -> None:
     for z, slope in slopes.items() if len(slopes) > 1 else ():
         series[f"diffusion_{chemical_symbols[z]}"] = slope / (trajectory.numbers == z).sum()
     for name, values in series.items():
-        found = average(scale * values)
-        report.put(name, "cm2_s", found.mean, found.error)
+        if report.put_mean(name, "cm2_s", scale * values).reliable and moved_A < spacing_A:
+            report.unsettled.append(name)
     report.values["diffusion_lag_ps"] = lag * interval_fs / 1000
-    if (moved_A := np.sqrt(np.interp(2 * lag, lags, total.mean))) < spacing_A:
+    if moved_A < spacing_A:
         report.warnings.append(
             f"Atoms move only {moved_A:.2g} Å over the lags of the diffusion coefficient, under "
             f"their spacing of {spacing_A:.2g} Å. It may show vibration or rotation, not diffusion."

@@ -9,6 +9,7 @@ from aimd_flows.analysis.report import Report
 from aimd_flows.analysis.statistics import RELIABLE_SAMPLES, average
 
 Series = Mapping[str, np.ndarray]
+_LEAK = 0.2  # of the kinetic energy's swings
 
 
 def report_fluctuations(
@@ -33,7 +34,10 @@ def report_fluctuations(
         # Lebowitz, Percus and Verlet, Phys. Rev. 153, 250 (1967), for f degrees of freedom.
         half = (3 * atoms - 3) / 2
         found = average(half * _squares(kinetic) / kinetic.mean() ** 2)
-        if found.mean < 1:
+        leaks = potential is not None and np.std(potential + kinetic) > _LEAK * np.std(kinetic)
+        if leaks or found.mean >= 1:
+            report.missing.append("No heat capacity: the energy is not conserved, as NVE needs.")
+        else:
             capacity = half / atoms / (1 - found.mean)
             error = capacity * (found.error or 0.0) / (1 - found.mean)
             report.put("heat_capacity_v", "kB_per_atom", capacity, error)

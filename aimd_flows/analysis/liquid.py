@@ -6,11 +6,10 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from aimd_flows.analysis import diffusion, vibrations
-from aimd_flows.analysis.angles import Angles
-from aimd_flows.analysis.coordination import Coordination, Rule
+from aimd_flows.analysis.coordination import Rule
+from aimd_flows.analysis.first_shell import FirstShell
 from aimd_flows.analysis.neighbours import bonds_within
 from aimd_flows.analysis.options import Options
-from aimd_flows.analysis.order import order_parameters
 from aimd_flows.analysis.phosphorus import PHOSPHORUS, Phosphorus
 from aimd_flows.analysis.radial import Radial
 from aimd_flows.analysis.report import Report
@@ -21,6 +20,7 @@ from aimd_flows.errors import InputError
 
 Series = dict[str, np.ndarray]
 _DENSEST_PER_A3 = 2.0  # ten times diamond: a cell in the wrong unit, which would exhaust memory
+_JUMP = 5.0  # times the usual step
 
 
 def analyse_frames(
@@ -44,6 +44,11 @@ def analyse_frames(
             f"The cell holds {trajectory.atoms} atoms in only {trajectory.volumes.min():.3g} Å³. "
             "Check the unit of its lengths."
         )
+    if trajectory.constraints:
+        report.warnings.append(
+            f"Constraints remove {trajectory.constraints} degrees of freedom. The temperature "
+            "allows for that. Pressure, diffusion and heat capacity do not."
+        )
     followed = _can_be_followed(trajectory, report)
     series = _structure(report, trajectory, options, followed)
     if trajectory.cells is not None:
@@ -57,54 +62,56 @@ def _can_be_followed(trajectory: Trajectory, report: Report) -> bool:
     lost = "so no diffusion, vibrations, rotation or lifetimes."
     if len(trajectory) < diffusion.FEWEST_FRAMES:
         report.missing.append(f"Under {diffusion.FEWEST_FRAMES} frames, {lost}")
-    elif trajectory.interval_fs is None:
+    elif trajectory.uneven_from is not None:
         report.missing.append(
-            f"No evenly spaced times, {lost} Give the time between frames with --timestep."
+            f"The time between frames changes at frame {trajectory.uneven_from} (counted from 0), "
+            f"{lost} Choose an even stretch with --frames."
         )
-    elif not Paths(trajectory).can_be_followed():
+    elif trajectory.interval_fs is None:
+        report.missing.append(f"No times, {lost} Give the time between frames with --timestep.")
+    elif (steps := Paths(trajectory).step_sizes()) is None:
+        cause = "Atoms move nearly half the cell between frames"
+        if trajectory.cells is None:
+            cause = "Atoms jump across the sample, as if wrapped into a cell that needs --cell"
         report.missing.append(
-            f"Atoms move nearly half the cell between frames, {lost} If the positions were never "
-            "wrapped into the cell, say so with --unwrapped."
+            f"{cause}, {lost} If the positions were never wrapped, say so with --unwrapped."
         )
     else:
+        if steps.max() > _JUMP * np.median(steps) > 0:
+            report.warnings.append(
+                f"The atoms jump at frame {steps.argmax() + 1} (counted from 0), which spoils "
+                "diffusion and spectra. Check that pieces are in order and that none is missing."
+            )
         return True
     return False
 
 
 def _structure(report: Report, trajectory: Trajectory, options: Options, followed: bool) -> Series:
     rule = Rule.chosen(options.coordination, trajectory)
-    coordination = rule and Coordination(trajectory, rule)
+    shell = FirstShell(trajectory, rule) if rule else None
     molecules = None
     if PHOSPHORUS in trajectory.numbers:
         molecules = Phosphorus(trajectory, options.bond_A, followed)
-    radial, angles = Radial(trajectory, options.r_max_A), Angles()
+    radial = Radial(trajectory, options.r_max_A)
     reach = max(rule.radius_A if rule else 0.1, options.bond_A if molecules else 0.1)
     pieces: dict[str, list[np.ndarray]] = defaultdict(list)
     for block, batch in trajectory.batches():
-        bonds, classes = bonds_within(batch, reach), None
-        found = molecules.add(block, batch, bonds) if molecules else {}
-        if rule and coordination:
-            bonds = bonds.where(bonds.lengths < rule.radius_A)
-            weights = rule.weights(bonds)
-            classes = coordination.add(batch, bonds, weights)
-            angles.add(block, bonds, weights, classes, batch.atoms)
-            found |= order_parameters(bonds, weights, len(batch), batch.atoms)
+        bonds = bonds_within(batch, reach)
+        for name, values in molecules.add(block, batch, bonds).items() if molecules else ():
+            pieces[name].append(values)
+        classes = shell.add(block, batch, bonds) if shell else None
         if trajectory.cells is not None:
             radial.add(block, batch, classes)
-        for name, values in found.items():
-            pieces[name].append(values)
 
     series = {name: np.concatenate(parts) for name, parts in pieces.items()}
     for name, values in series.items():
         report.put_mean(name, "", values)
-    common = coordination.common_classes if coordination else []
     if trajectory.cells is not None:
-        radial.report(report, common)
+        radial.report(report, shell.coordination.common_classes if shell else [])
         widths = 1 / np.linalg.norm(np.linalg.inv(trajectory.cells), axis=1)
         report.values["half_cell_A"] = float(widths.min() / 2)
-    if coordination:
-        series |= coordination.report(report)
-        angles.report(report, common)
+    if shell:
+        series |= shell.report(report)
     else:
         report.missing.append(
             "g(r) has no first shell, so no coordination, angles or order. Give a radius with "

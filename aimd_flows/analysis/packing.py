@@ -19,7 +19,8 @@ _EDGES = np.linspace(0.5, 1, 21)  # random pairs almost never fall lower
 class Packing:
     def __init__(self) -> None:
         self._shells = Shells(10.0, 0.1)
-        self._radial, self._orientation, self._mean_order = Blocks(), Blocks(), Blocks()
+        self._radial, self._orientation = Blocks(), Blocks()
+        self._mean_orders: list[np.ndarray] = []  # [kinds, frames that have a pair]
 
     def add(self, block: int, batch: Trajectory, tetrahedra: Quartets) -> None:
         frame = tetrahedra.nodes[:, 0] // batch.atoms
@@ -46,7 +47,10 @@ class Packing:
         share = np.array([1, 1, 0.5])
         counted = np.array([np.histogram(order, _EDGES)[0] for order in orders])
         self._orientation.add(block, share[:, None] * counted, near.sum())
-        self._mean_order.add(block, share * [order.sum() for order in orders], near.sum())
+        pairs = np.bincount(of_pair := frame[first[near]])
+        orders[2] = orders[2].reshape(2, -1).mean(axis=0)
+        sums = np.array([np.bincount(of_pair, order) for order in orders])
+        self._mean_orders.append(sums[:, pairs > 0] / pairs[pairs > 0])
 
     def report(self, report: Report) -> None:
         if self._radial:
@@ -56,12 +60,11 @@ class Packing:
             return
         random_shares, random_mean = _random_pairs()
         shares, errors, columns = self._orientation.mean, self._orientation.error, {}
-        means, mean_errors = self._mean_order.mean, self._mean_order.error
+        means = np.hstack(self._mean_orders)
         for n, kind in enumerate(_KINDS):
             columns[kind] = shares[n] / random_shares
             columns[f"{kind}_error"] = None if errors is None else errors[n] / random_shares
-            error = None if mean_errors is None else mean_errors[n]
-            report.put(f"{kind}_excess", "", means[n] - random_mean, error)
+            report.put_mean(f"{kind}_excess", "", means[n] - random_mean)
         report.put_curve("p4_orientation", order=(_EDGES[1:] + _EDGES[:-1]) / 2, **columns)
 
 

@@ -4,8 +4,6 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from ase.data import chemical_symbols
-from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 
 from aimd_flows.analysis.neighbours import close_pairs, wrapped
 from aimd_flows.analysis.report import Blocks, Report
@@ -13,9 +11,6 @@ from aimd_flows.analysis.trajectory import Trajectory
 
 BIN_A = 0.025
 CLASSES = 17  # the last takes every higher coordination
-_SMOOTHING_A = 0.06
-_FRAMES_FOR_THE_MINIMUM = 200
-_SHELL_WIDTH = 1.5  # the first minimum lies within this multiple of the first peak
 
 
 class Shells:
@@ -59,21 +54,11 @@ class Radial:
             species = np.tile(self._species, len(batch))
             self._by_species.add(block, by(species, len(self._elements)), len(batch))
         if classes is not None:
-            self._by_class.add(block, by(np.minimum(classes, CLASSES - 1), CLASSES), len(batch))
+            self._by_class.add(block, by(classes, CLASSES), len(batch))
 
-    def first_shell(self) -> tuple[float, float] | None:
-        """Where the first peak and the minimum after it lie, in Å."""
-        r = self._shells.centres
-        # The innermost shells are so small that one stray pair would make a peak.
-        g = gaussian_filter1d(self._total.mean * (r > 0.5), _SMOOTHING_A / BIN_A, mode="nearest")
-        peaks, _ = find_peaks(g, prominence=0.2 * g.max())
-        if not peaks.size:
-            return None
-        window = np.flatnonzero((r > r[peaks[0]]) & (r <= _SHELL_WIDTH * r[peaks[0]]))
-        # Between the shells of a crystal or a molecule g is flat zero: take the middle.
-        lowest = window[g[window] <= g[window].min() + 1e-9]
-        flat = lowest[lowest - lowest[0] == np.arange(len(lowest))]
-        return float(r[peaks[0]]), float(r[flat].mean())
+    @property
+    def total(self) -> Blocks:
+        return self._total
 
     def report(self, report: Report, common_classes: list[int]) -> None:
         r = self._shells.centres
@@ -84,7 +69,7 @@ class Radial:
             columns = _partials(self._by_species, names, np.outer(shares, shares))
             report.put_curve("rdf_by_species", r_A=r, **columns)
         if self._by_class:
-            names = {z: str(z) for z in common_classes if z < CLASSES}
+            names = {z: str(z) for z in common_classes}
             columns = _partials(self._by_class, names, np.ones((CLASSES, CLASSES)))
             report.put_curve("rdf_by_coordination", r_A=r, **columns)
 
@@ -96,11 +81,3 @@ def _partials(table: Blocks, names: dict[int, str], norm: np.ndarray) -> dict:
         columns[key] = mean[a, b] / norm[a, b]
         columns[f"{key}_error"] = None if error is None else error[a, b] / norm[a, b]
     return columns
-
-
-def first_minimum_A(trajectory: Trajectory) -> float | None:
-    radial = Radial(trajectory, 6.0)
-    for block, batch in trajectory.thinned(_FRAMES_FOR_THE_MINIMUM).batches():
-        radial.add(block, batch)
-    shell = radial.first_shell()
-    return shell and round(shell[1], 4)

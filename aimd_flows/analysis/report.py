@@ -86,6 +86,12 @@ class Blocks:
         blocks = self._sums if len(self._sums) > 1 else {}
         return [(total - self._sums[b]) / (weight - self._weights[b]) for b in blocks]
 
+    def resampled(self, count: int) -> list[np.ndarray]:
+        """The bootstrap's samples, for a quantity that is not a smooth function of the mean."""
+        sums, weights = (np.array(list(x.values())) for x in (self._sums, self._weights))
+        draws = np.random.default_rng(0).integers(len(sums), size=(count, len(sums)))
+        return [sums[draw].sum(axis=0) / weights[draw].sum() for draw in draws]
+
     @property
     def error(self) -> np.ndarray | None:
         return jackknife_error(self.without_each)

@@ -16,7 +16,7 @@ def thermodynamic_series(trajectory: Trajectory) -> dict[str, np.ndarray]:
         series["potential_energy_eV"] = trajectory.energies_eV
     if trajectory.velocities is not None:
         kinetic = np.concatenate([_kinetic_eV(batch) for _, batch in trajectory.batches()])
-        kT = 2 * kinetic / (3 * trajectory.atoms - 3)
+        kT = 2 * kinetic / (3 * trajectory.atoms - (trajectory.constraints or 3))
         series |= {"kinetic_energy_eV": kinetic, "temperature_K": kT / units.kB}
         if trajectory.virials_GPa is not None and trajectory.cells is not None:
             ideal_GPa = trajectory.atoms * kT / volumes / units.GPa
@@ -25,7 +25,7 @@ def thermodynamic_series(trajectory: Trajectory) -> dict[str, np.ndarray]:
 
 
 def _kinetic_eV(batch: Trajectory) -> np.ndarray:
-    """About the centre of mass."""
+    """About the centre of mass, if that is free to move."""
     masses, velocities = batch.masses, np.asarray(batch.velocities)
-    drift = masses @ velocities / masses.sum()
+    drift = masses @ velocities / masses.sum() * (not batch.constraints)
     return ((velocities - drift[:, None]) ** 2).sum(axis=2) @ masses / 2

@@ -8,6 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 from ase import Atoms, units
+from ase.constraints import FixCom
 
 from aimd_flows.errors import InputError
 
@@ -30,6 +31,8 @@ class Trajectory:
     energies_eV: np.ndarray | None = None  # [frames], potential
     virials_GPa: np.ndarray | None = None  # [frames], the pressure without its kinetic part
     unwrapped: bool = False  # known never to have been folded into the cell
+    uneven_from: int | None = None  # the first frame whose time is out of step
+    constraints: int = 0  # degrees of freedom that they remove
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -89,6 +92,7 @@ def spooled(frames: Iterable[Atoms], unwrapped: bool = False) -> Trajectory:
         if first is None:
             raise InputError("There are no frames to analyse.")
         times, energies, virials = np.reshape(scalars, (-1, 3)).T
+        interval_fs, uneven_from = _spacing(times)
         shape = (len(times), len(first), 3)
         speeds = _mapped(velocities, shape) if moving else None
         return Trajectory(
@@ -97,7 +101,9 @@ def spooled(frames: Iterable[Atoms], unwrapped: bool = False) -> Trajectory:
             positions=_mapped(positions, shape),
             cells=_whole_cells(np.reshape(cells, (-1, 3, 3))),
             velocities=speeds if speeds is not None and speeds[-1].any() else None,
-            interval_fs=_even_interval(times),
+            interval_fs=interval_fs,
+            uneven_from=uneven_from,
+            constraints=_constraints(first),
             start_fs=float(np.nan_to_num(times[0])),
             energies_eV=energies if np.isfinite(energies).all() else None,
             virials_GPa=virials if np.isfinite(virials).all() else None,
@@ -144,7 +150,17 @@ def _whole_cells(cells: np.ndarray) -> np.ndarray | None:
     return cells if whole.any() else None
 
 
-def _even_interval(times_fs: np.ndarray) -> float | None:
+def _spacing(times_fs: np.ndarray) -> tuple[float | None, int | None]:
+    """The interval if it is even, or else the frame at which it changes."""
     steps = np.diff(times_fs)
-    even = steps.size and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-    return float(f"{steps.mean():.10g}") if even else None
+    if not (steps.size and steps[0] > 0):
+        return None, None
+    if (even := np.isclose(steps, steps[0], rtol=1e-3, atol=0)).all():
+        return float(f"{steps.mean():.10g}"), None
+    return None, int(even.argmin()) + 1
+
+
+def _constraints(frame: Atoms) -> int:
+    """A fixed centre of mass does not count: it is taken out in any case."""
+    held = [rule for rule in frame.constraints if not isinstance(rule, FixCom)]
+    return sum(rule.get_removed_dof(frame) for rule in held)

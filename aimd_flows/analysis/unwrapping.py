@@ -7,6 +7,7 @@ from aimd_flows.analysis.trajectory import Trajectory
 
 # A longer step, in cell vectors, may as well have gone the other way round.
 _LONGEST_STEP = 0.4
+_SMALLEST_CELL_A = 5.0
 
 
 class Paths:
@@ -24,10 +25,18 @@ class Paths:
         steps = np.diff(self._trajectory.positions[:, atoms] @ self._inverses, axis=0)
         return steps - np.round(steps) if self._folded else steps
 
-    def can_be_followed(self) -> bool:
-        pieces = groups(np.arange(self._trajectory.atoms), len(self._trajectory))
-        longest = (np.abs(self._steps(atoms)).max(initial=0) for _, atoms in pieces)
-        return not self._folded or all(step < _LONGEST_STEP for step in longest)
+    def step_sizes(self) -> np.ndarray | None:
+        """The atoms' RMS step in Å after each frame, or None if they cannot be followed."""
+        trajectory = self._trajectory
+        longest = np.full(3, np.inf if trajectory.unwrapped else _LONGEST_STEP)
+        if trajectory.cells is None:  # the sample's size stands in for the cell's
+            longest *= np.maximum(np.ptp(trajectory.positions[0], axis=0), _SMALLEST_CELL_A)
+        squares = np.zeros(len(trajectory) - 1)
+        for _, atoms in groups(np.arange(trajectory.atoms), len(trajectory)):
+            if (np.abs(steps := self._steps(atoms)) >= longest).any():
+                return None
+            squares += ((steps @ self._cells[1:]) ** 2).sum(axis=(1, 2))
+        return np.sqrt(squares / trajectory.atoms)
 
     def displacements(self, atoms: np.ndarray) -> np.ndarray:
         """[frames, atoms, 3] from the first frame.

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _LONGEST_REACH_A = 30.0
 _LONGEST_BOND_A = 5.0
+_WIDEST_SHELL_A = 10.0
 _ONLY_FOR_FILES = (
     *("cell", "timestep", "elements", "input", "frames", "unwrapped"),
     *("equilibration", "ensemble", "temperature", "pressure"),
@@ -89,7 +90,7 @@ class Request:
         if rule not in (None, FIRST_MINIMUM, SMOOTH):
             if not re.match(r"[-+.\d]", str(rule)):
                 raise InputError(f"--coordination: give {FIRST_MINIMUM}, {SMOOTH} or a radius.")
-            rule = self._quantity("coordination", LENGTH, _LONGEST_BOND_A)
+            rule = self._quantity("coordination", LENGTH, _WIDEST_SHELL_A)
         if self.k_max is not None and not 0.5 <= self.k_max <= 30:
             raise InputError("--k-max: give between 0.5 and 30, in 1/Å.")
         given: dict[str, Any] = {

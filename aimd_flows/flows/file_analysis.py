@@ -60,9 +60,11 @@ def analyse_files(
         report.put_mean("potential_energy", "eV_per_atom", trajectory.energies_eV / whole.atoms)
     if trajectory.velocities is None:
         report.missing.append(
-            "No velocities, so no temperature or pressure. Where one is needed, give "
-            "--temperature or --pressure."
+            "No velocities (in extended XYZ, a column of momenta), so no temperature or pressure. "
+            "Where one is needed, give --temperature or --pressure."
         )
+    elif "pressure_GPa" not in thermal:
+        report.missing.append("No stress, so no pressure. Where it is needed, give --pressure.")
     report, by_frame = analyse_frames(trajectory, options, report)
     report.values["discarded_frames"] = len(whole) - len(trajectory)
     report.put_curve("structure_series", **trajectory.clock, **by_frame)
@@ -110,10 +112,12 @@ def _fluctuations(
     if pressure_GPa is None:
         pressure_GPa = report.values.get("pressure_GPa")
     held = known.ensemble, temperature_K, pressure_GPa
+    explained = len(report.missing)
     report_fluctuations(report, thermal, trajectory.atoms, *held)
-    if not any(key.startswith("heat_capacity") for key in report.values):
+    found = any(key.startswith("heat_capacity") for key in report.values)
+    if not found and len(report.missing) == explained:
         needs = {"nve": "velocities", "nvt": "energies", "npt": "energies and --pressure"}
-        report.missing.append(f"No heat capacity: it needs a long run with {needs[held[0]]}.")
+        report.missing.append(f"No heat capacity: it needs {needs[held[0]]}.")
 
 
 def _frame(trajectory: Trajectory, index: int) -> Atoms:

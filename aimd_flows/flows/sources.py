@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -38,33 +38,50 @@ class Source:
         return islice(self._completed(), *self.chosen)
 
     def _completed(self) -> Iterator[Atoms]:
+        first_fs = None
         for number, frame in enumerate(self._joined()):
             if self.cell is not None:
                 frame.cell, frame.pbc = self.cell, True
             if self.timestep_fs is not None:
+                first_fs = _time_fs(frame) if number == 0 else first_fs
+                own_fs = (_time_fs(frame) or 0.0) - (first_fs or 0.0)
+                if number == 1 and own_fs > 0 and abs(own_fs / self.timestep_fs - 1) > 0.01:
+                    raise InputError(
+                        f"--timestep: the frames say that they are {own_fs:g} fs apart. Omit it."
+                    )
                 frame.info["time_fs"] = number * self.timestep_fs
             yield frame
 
     def _joined(self) -> Iterator[Atoms]:
         """A piece's clock may start anew, and its first frame may repeat the one before it."""
         last, times = None, [0.0, 0.0]
-        for path in self.paths:
+        for path, following in zip(self.paths, [*self.paths[1:], None], strict=True):
             shift = None
-            for frame in self._read(path):
-                time_fs = frame.info.get("time_fs")
-                timed = isinstance(time_fs, int | float | np.number)
+            for frame in self._until_overlap(path, following):
+                time_fs = _time_fs(frame)
                 if shift is None:
                     repeat = last is not None and np.array_equal(frame.positions, last.positions)
-                    follows = times[1] if repeat else 2 * times[1] - times[0]
-                    restarts = timed and last is not None and time_fs <= times[1]
-                    shift = follows - time_fs if restarts else 0.0
+                    shift = 0.0
+                    if time_fs is not None and last is not None and time_fs <= times[1]:
+                        shift = (times[1] if repeat else 2 * times[1] - times[0]) - time_fs
                     if repeat:
                         continue
-                if timed:
+                if time_fs is not None:
                     frame.info["time_fs"] = time_fs + shift
                     times = [times[1], time_fs + shift]
                 last = frame
                 yield frame
+
+    def _until_overlap(self, path: Path, following: Path | None) -> Iterator[Atoms]:
+        """A run that went back to a checkpoint repeats some times, and the later piece counts."""
+        if following is None:
+            return self._read(path)
+        opening = [_time_fs(frame) for frame in islice(self._read(path), 2)]
+        resumed = [_time_fs(frame) for frame in islice(self._read(following), 1)]
+        begun, end = (opening or [None])[-1], (resumed or [None])[0]
+        if begun is None or end is None or end <= begun:
+            return self._read(path)
+        return takewhile(lambda frame: (_time_fs(frame) or 0.0) < end, self._read(path))
 
     def _read(self, path: Path) -> Iterator[Atoms]:
         if (path / CHECKPOINT).is_file():
@@ -95,6 +112,11 @@ class Source:
         if velocities is not None:
             frame.set_velocities(velocities)
         return frame
+
+
+def _time_fs(frame: Atoms) -> float | None:
+    time_fs = frame.info.get("time_fs")
+    return float(time_fs) if isinstance(time_fs, int | float | np.number) else None
 
 
 def _read_with_ase(path: Path) -> Iterator[Atoms]:

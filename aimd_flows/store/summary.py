@@ -28,7 +28,9 @@ def store_summary(
     if final and (targets := spec.dynamics.target_errors):
         averages = production_averages(series, rung, spec.structure.atoms)
         if short := ", ".join(short_of_target(averages, targets)):
-            summary["warnings"].append(f"max_production came before the target error: {short}.")
+            summary["warnings"].append(
+                f"At max_production, errors were too large or unreliable: {short}."
+            )
     dos = production_dos(folder.levels(), rung) if final else None
     curves = {"series": thinned(series), "dos": dos}
     store.save_summary(rung_id(spec.id, rung.key), rung, summary, curves)

@@ -68,3 +68,9 @@ def test_a_harmonic_solid_obeys_dulong_and_petit_with_or_without_a_thermostat():
 def test_a_drifting_volume_is_not_passed_off_as_compressibility():
     volume = 500 + correlated(0) + np.linspace(0, 3, 3000)
     assert fluctuations("npt", volume_A3=volume).unsettled == ["compressibility"]
+
+
+def test_a_thermostatted_run_gives_no_heat_capacity_as_nve():
+    kinetic, potential = np.random.default_rng(0).gamma(1.5 * ATOMS, KT, (2, 1000))
+    report = fluctuations("nve", kinetic_energy_eV=kinetic, potential_energy_eV=potential)
+    assert not report.values and "not conserved" in report.missing[0]

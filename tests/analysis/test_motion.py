@@ -104,3 +104,14 @@ def test_six_springs_vibrate_as_one_to_root_two_to_two():
     assert found.bond_A == pytest.approx(2.1)
     expected = {"E": lowest, "T2": np.sqrt(2) * lowest, "A1": 2 * lowest}
     assert found.frequencies_per_cm == pytest.approx(expected, rel=1e-3)
+
+
+def test_wrapped_positions_without_their_cell_give_no_diffusion(analyse):
+    positions = walk(np.random.default_rng(0), 200, 20, 0.1) % 1 @ SKEWED
+    report = analyse([Atoms("Ar20", frame) for frame in positions], every_fs=10)
+    assert "diffusion_cm2_s" not in report.values and "needs --cell" in report.missing[1]
+
+
+def test_a_moment_of_vibration_is_not_called_diffusion():
+    report = diffusion(walk(np.random.default_rng(0), 50, 8, 0.01), np.tile(SKEWED, (50, 1, 1)))
+    assert "diffusion_cm2_s" not in report.values and "only vibration" in report.missing[0]

@@ -175,3 +175,22 @@ def test_freud_agrees_in_a_triclinic_cell(analyse):
     for l in (3, 6):
         q = freud.order.Steinhardt(l).compute(system, {"r_max": 2.8}).particle_order
         assert report.values[f"q{l}"] == pytest.approx(q.mean(), abs=1e-5)
+
+
+def test_wide_shells_and_high_counts(analyse):
+    assert analyse(bulk("Cs", "fcc", 7.9).repeat(2)).values["coordination"] == 12
+    values = analyse(bulk("Cu", "fcc", 3.6).repeat(2), coordination=4.0).values
+    assert (values["coordination"], values["fraction_18_fold"]) == (18, 1)
+
+
+def test_the_error_of_the_coordination_covers_that_of_a_shallow_minimum(analyse):
+    def run(seed):
+        rng, crystal = np.random.default_rng(seed), bulk("Ar", "fcc", 5.4, cubic=True).repeat(2)
+        frames = [crystal.copy() for _ in range(32)]
+        for frame in frames:
+            frame.rattle(0.33, rng=rng)
+        values = analyse(frames, k_max_per_A=1).values
+        return values["coordination"], values["coordination_error"]
+
+    means, errors = np.transpose([run(seed) for seed in range(16)])
+    assert np.sqrt(np.mean(errors**2)) == pytest.approx(means.std(ddof=1), rel=0.5)

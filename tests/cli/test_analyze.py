@@ -10,6 +10,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.constraints import FixAtoms
 
 from aimd_flows import Results
 from aimd_flows.cli.analysis_options import Request
@@ -104,7 +105,7 @@ def test_a_rung_runs_on_for_its_target_error_up_to_the_cap(cli):
 
     capped, met = run("capped", "{gap: 0.001 meV}"), run("met", "{density: 0.01 g/cm3}")
     assert (capped["steps"], capped["planned_steps"], met["steps"]) == (22, 22, 12)
-    assert "max_production came before the target error: gap." in capped["warnings"]
+    assert "At max_production, errors were too large or unreliable: gap." in capped["warnings"]
 
 
 def test_bare_positions_give_what_they_can_and_name_the_options_for_the_rest(frames, tmp_path):
@@ -114,8 +115,8 @@ def test_bare_positions_give_what_they_can_and_name_the_options_for_the_rest(fra
     assert "density_g_cm3" not in bare and "rdf" not in bare["curves"] and "p4_fraction" in bare
     for option in ("--cell", "--timestep", "--temperature", "--levels"):
         assert any(option in what for what in bare["missing"]), option
-    supplied = analysed(tmp_path / "bare.xyz", cell=str(frames[0].cell[0, 0]), timestep="5 fs")
-    full = analysed(tmp_path / "full.xyz", timestep="5 fs")
+    supplied = analysed(tmp_path / "bare.xyz", cell=str(frames[0].cell[0, 0]), timestep="25 fs")
+    full = analysed(tmp_path / "full.xyz", timestep="25 fs")
     assert (supplied["p4_fraction"], supplied["density_g_cm3"]) == pytest.approx((1, 1.5))
     assert supplied["diffusion_cm2_s"] == pytest.approx(full["diffusion_cm2_s"], rel=1e-5)
     assert "vibrational_spectrum" in supplied["curves"]
@@ -127,6 +128,31 @@ def test_pieces_with_a_repeated_frame_and_a_new_clock_are_one_run(frames, tmp_pa
             frame.info["time_fs"] = 5.0 * number
         ase.io.write(tmp_path / f"{name}.traj", piece)
     assert analysed(tmp_path / "a.traj", tmp_path / "b.traj") == analysed(tmp_path / "whole.traj")
+
+
+def test_overlapping_pieces_count_once_and_misordered_ones_are_warned_of(frames, tmp_path):
+    for number, frame in enumerate(frames):
+        frame.info["time_fs"] = 5.0 * number
+        frame.positions = frames[0].positions + 0.02 * number
+    pieces = {"whole": frames, "a": frames[:30], "b": frames[20:], "gap": frames[:9] + frames[10:]}
+    for name, piece in pieces.items():
+        ase.io.write(tmp_path / f"{name}.traj", piece)
+    whole, a, b, gap = (tmp_path / f"{name}.traj" for name in pieces)
+    assert analysed(a, b) == analysed(whole)
+    assert any("jump at frame 20" in warning for warning in analysed(b, a)["warnings"])
+    assert any("changes at frame 9" in what for what in analysed(gap)["missing"])
+    with pytest.raises(InputError, match="say that they are 5 fs apart"):
+        analysed(whole, timestep="1 fs")
+
+
+def test_fixed_atoms_have_no_share_in_the_temperature(frames, tmp_path):
+    frame = frames[0]
+    frame.set_constraint(FixAtoms(range(8)))
+    frame.set_velocities(np.random.default_rng(0).normal(0, 0.05, (16, 3)))
+    ase.io.write(tmp_path / "fixed.traj", frame)
+    assert analysed(tmp_path / "fixed.traj")["temperature_K"] == pytest.approx(
+        frame.get_temperature()
+    )
 
 
 def test_a_cpmd_folder_is_read_as_it_is(recorded):
