@@ -25,6 +25,7 @@ class Estimate(NamedTuple):
     seconds_per_step: float
     memory_GB: float
     minimum_memory_GB: float
+    warnings: tuple[str, ...] = ()  # about the settings
 
 
 @dataclass(frozen=True)

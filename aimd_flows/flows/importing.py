@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 from filelock import FileLock
 
 from aimd_flows import __version__
@@ -16,13 +17,12 @@ from aimd_flows.errors import InputError
 from aimd_flows.flows.described import describe_run
 from aimd_flows.flows.plan import Plan
 from aimd_flows.flows.start import outline, starting_atoms
-from aimd_flows.flows.submit import require_unchanged
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import checked_name
 from aimd_flows.spec.rungs import Rung, plan_rungs
 from aimd_flows.spec.units import Duration
 from aimd_flows.store.analyses import store_first_analysis
-from aimd_flows.store.documents import Store, rung_id
+from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.home import RUNG_FILE, read_json, write_json
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.store.summary import store_summary
@@ -71,7 +71,6 @@ class Import:
             self.spec = describe_run(folder.resolve().name, path.name, md, run, equilibration)
             self._runs[plan_rungs(self.spec)[0].key] = [run]
         self.spec = self.spec.model_copy(update={"name": checked_name(name or self.spec.name)})
-        # What a run begins with tells it from all others, however far it has gone on since.
         first = next(iter(self._runs.values()))[0].files
         self._origin = hashlib.sha256(first.energies[0].tobytes()).hexdigest()
 
@@ -124,15 +123,29 @@ class Import:
 
     def _campaign_in(self, store: Store, say: Callable[[str], None]) -> CampaignSpec:
         spec = self.spec
-        if same := store.find_imported(self._origin):
+        alike = store.find_imported(self._origin)
+        if same := next((found for found in alike if self._continues(store, found)), None):
             if self._named and same["name"] != spec.name:
                 say(f"This run was imported before as {same['name']}, and keeps that name.")
             spec = spec.model_copy(update={"name": same["name"]})
-            if spec.structure.builder or spec.structure.content:
-                require_unchanged(spec, same["spec"])
         elif store.find_campaign(spec.id) or store.home.campaign_file(spec.id).exists():
             raise InputError(f"name: another campaign is called {spec.name!r}. Give a new --name.")
         return spec
+
+    def _continues(self, store: Store, campaign: Document) -> bool:
+        """Whether this is that run, which may have gone on. Two runs can begin alike and part."""
+        stored = CampaignSpec.model_validate(campaign["spec"])
+        ours = self.spec.structure.builder or self.spec.structure.content
+        if ours and self.spec.model_copy(update={"name": stored.name}).changes_from(stored):
+            return False
+        key, (run, *_) = next(iter(self._runs.items()))
+        if key != plan_rungs(stored)[0].key:
+            return False
+        series = store.curves(rung_id(stored.id, key)).get("series", {})
+        steps = run.first_step + run.files.steps
+        _, old, new = np.intersect1d(series.get("step", []), steps, return_indices=True)
+        energies = np.array(series.get("potential_energy_eV", []))[old]
+        return np.allclose(energies, run.columns["potential_energy_eV"][new], rtol=0, atol=1e-4)
 
     def _store(self, store: Store, spec: CampaignSpec, rung: Rung) -> bool:
         """Say whether anything was new."""

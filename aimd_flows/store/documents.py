@@ -35,15 +35,15 @@ class Store:
         )
 
     def add_imported_campaign(self, spec: CampaignSpec, origin: str) -> None:
-        """`origin` identifies the run. Its spec is replaced, since the run may have grown."""
+        """`origin` says how the run began. Its spec is replaced, since the run may have grown."""
         self.add_campaign(spec)
         self.database.campaigns.update_one(
             {"_id": spec.id}, {"$set": {"origin": origin, "spec": spec.model_dump()}}
         )
 
-    def find_imported(self, origin: str) -> Document | None:
-        found = self.database.campaigns.find_one({"origin": origin})
-        return found and readable(found, f"Campaign {found['_id']}")
+    def find_imported(self, origin: str) -> list[Document]:
+        found = self.database.campaigns.find({"origin": origin})
+        return [readable(document, f"Campaign {document['_id']}") for document in found]
 
     def imported_ids(self) -> list[str]:
         return self.database.campaigns.distinct("_id", {"origin": {"$exists": True}})

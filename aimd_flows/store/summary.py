@@ -8,13 +8,15 @@ import numpy as np
 from aimd_flows.analysis.electrons import mean_dos
 from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV, Levels
 from aimd_flows.analysis.report import MOST_POINTS
-from aimd_flows.analysis.statistics import Average
+from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.averages import Series, production_averages, short_of_target
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.rows import QUANTITIES, SHORTEST_PRODUCTION_PS
 from aimd_flows.store.rung_folder import RungFolder
+
+_OFF_TARGET = {"temperature": 10.0, "pressure": 1.0}  # the least miss that matters, in K and GPa
 
 
 def store_summary(
@@ -64,6 +66,8 @@ def _caveats(series: Series, rung: Rung, averages: Mapping[str, Average]) -> Ite
             "The gap is 0 at every step, as it must be with an odd number of electrons. "
             "This is no evidence of a metal."
         )
+    if missed := [name for name in _OFF_TARGET if _misses(name, rung, averages.get(name))]:
+        yield f"The mean is far from its target: {', '.join(missed)}."
     if retried := np.count_nonzero(series.get("scf_retries", 0)):
         yield f"The SCF needed safer settings in {retried} of {len(series['step'])} steps."
     plane_waves = "pulay_GPa" in series and rung.point.pressure_GPa is None
@@ -71,6 +75,15 @@ def _caveats(series: Series, rung: Rung, averages: Mapping[str, Average]) -> Ite
         yield "The pressure has no Pulay correction, and may be too low by several GPa."
     if "energy" in averages and np.isnan(series.get("entropy_term_eV", 0.0)).all():
         yield "The electrons' entropy is not known, so energy and enthalpy include its −TS."
+
+
+def _misses(name: str, rung: Rung, found: Average | None) -> bool:
+    held_K = rung.point.temperature_K if rung.ensemble in ("nvt", "npt") else None
+    target = held_K if name == "temperature" else rung.point.pressure_GPa
+    if target is None or found is None or found.error is None:
+        return False
+    least = max(_OFF_TARGET[name], 0.1 * abs(target), DRIFT_SIGMAS * found.error)
+    return abs(found.mean - target) > least
 
 
 def thinned(series: Series) -> dict[str, list[float | None]]:

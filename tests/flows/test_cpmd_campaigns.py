@@ -58,6 +58,19 @@ def test_a_persons_run_is_imported_once_and_grows_when_it_has(cli, recorded):
     assert "was imported" in cli("work", row["campaign"], status=2).stderr
 
 
+def test_runs_that_begin_alike_and_part_are_kept_apart(cli, recorded):
+    folder = recorded("free-energy")
+    (first,) = cli.json("import", folder, "--name", "first")
+    *same, last = (folder / "ENERGIES").read_text().splitlines(keepends=True)
+    energy = last.split()[2]
+    (folder / "ENERGIES").write_text(
+        "".join(same)
+        + last.replace(energy, f"{float(energy) - 0.01:.{len(energy.partition('.')[2])}f}")
+    )
+    (second,) = cli.json("import", folder, "--name", "second")
+    assert second["campaign"] == "second" and cli.json("query", "--campaign", "first") == [first]
+
+
 def test_an_imported_fixed_volume_pressure_says_that_it_is_uncorrected(cli, recorded):
     (row,) = cli.json("import", recorded("bo-nvt"), "--name", "my run, <b>")
     assert row["pulay_GPa"] is None and row["pressure_GPa"] == row["raw_pressure_GPa"]
@@ -136,3 +149,7 @@ def test_kills_in_mid_segment_lose_and_repeat_no_step(cli, cpmd, wait_until):
 def test_smearing_with_a_barostat_is_refused(load):
     with pytest.raises(InputError, match="wrong pressures with free-energy in NPT"):
         make_plan(load("engine.method=free-energy", text=CAMPAIGN))
+
+
+def test_a_low_cutoff_is_warned_of(load):
+    assert "12 Ry is under the" in make_plan(load(text=CAMPAIGN)).warnings[0]

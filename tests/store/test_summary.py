@@ -30,11 +30,11 @@ def test_energy_and_enthalpy_are_per_atom_and_over_production(load, held, pressu
     means = {k: v["mean"] for k, v in summarise(series(10), rung, 4, 1.0)["averages"].items()}
     enthalpy = -9.7 + pressure_GPa * 25 * eV_PER_GPa_A3
     expected = {"temperature": 1400, "pressure": 3, "density": 2, "gap": 1.5, "energy": -9.7}
-    assert means == pytest.approx(expected | {"enthalpy": enthalpy})
+    assert means == pytest.approx(expected | {"enthalpy": enthalpy, "raw_pressure": 3})
 
 
 def test_short_or_drifting_runs_are_flagged(load):
-    rung = plan_rungs(load())[0]
+    rung = plan_rungs(load("ladders.0.pressure=3 GPa"))[0]
     assert summarise(series(2), rung, 4, 1.0)["averages"] == {}
     assert summarise(series(1001), rung, 4, 1.0)["too_short"]
     settled = series(4002)
@@ -61,7 +61,9 @@ def test_the_dos_is_of_production_and_aligned_on_the_fermi_level(load):
         return Levels(step, np.array([-2.0, 2.0, 8.0, *extra]) + shift, shift, 2)
 
     early = Levels(2, np.array([-9.0, -8.0, 8.0]), 0.0, 2)
-    dos = production_dos([early, frame(4, 1.0), frame(8, 5.0, 30.0)], plan_rungs(load())[0])
+    dos = production_dos(
+        [early, frame(4, 1.0), frame(8, 5.0, 30.0)], plan_rungs(load("ladders.0.pressure=3 GPa"))[0]
+    )
     energy, states = np.array(dos["energy_eV"]), np.array(dos["states_per_eV"])
     assert dos["frames"] == 2
     assert np.trapezoid(states[energy < 0], energy[energy < 0]) == pytest.approx(2, rel=1e-3)
@@ -69,8 +71,14 @@ def test_the_dos_is_of_production_and_aligned_on_the_fermi_level(load):
 
 
 def test_the_zero_gap_of_an_odd_electron_count_is_not_passed_off_as_a_metal(load):
-    rung = plan_rungs(load())[0]
+    rung = plan_rungs(load("ladders.0.pressure=3 GPa"))[0]
     summary = summarise(series(2002) | {"gap_eV": np.zeros(2002)}, rung, 3, 1.0)
     (warning,) = summary["warnings"]
     assert "odd number of electrons" in warning
     assert not summary["too_short"]
+
+
+def test_a_mean_far_from_its_target_is_warned_of(load):
+    rung = plan_rungs(load("ladders.0.temperature=1000 K"))[0]
+    warnings = summarise(series(4002), rung, 4, 1.0)["warnings"]
+    assert warnings == ["The mean is far from its target: temperature, pressure."]

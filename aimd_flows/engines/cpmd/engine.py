@@ -79,7 +79,14 @@ class CPMDEngine:
         inputs = Inputs.first(settings, atoms, conditions)
         # A fault in the user's template shows now.
         inputs.wavefunction(), inputs.levels(), inputs.dynamics(conditions, 1, [], 0.0)
-        return cost.estimate(inputs, conditions)
+        usual_Ry = max(chosen.cutoff_Ry or 0.0 for chosen in settings.pseudopotentials.values())
+        low = (
+            f"A cutoff of {settings.cutoff_Ry:g} Ry is under the {usual_Ry:g} Ry that suits these "
+            "pseudopotentials. Pressures may be far off, above all in NPT."
+        )
+        return cost.estimate(inputs, conditions)._replace(
+            warnings=(low,) if settings.cutoff_Ry < usual_Ry else ()
+        )
 
     def advance(
         self,

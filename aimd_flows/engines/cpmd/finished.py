@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from math import isclose
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,12 @@ _ROWS_AT_A_TIME = 20_000
 _ATOM_FRAMES_AT_A_TIME = 100_000
 _HEAD_OF_OUTPUT_BYTES = 500_000
 _GAPS = "Steps are missing from ENERGIES"
+_STEERED = "The input anneals or ramps the temperature, so the means are of no one state"
+_RESTARTED_CELL = "The cell came from a RESTART. Densities hold only if it is the input's CELL"
+_OTHER_SETTINGS = (
+    "An output in the folder has another timestep or target temperature than the input, so times "
+    "and targets hold for only part of the run"
+)
 _STALE_PROPAGATOR = (
     "In NPT, CPMD 4.3 does not update the free-energy functional's propagator as atoms and cell "
     "move, so pressures may be wrong by several GPa"
@@ -90,12 +97,24 @@ def find_md_input(folder: Path, named: Path | None) -> tuple[Path, MDInput]:
 def read_own_run(folder: Path, md: MDInput) -> FinishedRun:
     """A folder that a person set up. Its steps are numbered from 1, wherever CPMD began."""
     files = MDFiles(folder, md.atoms, Layout(md.atoms, as_given=True))
-    head = _head_of_output(folder)
+    heads = list(_heads_of_outputs(folder))
+    head = heads[0] if heads else ""
     freedom = re.search(r"DEGREES OF FREEDOM FOR SYSTEM: +(\d+)", head)
     columns = files.series(int(freedom[1]) if freedom else None)
     if md.pressure_GPa is not None and not files.has_cells:
         raise InputError(f"{folder}: the cell was variable, and its CELL file is missing or empty.")
-    notes = [_GAPS] if np.any(np.diff(files.steps) > 1) else []
+    if md.pressure_GPa is None and files.has_cells:
+        raise InputError(
+            f"{folder}: the input's cell is fixed, and there is a CELL file. Name the NPT run's "
+            "input with --input, or move CELL away."
+        )
+    doubts = {
+        _GAPS: np.any(np.diff(files.steps) > 1),
+        _STEERED: md.steered,
+        _RESTARTED_CELL: md.restarts_cell and md.pressure_GPa is None,
+        _OTHER_SETTINGS: not all(_agrees(head, md) for head in heads),
+    }
+    notes = files.notes + [note for note, applies in doubts.items() if applies]
     columns["pulay_GPa"] = np.full(len(files.steps), np.nan)  # it applies, and is not known
     if md.method == "free-energy":
         columns["entropy_term_eV"] = columns["pulay_GPa"]
@@ -138,16 +157,25 @@ def read_leg(root: Path, leg: Leg, settings: Settings, outline: Atoms) -> Finish
                 columns[name][row] = value
         elif row < len(steps) - 1:
             notes.append(samples.NOT_CONVERGED)
-    versions = {"cpmd": outputs.version(_head_of_output(folder))}
+    versions = {"cpmd": outputs.version(next(_heads_of_outputs(folder), ""))}
     timestep_fs = leg.conditions.timestep_fs
     return FinishedRun(files, columns, timestep_fs, leg.first_step, levels, notes, versions, atoms)
 
 
-def _head_of_output(folder: Path) -> str:
-    """The beginning of an output of the dynamics, whatever it is called."""
+def _heads_of_outputs(folder: Path) -> Iterator[str]:
+    """The beginning of each output of the dynamics, whatever it is called."""
+    marks = ("PROGRAM CPMD STARTED", "MOLECULAR DYNAMICS", "DEGREES OF FREEDOM FOR SYSTEM")
     for path in sorted(filter(Path.is_file, folder.iterdir())):
         with path.open("rb") as file:
-            head = file.read(_HEAD_OF_OUTPUT_BYTES)
-        if b"PROGRAM CPMD STARTED" in head and b"DEGREES OF FREEDOM FOR SYSTEM" in head:
-            return head.decode(errors="replace")
-    return ""
+            head = file.read(_HEAD_OF_OUTPUT_BYTES).decode(errors="replace")
+        if all(mark in head for mark in marks):
+            yield head
+
+
+def _agrees(output: str, md: MDInput) -> bool:
+    asked = {
+        r"TIME STEP FOR IONS: +(\S+)": md.timestep_fs / physics.FS_PER_AU,
+        r"ION DYNAMICS:(?:.*\n){1,3} +TARGET TEMP.*: +(\S+)": md.temperature_K or 0.0,
+    }
+    printed = ((re.search(pattern, output), value) for pattern, value in asked.items())
+    return all(isclose(float(found[1]), value, rel_tol=1e-3) for found, value in printed if found)

@@ -14,6 +14,8 @@ from aimd_flows.engines.cpmd.pseudopotentials import header_number
 from aimd_flows.errors import InputError
 
 _LARGEST_INPUT_BYTES = 5_000_000
+_CELL = r"^((ABSOLUTE|DEGREES?|VECTORS?) +)*CELL\b"
+_FUNCTIONAL_WORDS = r"FUNCTIONAL|GRADIENT|CORRELATION|HARTREE"
 # In the order in which CPMD looks for them.
 _SYMMETRY_WORDS = {
     "ISOLATED": 0, "FACE": 2, "FCC": 2, "BCC": 3, "BODY.*CUBIC": 3, "CUBIC": 1, "HEXAGONAL": 4,
@@ -33,6 +35,8 @@ class MDInput:
     functional: str
     cutoff_Ry: float | None
     pseudopotentials: list[str]
+    steered: bool  # annealed, or on a ramp
+    restarts_cell: bool
 
     @property
     def conditions(self) -> tuple:
@@ -95,21 +99,30 @@ def read_md_input(path: Path) -> MDInput:
         timestep_au = control.number(r"^TIMESTEP(?! +ELECTRONS? *$)")
         if timestep_au is not None and timestep_au <= 0:
             raise ValueError("TIMESTEP must be more than zero")
-        variable_cell = control.has(r"^PARRINELLO-RAHMAN")
-        functional = dft.find("^FUNCTIONAL")
+        variable_cell = control.has(_words("PARRINELLO-RAHMAN"))
+        functional = [line for line in dft.lines if re.search(_FUNCTIONAL_WORDS, line)]
         return MDInput(
             atoms=species,
             method=_method(control),
             timestep_fs=(timestep_au or 5.0) * FS_PER_AU,
-            temperature_K=control.number(r"^(NOSE|TEMPCONTROL|BERENDSEN) +IONS?\b"),
+            temperature_K=control.number(_words("NOSE|TEMPCONTROL|BERENDSEN", "IONS?")),
             pressure_GPa=(system.number("^PRESSURE") or 0.0) / 10 if variable_cell else None,
-            isotropic_npt=control.has(r"^PARRINELLO-RAHMAN.*NPT") and system.has("^ISOTROPIC"),
-            functional="LDA" if functional is None else " ".join(dft.lines[functional].split()[1:]),
+            isotropic_npt=control.has(_words("PARRINELLO-RAHMAN", "NPT"))
+            and system.has("^ISOTROPIC"),
+            functional=" ".join(" ".join(functional).removeprefix("FUNCTIONAL").split()) or "LDA",
             cutoff_Ry=system.number(r"^CUTOFF"),
             pseudopotentials=files,
+            steered=control.has(_words("ANNEALING|DAMPING", "IONS?"))
+            or control.has(_words("RAMP")),
+            restarts_cell=control.has(_words("RESTART", "CELL")),
         )
     except (ValueError, AssertionError) as error:  # ASE asserts that a cell's angles fit together
         raise InputError(f"{path}: {error or 'the angles of CELL are impossible'}.") from None
+
+
+def _words(*words: str) -> str:
+    """CPMD takes a keyword's words in any order."""
+    return "^" + "".join(rf"(?=[^!#]*\b(?:{word})\b)" for word in words)
 
 
 def _text(path: Path) -> str:
@@ -119,7 +132,7 @@ def _text(path: Path) -> str:
 def _method(control: _Section) -> str:
     if control.has(r"^FREE[ -]+ENERGY"):
         return "free-energy"
-    return "bo" if control.has(r"^MOLECULAR +DYNAMICS +BO|^LANCZOS +DIAG") else "cp"
+    return "bo" if control.has(_words("MOLECULAR", "BO") + "|^LANCZOS +DIAG") else "cp"
 
 
 def _species(section: _Section, folder: Path) -> tuple[list[str], Atoms]:
@@ -156,7 +169,7 @@ def _element(folder: Path, file: str) -> int:
 
 def _cell(system: _Section) -> np.ndarray:
     """In Å, with the vectors that CPMD's routine `latgen` gives."""
-    unit, pattern = 1.0 if system.has("^ANGSTROM") else units.Bohr, r"^CELL\b"
+    unit, pattern = 1.0 if system.has("^ANGSTROM") else units.Bohr, _CELL
     if (index := system.find(pattern)) is None:
         raise ValueError("the &SYSTEM section has no CELL")
     options = system.lines[index]

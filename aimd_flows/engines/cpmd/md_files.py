@@ -18,6 +18,8 @@ KBAR = 0.1 * units.GPa
 # By the number of columns after the step: where EKINC, TEMPP, EKS and the conserved energy stand.
 # -1 is for a column that is absent.
 _COLUMNS = {5: [-1, 0, 1, 2], 7: [0, 1, 2, 4], 8: [0, 2, 3, 5]}
+_SAME_STATE = np.array([0.05, 2e-6])  # K and hartree
+_STEPS_COMPARED = 6
 
 
 class MDFiles:
@@ -34,6 +36,9 @@ class MDFiles:
         self._shifts = _epoch_shifts(energies)
         self.steps, offsets = energies.by_step(self._shifts)
         self.energies = _energy_table(energies, offsets)
+        self.notes: list[str] = []  # on what had to be inferred
+        if repeated := energies.count - len(self.steps):
+            self.notes.append(f"{repeated} steps were run again, and the later ones count")
         self._stress_steps, self._stresses = self._tensors(folder / "STRESS")
         self._cell_steps, self._cells = self._tensors(folder / "CELL")
         self.has_cells = bool(len(self._cells))
@@ -41,9 +46,17 @@ class MDFiles:
         plain = RecordFile(folder / "TRAJECTORY", len(atoms))
         if plain.count > self._trajectory.count + 1:
             self._trajectory = plain  # forces were asked for in only part of the run
+        self._note_if_partial(self._trajectory)
+
+    def _note_if_partial(self, file: RecordFile) -> None:
+        if 0 < len(file.epochs) < len(self._shifts):
+            self.notes.append(
+                f"{file.path.name} holds fewer runs than ENERGIES, and is taken to be of the last"
+            )
 
     def _tensors(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
         file = RecordFile(path, 3, headed=True)
+        self._note_if_partial(file)
         steps, offsets = file.by_step(self._shifts)
         tensors = np.empty((len(steps), 3, 3))
         for tensor, rows in zip(tensors, file.read(offsets), strict=True):
@@ -131,7 +144,13 @@ def energy_columns(numbers: np.ndarray) -> np.ndarray:
 
 def _energy_table(file: RecordFile, offsets: np.ndarray | list[int]) -> np.ndarray:
     table = np.empty((len(offsets), 4))
-    for row, (numbers,) in zip(table, file.read(offsets), strict=True):
+    columns = None
+    for index, (row, (numbers,)) in enumerate(zip(table, file.read(offsets), strict=True)):
+        if len(numbers) != (columns := columns or len(numbers)):
+            raise InputError(
+                f"{file.path} changes to another kind of dynamics after {index} steps. In a copy "
+                "of the folder, keep only one kind's lines, and CELL only if its cell was variable."
+            )
         if len(numbers) not in _COLUMNS:
             raise InputError(
                 f"{file.path} has {len(numbers) + 1} columns, and plain Car-Parrinello or "
@@ -144,16 +163,27 @@ def _energy_table(file: RecordFile, offsets: np.ndarray | list[int]) -> np.ndarr
 def _epoch_shifts(energies: RecordFile) -> list[int]:
     """The step after which each epoch began.
 
-    That is the end of the one before, unless its first step repeats an earlier one: then it began
+    That is the end of the one before, unless its first steps repeat earlier ones: then it began
     from an older RESTART, or from the very start, and replaces what followed.
     """
     shifts: list[int] = []
     steps, states = np.zeros(0, int), np.zeros((0, 2))
     for epoch in energies.epochs if len(energies.epochs) > 1 else []:
         own = _energy_table(energies, epoch.offsets)[:, 1:3]  # temperature and energy
-        repeats = steps[(np.abs(states - own[0]) < [0.05, 2e-6]).all(axis=1)]
-        shifts.append(int(repeats[0] - 1 if len(repeats) else steps.max(initial=0)))
+        starts = np.flatnonzero(_same(states, own[0]))
+        repeats = [steps[row] for row in starts if _repeats(states[row:], own)]
+        shifts.append(int(repeats[0] - 1 if repeats else steps.max(initial=0)))
         kept = steps <= shifts[-1]
         steps = np.concatenate([steps[kept], np.add(epoch.steps, shifts[-1])])
         states = np.concatenate([states[kept], own])
     return shifts or [0]
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return (np.abs(a - b) < _SAME_STATE).all(axis=1)
+
+
+def _repeats(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """One step can match by chance: in NVE the temperature fixes the energy."""
+    count = min(len(earlier), len(later), _STEPS_COMPARED)
+    return count > 1 and bool(_same(earlier[:count], later[:count]).all())

@@ -8,6 +8,7 @@ later ones count. A run without RESTART ACCUMULATORS counts from 1 again, and so
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import IO
 
@@ -49,7 +50,7 @@ class RecordFile:
     def _scan(self, file: IO[bytes]) -> Iterator[tuple[int, int]]:
         """The step and offset of each whole record."""
         step, start, seen, offset, width = None, 0, 0, 0, 0
-        for line in file:
+        for line, following in pairwise(chain(file, [b""])):
             here, offset = offset, offset + len(line)
             if self._headed and (heading := _HEADING.search(line)):
                 step, start, seen = int(heading[1]), offset, 0
@@ -57,7 +58,8 @@ class RecordFile:
             # Lines have a fixed width, so any other is a mark, or was cut and then appended to.
             words, length = line.split(None, 1), len(line.rstrip())
             numeric = words and (self._headed or words[0].isdigit()) and line.endswith(b"\n")
-            width = width or (length if numeric else 0)
+            if numeric and (not width or length == len(following.rstrip())):
+                width = length  # it changes with the kind of dynamics
             if not numeric or length != width:
                 step = None
                 continue
@@ -86,14 +88,17 @@ class RecordFile:
                 yield numbers if self._headed else numbers[:, 1:]
 
     def by_step(self, shifts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Steps and offsets through all epochs, given the step after which each one began."""
-        if self.epochs and len(self.epochs) != len(shifts):
+        """Steps and offsets through all epochs, given the step after which each one began.
+
+        A file with fewer epochs is taken to have been asked for in the last runs only.
+        """
+        if len(self.epochs) > len(shifts):
             raise InputError(
-                f"{self.path} starts from step 1 {len(self.epochs)} time(s) and ENERGIES "
+                f"{self.path} starts from step 1 {len(self.epochs)} times and ENERGIES "
                 f"{len(shifts)}, so they cannot be matched. Put each run in a folder of its own."
             )
         steps, offsets = np.zeros(0, int), np.zeros(0, int)
-        for epoch, shift in zip(self.epochs, shifts, strict=False):
+        for epoch, shift in zip(self.epochs, shifts[len(shifts) - len(self.epochs) :], strict=True):
             kept = steps <= shift
             steps = np.concatenate([steps[kept], np.add(epoch.steps, shift)])
             offsets = np.concatenate([offsets[kept], epoch.offsets])

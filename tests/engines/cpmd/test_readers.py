@@ -123,11 +123,7 @@ def test_a_continuation_that_counts_from_one_again_follows_on(recorded):
     folder = recorded("bo-nvt")
     whole = read(folder)
     for name in ("ENERGIES", "TRAJECTORY", "FTRAJECTORY"):
-        renumbered = []
-        for line in lines(folder / name):
-            step = line.split()[0]
-            renumbered.append(line.replace(step, f"{(int(step) - 1) % 6 + 1:{len(step)}}", 1))
-        (folder / name).write_text("".join(renumbered))
+        renumber(folder / name, 7)
     (folder / "STRESS").unlink()
     run = read(folder)
     assert run.columns["temperature_K"].tolist() == whole.columns["temperature_K"].tolist()
@@ -162,3 +158,46 @@ def test_a_highest_level_that_stalled_is_dropped_and_the_rest_kept(recorded):
     text = (recorded("stalled-root") / "end-of.out").read_text()
     levels = outputs.levels_eV(text)
     assert outputs.converged(text) and (len(levels), levels[-1]) == (31, 7.2223794)
+
+
+def renumber(path, from_step):
+    """As if the run had been continued without RESTART ACCUMULATORS."""
+    old = [(line, line.split()[0]) for line in lines(path)]
+    new = [x.replace(n, f"{(int(n) - 1) % (from_step - 1) + 1:{len(n)}}", 1) for x, n in old]
+    path.write_text("".join(new))
+
+
+def test_one_step_that_matches_an_earlier_one_is_no_repeat(recorded):
+    folder = recorded("bo-nvt")
+    energies = lines(folder / "ENERGIES")
+    energies[6] = energies[6][:10] + energies[2][10:]
+    (folder / "ENERGIES").write_text("".join(energies))
+    renumber(folder / "ENERGIES", 7)
+    assert read(folder).files.steps.tolist() == list(range(1, 11))
+
+
+def test_stress_from_only_the_last_run_goes_with_that_run(recorded):
+    folder = recorded("bo-nvt")
+    for name in ("ENERGIES", "TRAJECTORY", "FTRAJECTORY"):
+        renumber(folder / name, 7)
+    (folder / "STRESS").write_text("".join(lines(folder / "STRESS")[:16]))
+    run = read(folder)
+    assert np.flatnonzero(np.isfinite(run.columns["pressure_GPa"])).tolist() == [6, 7, 8, 9]
+    assert "STRESS holds fewer runs" in run.notes[0]
+
+
+def test_two_kinds_of_dynamics_in_one_file_are_refused(recorded):
+    path = recorded("cp-npt-continued") / "ENERGIES"
+    later = lines(recorded("bo-nvt") / "ENERGIES")
+    path.write_text("".join(lines(path)[:5] + later[5:]))
+    with pytest.raises(InputError, match="another kind of dynamics after 5 steps"):
+        read(path.parent)
+
+
+def test_an_edited_input_is_read_in_any_word_order_and_checked_against_the_output(recorded):
+    folder = recorded("bo-nvt")
+    assert read(folder).notes == []
+    text = (folder / "cpmd.inp").read_text().replace("NOSE IONS", "NOSE MASSIVE IONS")
+    (folder / "cpmd.inp").write_text(text.replace("1500", "2500"))
+    assert find_md_input(folder, None)[1].temperature_K == 2500
+    assert "another timestep or target temperature" in read(folder).notes[0]
