@@ -41,6 +41,8 @@ CASES = {
             ("CPMD, GTH, default", "cpmd", METAL | GTH),
             ("CPMD, MT, 35 Ry", "cpmd", METAL),
             ("CPMD, MT, 120 Ry", "cpmd", METAL | {"cutoff": "120 Ry"}),
+            ("  35 Ry, no smearing", "cpmd", {"xc": "bp86"}),
+            ("  the same to 2e-4", "cpmd", {"xc": "bp86", "scf_tolerance": 2e-4}),
             ("PySCF, default", "pyscf", {"xc": "bp86"}),
         ],
     ),

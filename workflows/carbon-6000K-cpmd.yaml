@@ -13,6 +13,7 @@ engine:
   pseudopotentials: {C: {file: C_MT_BP.psp, lmax: p}}
   cutoff: 35 Ry
   pulay_cutoff: 120 Ry
+  scf_tolerance: 2e-4  # without a gap the orbitals converge very slowly; see docs/cpmd-engine.md
   electron_frequency: 15000 cm-1
   electron_target: 0.25 a.u.  # printed as eV
 dynamics: {equilibration: 0.5 ps, production: 5 ps}
