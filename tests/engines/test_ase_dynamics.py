@@ -112,7 +112,7 @@ def test_drawn_velocities_have_the_temperature_and_no_net_momentum():
 def test_nvt_samples_a_harmonic_solid():
     atoms = model(repulsion=100.0)
     volume = atoms.get_volume()
-    series = run(Dynamics(atoms, "nvt", 2.0, T), 12000, every=5)
+    series = run(Dynamics(atoms, "nvt", 2.0, T), 48000, every=10)
     # Counting 12 degrees of freedom for these 9 would miss by a third.
     assert_canonical(series["kinetic_energy_eV"], 9)
     assert_canonical(series["potential_energy_eV"] - 100.0 / volume, 9)

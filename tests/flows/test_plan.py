@@ -20,11 +20,13 @@ def write_dimer(folder, symbols="P2", bond_A=1.9, **more):
 
 
 @pytest.mark.parametrize("name", ready_campaigns())
-def test_ready_campaigns_can_start(name):
+def test_ready_campaigns_can_start(name, request):
+    if ".psp" in ready_campaigns()[name].read_text():
+        request.getfixturevalue("martins_troullier")
     plan = make_plan(load_spec(name), memory="64 GB")
     assert plan.spec.name == name
     assert len(plan.rungs) >= 3
-    assert any("Too short" in warning for warning in plan.warnings) == name.endswith("-quick")
+    assert any("Too short" in warning for warning in plan.warnings) == ("-quick" in name)
 
 
 def test_the_default_timestep_follows_the_lightest_atom(load):

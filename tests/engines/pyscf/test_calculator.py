@@ -38,7 +38,8 @@ def test_forces_and_stress_are_derivatives_of_the_free_energy(triclinic, xc):
     atoms = solved(triclinic, xc=xc, scf_tolerance=1e-7)
     assert atoms.calc.results["entropy_term"] > 0.1
     forces, stress = atoms.get_forces(), atoms.get_stress()
-    assert forces == pytest.approx(calculate_numerical_forces(atoms, 5e-5), abs=1e-4)
+    # Short enough that no grid point crosses rs = 1, where BP86's energy has a step.
+    assert forces == pytest.approx(calculate_numerical_forces(atoms, 2e-5), abs=1e-4)
     assert stress == pytest.approx(calculate_numerical_stress(atoms, 5e-5), abs=1e-3 * GPa)
 
 
