@@ -33,13 +33,16 @@ class Radial:
     """g = ⟨V × ordered pairs in a shell⟩ / (N² × its volume), whatever the cell does."""
 
     def __init__(self, trajectory: Trajectory, r_max_A: float) -> None:
-        self._shells = Shells(r_max_A)
+        self._shells, self._stride = Shells(r_max_A), trajectory.stride_for_curves
         self._elements, self._species, self._counts = np.unique(
             trajectory.numbers, return_inverse=True, return_counts=True
         )
         self._total, self._by_species, self._by_class = Blocks(), Blocks(), Blocks()
 
     def add(self, block: int, batch: Trajectory, classes: np.ndarray | None = None) -> None:
+        if classes is not None:
+            classes = classes.reshape(len(batch), -1)[:: self._stride].ravel()
+        batch = batch[:: self._stride]
         first, second, distances = close_pairs(wrapped(batch), batch.cells, self._shells.reach, "d")
         weights = np.repeat(batch.volumes / batch.atoms**2, batch.atoms)[first]
 

@@ -17,12 +17,13 @@ def report_structure_factor(report: Report, trajectory: Trajectory, k_max: float
     """Every atom scatters alike. `k_per_A` is the mean length of the vectors in each bin."""
     assert trajectory.cells is not None
     stride = min(trajectory.atoms // _ATOMS_FOR_EVERY_FRAME, len(trajectory) // _FEWEST_FRAMES)
+    stride = max(stride, trajectory.stride_for_curves)
     # A skewed choice of cell vectors would span a needlessly large box of waves.
     reduction = minkowski_reduce(trajectory.cells[0])[1]
     bins = int(np.ceil(k_max / BIN_PER_A))
     sums: dict[int, np.ndarray] = {}
     waves = None
-    for block, batch in trajectory[:: max(1, stride)].batches():
+    for block, batch in trajectory[:: stride].batches():
         assert batch.cells is not None
         for positions, cell in zip(batch.positions, reduction @ batch.cells, strict=True):
             if waves is None or not waves.serve(cell):
@@ -38,7 +39,7 @@ def report_structure_factor(report: Report, trajectory: Trajectory, k_max: float
         k_per_A=total[1, filled] / total[0, filled],
         S=total[2, filled] / total[0, filled],
         S_error=jackknife_error(others) if len(others) > 1 else None,
-        wave_vectors=total[0, filled] / len(trajectory[:: max(1, stride)]),
+        wave_vectors=total[0, filled] / len(trajectory[:: stride]),
     )
 
 

@@ -13,6 +13,7 @@ from ase.constraints import FixCom
 from aimd_flows.errors import InputError
 
 _BLOCKS = 16
+_MOST_FRAMES_FOR_CURVES = 4000
 _ATOM_FRAMES_AT_A_TIME = 8000
 _BY_FRAME = ("positions", "cells", "velocities", "energies_eV", "virials_GPa")
 
@@ -52,6 +53,11 @@ class Trajectory:
         if self.interval_fs is None:
             return {"frame": np.arange(len(self))}
         return {"time_ps": (self.start_fs + self.interval_fs * np.arange(len(self))) / 1000}
+
+    @property
+    def stride_for_curves(self) -> int:
+        """For g(r) and S(k), the costliest results, to which close frames add little."""
+        return -(-len(self) // _MOST_FRAMES_FOR_CURVES)
 
     def __getitem__(self, frames: slice) -> "Trajectory":
         first, _, stride = frames.indices(len(self))

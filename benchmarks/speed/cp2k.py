@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -27,7 +28,9 @@ def run(case, steps, ranks):
     for old in ("md.out", "md-1.ener"):  # CP2K appends to them
         Path(old).unlink(missing_ok=True)
     threads = len(os.sched_getaffinity(0)) // ranks
-    launcher = ["mpirun", "-np", str(ranks), "--bind-to", "core" if threads == 1 else "none"]
+    # CP2K's own: the lammps extra puts another MPI's launcher earlier on PATH.
+    mpirun = Path(shutil.which("cp2k.psmp")).with_name("mpirun")
+    launcher = [mpirun, "-np", str(ranks), "--bind-to", "core" if threads == 1 else "none"]
     launcher += ["--allow-run-as-root"] if os.geteuid() == 0 else []
     subprocess.run(
         [*launcher, "cp2k.psmp", "-i", "md.inp", "-o", "md.out"],
