@@ -23,7 +23,7 @@ def report_structure_factor(report: Report, trajectory: Trajectory, k_max: float
     bins = int(np.ceil(k_max / BIN_PER_A))
     sums: dict[int, np.ndarray] = {}
     waves = None
-    for block, batch in trajectory[:: stride].batches():
+    for block, batch in trajectory[::stride].batches():
         assert batch.cells is not None
         for positions, cell in zip(batch.positions, reduction @ batch.cells, strict=True):
             if waves is None or not waves.serve(cell):
@@ -39,7 +39,7 @@ def report_structure_factor(report: Report, trajectory: Trajectory, k_max: float
         k_per_A=total[1, filled] / total[0, filled],
         S=total[2, filled] / total[0, filled],
         S_error=jackknife_error(others) if len(others) > 1 else None,
-        wave_vectors=total[0, filled] / len(trajectory[:: stride]),
+        wave_vectors=total[0, filled] / len(trajectory[::stride]),
     )
 
 

@@ -11,7 +11,7 @@ from aimd_flows.engines.pyscf.system import System
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map, parallel_sum
 
 _POINTS_AT_A_TIME = 2048
-_ALPHA = 0.7
+_ALPHA = 0.8  # over 2/3, for correlation and the gradient correction
 
 
 class CoarseModel:
@@ -29,6 +29,30 @@ class CoarseModel:
         def part(block: slice) -> np.ndarray:
             orbitals = self._values[block] @ weighted
             return np.einsum("pi,pi->p", orbitals, orbitals)
+
+        density = np.concatenate(parallel_map(part, self._blocks), dtype=np.float64)
+        return density.reshape(self.grid.mesh.shape)
+
+    def on_grid(self, coefficients: np.ndarray) -> np.ndarray:
+        """Orbitals' values, shape (points, orbitals)."""
+        columns = coefficients.astype(self._values.dtype)
+        return np.concatenate(
+            parallel_map(lambda block: self._values[block] @ columns, self._blocks)
+        )
+
+    def columns(self, potential: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+        """<φ|V|ψ> for orbitals from `on_grid`."""
+        weights = (potential.reshape(-1, 1) * self.grid.point_volume).astype(orbitals.dtype)
+        return parallel_sum(
+            lambda block: self._values[block].T @ (weights[block] * orbitals[block]), self._blocks
+        )
+
+    def overlap_density(self, coefficients: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+        """Σ_i χ_i ψ_i, for χ given by its coefficients and ψ from `on_grid`."""
+        columns = coefficients.astype(orbitals.dtype)
+
+        def part(block: slice) -> np.ndarray:
+            return np.einsum("pi,pi->p", self._values[block] @ columns, orbitals[block])
 
         density = np.concatenate(parallel_map(part, self._blocks), dtype=np.float64)
         return density.reshape(self.grid.mesh.shape)

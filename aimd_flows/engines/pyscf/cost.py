@@ -14,8 +14,8 @@ from aimd_flows.engines.pyscf.memory import Sizes
 from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.system import System
 
-# Typical of MD at the default tolerance: an insulator takes 2 and 4, a hot metal 4 and 14.
-_CYCLES = 2.8
+# Typical of MD at the default tolerance: an insulator takes 2 and 6, a hot metal 3 and 10.
+_CYCLES = 2.5
 _COARSE_ITERATIONS = 8
 _OCCUPIED_SHARE = 0.72  # of the free atoms' orbitals
 # The pointwise work of one cycle, mostly libxc, in units of one FFT of the same grid.
@@ -42,8 +42,8 @@ def estimate_cost(
     ffts = (transforms * orbitals + _POINTWISE_FFTS * (_CYCLES + 1)) * sizes.points
     # Multiplying out the basis costs as much as 40 more orbitals would.
     fine = (transforms + 2) * 4 * n * (orbitals + 40) * sizes.waves
-    coarse = (_COARSE_ITERATIONS + 2) * n * (n + 2 * orbitals) * sizes.coarse_points
-    dense = (_COARSE_ITERATIONS + _CYCLES + 4) * 30 * n**3
+    coarse = n * (n + 4 * (_COARSE_ITERATIONS + _CYCLES) * orbitals) * sizes.coarse_points
+    dense = (2 * _CYCLES + 4) * 30 * n**3
     per_flop, per_fft_point = _rates()
     serial = _SLOWER_THAN_PEAK * (per_flop * (fine + coarse + dense) + per_fft_point * ffts)
     seconds = _OVERHEAD_S + serial * (1 - _PARALLEL_SHARE + _PARALLEL_SHARE / threads)

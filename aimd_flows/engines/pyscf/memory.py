@@ -61,7 +61,7 @@ class Sizes:
             _INTERPRETER_BYTES
             + _BYTES_A_GRID_POINT * self.points
             + _BYTES_A_MATRIX_ELEMENT * self.functions**2
-            + real * self.coarse_points * self.functions
+            + real * self.coarse_points * (self.functions + 2 * self.orbitals)
             + 2 * phases_and_forms
         )
 

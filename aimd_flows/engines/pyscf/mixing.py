@@ -8,13 +8,14 @@ import numpy as np
 from aimd_flows.engines.pyscf.mesh import Grid
 
 _SCREENING_G2 = 0.5  # 1/bohr²
+_LEAST_STEP = 0.3  # an insulator screens even the longest waves only so far
 _HISTORY = 12
 
 
 class PulayMixer:
     def __init__(self, grid: Grid, mixing: float) -> None:
         self._mesh = grid.mesh
-        self._step = mixing * grid.g2 / (grid.g2 + _SCREENING_G2)
+        self._step = mixing * np.maximum(grid.g2 / (grid.g2 + _SCREENING_G2), _LEAST_STEP)
         self._step.flat[0] = mixing
         # Residuals are weighed by the potential that they cause.
         self._metric = np.sqrt(grid.mesh.multiplicity * grid.coulomb)

@@ -14,10 +14,12 @@ from aimd_flows.engines.pyscf.coarse import CoarseModel
 from aimd_flows.engines.pyscf.kohn_sham import Evaluation, KohnSham
 from aimd_flows.engines.pyscf.mixing import PulayMixer
 from aimd_flows.engines.pyscf.occupations import Orbitals, fill
+from aimd_flows.engines.pyscf.response import LinearResponse
 
-# The coarse model is itself a few percent off, so solving it further gains nothing.
-_COARSE_REDUCTION = 0.02
-# After a larger change than this, the model is built anew from the fine potential.
+# The coarse model is itself a few percent off, so solving it much further gains nothing.
+_COARSE_REDUCTION, _MOST_REDUCTION = 0.02, 0.004
+_MARGIN = 0.15  # of the tolerance: what a linear response aims to leave
+# A larger change than this is not linear, and the model is then built anew.
 _STALE_MODEL = 1e-2
 
 
@@ -60,7 +62,8 @@ def solve(
             potential = mesh.to_real(mesh.low_pass(evaluation.potential_spectrum))
             model = problem.core + problem.orthogonalised(coarse.matrix(potential))
         fock = _with_columns(model, orbitals.vectors, evaluation.fock_columns)
-        levels, filled = _thermal_state(problem, fock)
+        levels, vectors = np.linalg.eigh(fock)
+        filled = fill(levels, vectors, problem.system.electrons, problem.kT)
         change = filled.density_matrix - orbitals.density_matrix
         residual = np.linalg.norm(change) / np.sqrt(problem.system.size)
         # A guess is no thermal state, however close its density matrix, so it is never accepted.
@@ -69,7 +72,19 @@ def solve(
                 evaluation, levels[: len(orbitals.occupations)], filled, cycle, iterations
             )
         del evaluation  # its orbitals on the grid are the largest arrays of all
-        orbitals, model, used = _respond(problem, coarse, fock, orbitals, filled, controls)
+        start = coarse.density(problem.orthonormal @ orbitals.vectors, orbitals.occupations)
+        if residual > _STALE_MODEL:
+            model, used = _respond(problem, coarse, fock, start, filled, controls)
+        else:
+            response = LinearResponse(problem, coarse, levels, vectors, filled.occupations)
+            reduction = max(_MOST_REDUCTION, _MARGIN * tolerance / max(residual, tolerance))
+            couplings, used = _screened(
+                coarse, start, response.first, response, controls, reduction
+            )
+            del response  # it holds orbitals on the coarse grid
+            shifted = fock @ filled.vectors + vectors @ couplings
+            model = _with_columns(fock, filled.vectors, shifted)
+        orbitals = _thermal_state(problem, model)
         iterations += used
     raise NotConverged(f"the residual was still {residual:.1e} after {controls.cycles} cycles")
 
@@ -81,35 +96,48 @@ def _with_columns(model: np.ndarray, vectors: np.ndarray, columns: np.ndarray) -
     return model + half + half.T
 
 
-def _thermal_state(problem: KohnSham, fock: np.ndarray) -> tuple[np.ndarray, Orbitals]:
-    levels, vectors = np.linalg.eigh(fock)
-    return levels, fill(levels, vectors, problem.system.electrons, problem.kT)
+def _thermal_state(problem: KohnSham, fock: np.ndarray) -> Orbitals:
+    return fill(*np.linalg.eigh(fock), problem.system.electrons, problem.kT)
 
 
 def _respond(
     problem: KohnSham,
     coarse: CoarseModel,
     fock: np.ndarray,
-    start: Orbitals,
+    start: np.ndarray,
     filled: Orbitals,
     controls: Controls,
-) -> tuple[Orbitals, np.ndarray, int]:
-    """Solve F[ρ] = fock + V[ρ] - V[ρ of start] on the coarse grid; `filled` is fock's own state."""
+) -> tuple[np.ndarray, int]:
+    """The self-consistent fock + V[ρ] - V[start]. `filled` is fock's own state."""
 
     def density_of(orbitals: Orbitals) -> np.ndarray:
         return coarse.density(problem.orthonormal @ orbitals.vectors, orbitals.occupations)
 
-    density = density_of(start)
+    def answer(potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        responded = fock + problem.orthogonalised(coarse.matrix(potential))
+        return responded, density_of(_thermal_state(problem, responded))
+
+    return _screened(coarse, start, (fock, density_of(filled)), answer, controls, _COARSE_REDUCTION)
+
+
+def _screened(
+    coarse: CoarseModel,
+    density: np.ndarray,
+    first: tuple[np.ndarray, np.ndarray],
+    answer: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    controls: Controls,
+    reduction: float,
+) -> tuple[np.ndarray, int]:
+    """Mix densities to self-consistency, and give the last matrix and the number of iterations.
+
+    `answer` gives a matrix and a density for a change of the potential, and `first` is for none.
+    """
     reference = coarse.screening_potential(density)
     mixer = PulayMixer(coarse.grid, controls.mixing)
-    residual = density_of(filled) - density
-    goal = _COARSE_REDUCTION * mixer.size(residual)
-    iterations, responded = 0, fock
-    while iterations < controls.coarse_iterations and mixer.size(residual) > goal:
-        density = mixer.next(density, residual)
-        shift = coarse.matrix(coarse.screening_potential(density) - reference)
-        responded = fock + problem.orthogonalised(shift)
-        _, filled = _thermal_state(problem, responded)
-        residual = density_of(filled) - density
+    (matrix, output), iterations = first, 0
+    goal = reduction * mixer.size(output - density)
+    while iterations < controls.coarse_iterations and mixer.size(output - density) > goal:
+        density = mixer.next(density, output - density)
+        matrix, output = answer(coarse.screening_potential(density) - reference)
         iterations += 1
-    return filled, responded, iterations
+    return matrix, iterations
