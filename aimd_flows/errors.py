@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A calculation started and could not be finished. The message says why."""
+
+
+class Interrupted(Exception):
+    """The work in hand was asked to stop, and can be resumed."""

@@ -8,6 +8,7 @@ from ase.data import chemical_symbols
 from aimd_flows.analysis import diffusion, vibrations
 from aimd_flows.analysis.coordination import Rule
 from aimd_flows.analysis.first_shell import FirstShell
+from aimd_flows.analysis.matter import report_matter
 from aimd_flows.analysis.neighbours import bonds_within
 from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.phosphorus import PHOSPHORUS, Phosphorus
@@ -55,6 +56,7 @@ def analyse_frames(
         report_structure_factor(report, trajectory, options.k_max_per_A)
     if followed:
         _motion(report, trajectory)
+    report_matter(report, trajectory)
     return report, series
 
 

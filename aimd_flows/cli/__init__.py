@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from aimd_flows import __version__
-from aimd_flows.cli import analyze, campaigns, elsewhere, export, reading, upkeep
+from aimd_flows.cli import analyze, campaigns, elsewhere, export, reading, transitions, upkeep
 from aimd_flows.cli.options import HomeOption, note
 from aimd_flows.errors import InputError, RunError
 
@@ -24,6 +24,8 @@ for command in (campaigns.run, campaigns.check, campaigns.submit, campaigns.work
     app.command()(command)
 app.command()(reading.status)
 app.command()(reading.query)
+for verdicts in (transitions.transitions, transitions.phase_diagram, transitions.decisions):
+    app.command()(verdicts)
 app.command()(analyze.analyze)
 app.command()(export.export)
 app.command()(analyze.check_functional)

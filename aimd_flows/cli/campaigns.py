@@ -33,6 +33,8 @@ def run(
     from aimd_flows.engines.registry import engine_class
 
     engine_class(plan.spec.engine["name"]).installation()
+    if plan.spec.prepare:
+        engine_class(plan.spec.prepare.engine["name"]).installation()
     session = Session(home)
     session.submit(plan)
     session.work([plan.spec.id], plan.workers, plan.resources, as_json)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from aimd_flows.engines.registry import theory_of
 from aimd_flows.flows.plan import Plan
 from aimd_flows.views.formats import duration, table
 
@@ -27,7 +28,8 @@ def plan_record(plan: Plan) -> dict[str, Any]:
 
 def plan_text(plan: Plan) -> str:
     spec, structure = plan.spec, plan.spec.structure
-    source = structure.file or f"{structure.builder} in a {structure.cell} cell"
+    source = structure.file or structure.builder
+    source = f"{source} in a {structure.cell} cell" if structure.cell else source
     rungs = table(
         ["rung", "ensemble", "state point", "after", "melt+equilibration+production", "time"],
         (
@@ -46,8 +48,10 @@ def plan_text(plan: Plan) -> str:
         [
             f"campaign:  {spec.name}",
             f"structure: {structure.atoms} atoms ({', '.join(structure.elements)}), {source}",
-            f"engine:    {_settings(spec.engine)}",
+            *([f"prepare:   {_settings(spec.prepare.model_dump())}"] if spec.prepare else []),
+            f"engine:    {_settings(spec.engine)} ({theory_of(spec.engine['name'])})",
             f"dynamics:  {_settings(spec.dynamics.model_dump())}",
+            *(f"search:    {_settings(x.search.model_dump())}" for x in spec.ladders if x.search),
             f"\n{rungs}\n",
             estimate_line(plan),
             *plan.warnings,
@@ -72,5 +76,5 @@ def _settings(settings: dict[str, Any]) -> str:
     return ", ".join(
         f"{key} {shown(value)}"
         for key, value in settings.items()
-        if value not in (None, [], {}) and key not in ("template", "sha256", "keywords")
+        if value not in (None, [], {}) and key not in ("template", "sha256", "keywords", "files")
     )

@@ -19,6 +19,7 @@ from aimd_flows.flows.launchpad import open_launchpad, write_launchpad_file
 from aimd_flows.flows.plan import Plan
 from aimd_flows.flows.submit import submit
 from aimd_flows.store.connection import connect
+from aimd_flows.store.decisions import decisions, undecided
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import Home
 from aimd_flows.store.rows import rung_row
@@ -58,6 +59,7 @@ class Session:
                 not rung["plan"]["parent"] or (rung["campaign_id"], rung["plan"]["parent"]) in done
             )
         }
+        open_ids |= undecided(self.store, rungs)
         reachable = self.store.homes_of(sorted(open_ids))
         for campaign_id in sorted(open_ids - reachable.keys()):
             note(f"Skipping {campaign_id}: its files are not in {self.home.path}.")
@@ -97,6 +99,8 @@ class Session:
                 f"The workers' output is in {self.home.path / 'logs'}."
             )
         for home_id, home in homes.items():
+            for end in decisions(self.store, campaign_id=home_id, rung=None):
+                note(f"Search {end['ladder']}: {end['reason']} See `aimd-flows transitions`.")
             note(f"Trajectories are in {home.campaign_file(home_id).parent}")
 
 

@@ -45,7 +45,7 @@ class Segment:
     A row of `series` has step, time_fs, temperature_K, pressure_GPa, volume_A3, density_g_cm3,
     potential_energy_eV, kinetic_energy_eV and conserved_energy_eV. It may add entropy_term_eV,
     gap_eV, pulay_GPa and columns of the engine's own, the same in every row, with NaN where they
-    were not sampled.
+    were not sampled. There may be a row for only some steps, evenly spaced, and the last.
     """
 
     checkpoint: Checkpoint

@@ -16,7 +16,8 @@ from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.errors import InputError
 from aimd_flows.flows.described import describe_run
 from aimd_flows.flows.plan import Plan
-from aimd_flows.flows.start import outline, starting_atoms
+from aimd_flows.flows.preparing import prepared_atoms
+from aimd_flows.flows.start import outline
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import checked_name
 from aimd_flows.spec.rungs import Rung, plan_rungs
@@ -33,6 +34,8 @@ _RESULT_FILES = ("ENERGIES", "*TRAJECTORY", "STRESS", "CELL", "levels-*.out", "p
 
 def write_inputs(plan: Plan, folder: Path) -> None:
     spec = plan.spec
+    if any(ladder.search for ladder in spec.ladders):
+        raise InputError("ladders: a search chooses its rungs as it goes. Remove it, or use `run`.")
     if spec.engine["name"] != "cpmd":
         raise InputError("engine.name: these inputs are for cpmd. Add --set engine=cpmd.")
     if spec.dynamics.target_errors:
@@ -42,7 +45,7 @@ def write_inputs(plan: Plan, folder: Path) -> None:
     draft = folder.resolve().with_name(f".{folder.resolve().name}.new")
     shutil.rmtree(draft, ignore_errors=True)
     try:
-        by_hand.write_folder(spec, plan.rungs, lambda rung: starting_atoms(spec, rung), draft)
+        by_hand.write_folder(spec, plan.rungs, lambda rung: prepared_atoms(spec, rung), draft)
         write_json(draft / _CAMPAIGN_FILE, {"spec": spec.model_dump()})
         folder.mkdir(exist_ok=True)
         for path in draft.iterdir():
@@ -167,8 +170,8 @@ class Import:
         with suppress(FileNotFoundError):
             shutil.rmtree(path)
         draft.path.rename(path)
-        store_summary(store, spec, rung, RungFolder(path), final=True)
         store_first_analysis(store, spec, rung, RungFolder(path))
+        store_summary(store, spec, rung, RungFolder(path), final=True)
         store.update_rung(
             identifier,
             state="completed" if commit.step >= rung.steps else "interrupted",

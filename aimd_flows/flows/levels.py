@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.analysis.levels import Levels
-from aimd_flows.engines.registry import DEFAULT_ENGINE, engine_class
+from aimd_flows.engines.registry import DEFAULT_ENGINE, DFT, engine_class, theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.flows import machine
 from aimd_flows.spec.rungs import Rung
@@ -22,8 +22,11 @@ def resolve_engine(block: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
     """An `engine` block, checked, for a program that is installed here."""
     keys = dict(block)
     name = str(keys.pop("name", None) or DEFAULT_ENGINE).strip().lower()
-    settings = {"name": name} | engine_class(name).resolve(keys, atoms, Path.cwd())
-    engine_class(name).installation()
+    kind = engine_class(name)
+    if theory_of(name) != DFT:
+        raise InputError(f"--engine: {name} has no electrons. Choose pyscf or cpmd.")
+    settings = {"name": name} | kind.resolve(keys, atoms, Path.cwd())
+    kind.installation()
     return settings
 
 

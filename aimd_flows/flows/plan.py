@@ -7,12 +7,12 @@ from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.engines.registry import DEFAULT_ENGINE, engine_class
 from aimd_flows.errors import InputError
 from aimd_flows.flows import machine
+from aimd_flows.flows.preparing import resolve_preparation
 from aimd_flows.flows.start import outline, resolve_structure, starting_atoms
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import locate_campaign, read_campaign_file
 from aimd_flows.spec.resolve import resolve_schedule
-from aimd_flows.spec.rungs import Rung, plan_rungs, wall_seconds
-from aimd_flows.store.rows import SHORTEST_PRODUCTION_PS
+from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung, plan_rungs, wall_seconds
 
 # Several times denser than any solid element: a slip of the unit, or of the decimal point.
 _ABSURD_DENSITY_G_CM3 = 100.0
@@ -58,6 +58,7 @@ def load_spec(name_or_path: str, overrides: Iterable[str] = ()) -> CampaignSpec:
     return CampaignSpec(
         **file.model_dump(include={"name", "description", "seed", "replicas"}),
         structure=structure,
+        prepare=resolve_preparation(file.prepare, atoms, path.parent) if file.prepare else None,
         engine=settings,
         dynamics=dynamics,
         ladders=ladders,
@@ -106,6 +107,12 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
     if most := spec.dynamics.max_production_steps:
         factor = sum(r.discarded_steps + most for r in rungs) / sum(r.steps for r in rungs)
         warnings.append(f"Reaching the target errors may take up to {factor:.2g} times as long.")
+    for ladder in spec.ladders:
+        if ladder.search:
+            warnings.append(
+                f"{ladder.name!r} is a search. The estimate is for its {len(ladder.points())} "
+                f"rungs of climbing, and its budget is {ladder.search.max_rungs} rungs in all."
+            )
     estimates = {rung.key: costs[densities[rung.key], rung.ensemble] for rung in rungs}
     return Plan(spec, rungs, used, resources, estimates, warnings)
 

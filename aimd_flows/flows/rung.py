@@ -9,16 +9,19 @@ from importlib.metadata import PackageNotFoundError, version
 from socket import gethostname
 from typing import Any
 
+import numpy as np
+
 from aimd_flows import __version__
+from aimd_flows.engines.ase_dynamics import draw_velocities
 from aimd_flows.engines.protocol import Checkpoint
 from aimd_flows.engines.registry import engine_class
-from aimd_flows.errors import InputError, RunError
+from aimd_flows.errors import InputError, Interrupted, RunError
 from aimd_flows.flows import machine
 from aimd_flows.flows.plan import require_memory
+from aimd_flows.flows.preparing import prepared_atoms
 from aimd_flows.flows.prolonging import prolonged
-from aimd_flows.flows.start import starting_atoms
 from aimd_flows.spec.campaign import CampaignSpec
-from aimd_flows.spec.rungs import Rung
+from aimd_flows.spec.rungs import REPLICA, Rung
 from aimd_flows.store.analyses import store_first_analysis
 from aimd_flows.store.connection import DatabaseError
 from aimd_flows.store.documents import Store, rung_id
@@ -31,10 +34,6 @@ from aimd_flows.structures import scaled_to_density
 _LIVE_SECONDS = 1.0
 # A summary reads the whole series, so it is made more rarely as that grows.
 _RUN_TIME_PER_SUMMARY_TIME = 200
-
-
-class Interrupted(Exception):
-    """The rung was asked to stop, and has saved its checkpoint."""
 
 
 def run_rung(store: Store, identifier: str, should_stop: Callable[[], bool]) -> None:
@@ -79,8 +78,8 @@ class _Runner:
             self._advance(self.folder.checkpoint() if commit.step else self._first_checkpoint())
         while self._prolong():
             self._advance(self.folder.checkpoint())
-        self._summarise(final=True)
         store_first_analysis(self.store, self.spec, self.rung, self.folder)
+        self._summarise(final=True)
         counts = _counts(self.folder.last_commit())
         self.store.update_rung(self.id, state="completed", live=None, **counts)
 
@@ -94,13 +93,17 @@ class _Runner:
 
     def _first_checkpoint(self) -> Checkpoint:
         if self.rung.parent is None:
-            return Checkpoint(starting_atoms(self.spec, self.rung))
+            return Checkpoint(prepared_atoms(self.spec, self.rung, self.should_stop))
         parent_id = rung_id(self.spec.id, self.rung.parent)
         parent = RungFolder(self.home.rung_path(parent_id)).checkpoint()
         if parent.step < self.store.rung(parent_id)["planned_steps"]:
             raise RunError(f"Its parent, {self.rung.parent}, has not finished.")
         density = self.rung.point.density_g_cm3
         atoms = parent.atoms if density is None else scaled_to_density(parent.atoms, density)
+        if self.rung.role == REPLICA:
+            rng = np.random.default_rng(self.rung.seed)
+            draw_velocities(atoms, self.rung.point.temperature_K, rng)
+            return Checkpoint(atoms)
         return Checkpoint(atoms, 0, parent.state, parent.folder)
 
     def _advance(self, checkpoint: Checkpoint) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from aimd_flows.analysis.options import Options
-from aimd_flows.engines.registry import engine_class
+from aimd_flows.engines.registry import DFT, engine_class, theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.flows import levels
 from aimd_flows.spec.campaign import CampaignSpec
@@ -12,6 +12,7 @@ from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.analyses import store_analysis
 from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.store.summary import store_summary
 
 
 def chosen_rungs(store: Store, campaign: str, key: str | None) -> list[Document]:
@@ -35,6 +36,8 @@ def engine_for(store: Store, document: Document, block: Mapping[str, Any] | None
     own = campaign["spec"]["engine"]
     if "origin" in campaign and "scf_tolerance" not in own:
         raise InputError("--engine: this run was imported. Choose one, as in --engine pyscf.")
+    if theory_of(own["name"]) != DFT:
+        raise InputError("--engine: this run is classical. Choose one, as in --engine pyscf.")
     engine_class(own["name"]).installation()
     return own
 
@@ -53,3 +56,5 @@ def reanalyse(
     if engine:
         levels.evaluate_rung(folder, rung, engine, level_frames, say)
     store_analysis(store, spec, rung, folder, options)
+    if document["state"] == "completed":  # the options may have moved a transition
+        store_summary(store, spec, rung, folder, final=True)

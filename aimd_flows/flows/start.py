@@ -13,6 +13,7 @@ from aimd_flows.spec.campaign_file import CampaignFile
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.spec.units import tidy
 from aimd_flows.structures.cells import filled_cell
+from aimd_flows.structures.quartz import geo2_quartz
 
 # The function, its element, and its default density in g/cm3.
 _BUILDERS = {
@@ -22,9 +23,9 @@ _BUILDERS = {
 
 
 def resolve_structure(file: CampaignFile, beside: Path) -> StructureSpec:
-    """A structure file, named relative to the folder `beside`, is read and kept in the spec."""
+    """A crystal is kept in the spec, as is a file, named relative to the folder `beside`."""
     block = file.structure
-    if block.builder:
+    if block.builder in _BUILDERS:
         _, element, default_density = _BUILDERS[block.builder]
         first_density = (file.ladders[0].density_g_cm3 or [default_density])[0]
         return StructureSpec(
@@ -37,17 +38,17 @@ def resolve_structure(file: CampaignFile, beside: Path) -> StructureSpec:
             content=None,
         )
     path = beside / Path(block.file or "").expanduser()
-    atoms = structures.read_structure(path)
+    atoms = geo2_quartz(block.atoms or 0) if block.builder else structures.read_structure(path)
     if not 2 <= len(atoms) <= MOST_ATOMS:
         raise InputError(f"structure.file: give 2 to {MOST_ATOMS} atoms, not {len(atoms)}.")
     momenta = atoms.get_momenta()
     return StructureSpec(
-        builder=None,
+        builder=block.builder,
         atoms=len(atoms),
         elements=sorted(set(atoms.get_chemical_symbols())),
         cell=None,
         density_g_cm3=block.density_g_cm3 or tidy(structures.density_g_cm3(atoms)),
-        file=path.name,
+        file=None if block.builder else path.name,
         content=StoredAtoms(
             numbers=atoms.numbers.tolist(),
             positions_A=atoms.positions.tolist(),
@@ -74,7 +75,7 @@ def starting_atoms(spec: CampaignSpec, rung: Rung) -> Atoms:
     """Positions and velocities for a rung that has no parent. They follow from its seed."""
     structure, rng = spec.structure, np.random.default_rng(rung.seed)
     density = rung.point.density_g_cm3 or structure.density_g_cm3
-    if structure.builder:
+    if structure.builder in _BUILDERS:
         build = _BUILDERS[structure.builder][0]
         atoms = build(structure.atoms, density, structure.cell or "cubic", rng)
     else:

@@ -9,6 +9,7 @@ from aimd_flows.flows.plan import Plan
 from aimd_flows.flows.recovery import clear_stale_locks
 from aimd_flows.flows.tasks import rung_firework
 from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.home import read_json, write_json
 
@@ -36,11 +37,12 @@ def submit(plan: Plan, store: Store, launchpad: LaunchPad) -> bool:
             write_json(campaign_file, {"spec": spec.model_dump()})
         store.add_campaign(spec)
         costs = {key: estimate.seconds_per_step for key, estimate in plan.estimates.items()}
-        store.add_rungs(spec, plan.rungs, costs)
+        rungs = [rung for rung in plan.rungs if not rung.role or rung.index == 1]
+        store.add_rungs(spec, rungs, costs)
         if launchpad.workflows.find_one(workflows_of([spec.id]), {"_id": 1}):
             _retry_failed(spec, store, launchpad)
         else:
-            _add_workflow(plan, launchpad)
+            _add_workflow(spec.id, rungs, launchpad)
     return known is None
 
 
@@ -53,14 +55,14 @@ def require_unchanged(spec: CampaignSpec, stored: dict) -> None:
         )
 
 
-def _add_workflow(plan: Plan, launchpad: LaunchPad) -> None:
-    campaign_id = plan.spec.id
+def _add_workflow(campaign_id: str, rungs: list[Rung], launchpad: LaunchPad) -> None:
     launchpad.fireworks.delete_many(fireworks_of([campaign_id]))  # left by an interrupted submit
     fireworks: dict[str | None, Firework] = {}
     # FireWorks numbers them in the reverse order of their making.
-    for order, rung in enumerate(plan.rungs):
-        firework = rung_firework(rung_id(campaign_id, rung.key), fireworks.get(rung.parent))
-        firework.fw_id = order - len(plan.rungs)
+    for order, rung in enumerate(rungs):
+        identifier, parent = rung_id(campaign_id, rung.key), fireworks.get(rung.parent)
+        firework = rung_firework(identifier, parent, searched=bool(rung.role))
+        firework.fw_id = order - len(rungs)
         fireworks[rung.key] = firework
     folder = campaign_folder(campaign_id)
     launchpad.add_wf(

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from threading import Event
 from typing import Any
 
-from fireworks import FiretaskBase, Firework, explicit_serialize
+from fireworks import FiretaskBase, Firework, FWAction, explicit_serialize
 
 from aimd_flows.analysis.options import Options
 from aimd_flows.store.documents import Store
@@ -26,9 +26,27 @@ class RunRung(FiretaskBase):
         run_rung(store, fw_spec["rung_id"], stop_requested.is_set)
 
 
-def rung_firework(identifier: str, parent: Firework | None) -> Firework:
+@explicit_serialize
+class Steer(FiretaskBase):
+    """Adds the next rung of a search, unless an earlier launch has. It must be the last task."""
+
+    def run_task(self, fw_spec: dict[str, Any]) -> FWAction | None:
+        from aimd_flows.flows.steering import steer
+
+        following = steer(Store(self.launchpad.db, Home.locate()), fw_spec["rung_id"])
+        if following is None:
+            return None
+        for known in list(self.launchpad.fireworks.find({"spec.rung_id": following})):
+            if self.launchpad.workflows.count_documents({"nodes": known["fw_id"]}):
+                return None
+            self.launchpad.fireworks.delete_one({"_id": known["_id"]})  # half added by a kill
+        return FWAction(additions=[rung_firework(following, None, searched=True)])
+
+
+def rung_firework(identifier: str, parent: Firework | None, searched: bool) -> Firework:
     spec = {"rung_id": identifier, "_add_launchpad_and_fw_id": True}
-    return Firework(RunRung(), spec=spec, name=identifier, parents=[parent] if parent else None)
+    tasks = [RunRung(), Steer()] if searched else [RunRung()]
+    return Firework(tasks, spec=spec, name=identifier, parents=[parent] if parent else None)
 
 
 @explicit_serialize

@@ -12,6 +12,7 @@ SPEC_FORMAT = 1
 MOST_RUNGS = 10_000
 MOST_ATOMS = 50_000
 MOST_STEPS = 10**9
+_KEYS = {"temperature": "temperature_K", "pressure": "pressure_GPa", "density": "density_g_cm3"}
 
 
 class Record(BaseModel):
@@ -61,6 +62,23 @@ class StatePoint(Record):
         return f"{self.temperature_K:g} K, {self.density_g_cm3:g} g/cm3"
 
 
+class PrepareSpec(Record):
+    engine: dict[str, Any]
+    steps: int
+    temperature_K: float | None  # None: that of the first rung
+    timestep_fs: float
+    thermostat_time_fs: float
+
+
+class SearchSpec(Record):
+    resolution: float  # in the unit of the ladder's variable
+    prolong_steps: int
+    replicas: int
+    hysteresis: bool
+    max_rungs: int
+    max_time_s: float | None
+
+
 class LadderSpec(Record):
     name: str
     after_ladder: str | None
@@ -71,6 +89,14 @@ class LadderSpec(Record):
     density_g_cm3: list[float]  # empty in NPT
     equilibration_steps: int
     production_steps: int
+    search: SearchSpec | None = None
+
+    def varied(self) -> tuple[str, list[float]]:
+        """The name of the quantity with the most values, and those."""
+        return max(((x, getattr(self, key)) for x, key in _KEYS.items()), key=lambda x: len(x[1]))
+
+    def point_at(self, value: float) -> StatePoint:
+        return self.points()[0].model_copy(update={_KEYS[self.varied()[0]]: value})
 
     def points(self) -> list[StatePoint]:
         """A list of one value holds for every rung."""
@@ -96,6 +122,7 @@ class CampaignSpec(Record):
     seed: int
     replicas: int
     structure: StructureSpec
+    prepare: PrepareSpec | None = None
     engine: dict[str, Any]
     dynamics: DynamicsSpec
     ladders: list[LadderSpec]
@@ -112,6 +139,9 @@ class CampaignSpec(Record):
         settings = self.model_dump(exclude={"description": True, "structure": {"file"}})
         if content := settings["structure"].pop("content"):
             settings["structure"]["file"] = f"content {_digest(json.dumps(content))}"
+        for engine in (settings["engine"], (settings["prepare"] or {}).get("engine", {})):
+            for name, text in engine.get("files", {}).items():
+                engine["files"][name] = f"content {_digest(text)}"
         return settings
 
 

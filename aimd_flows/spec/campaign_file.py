@@ -29,6 +29,8 @@ from aimd_flows.spec.blocks import (
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT
 from aimd_flows.spec.yaml_text import read_yaml, with_override
 
+_BUILDERS = ("p4-liquid", "carbon-liquid", "geo2-quartz")
+
 
 def _values(dimension: units.Dimension, signed: bool = False) -> PlainValidator:
     """One quantity, a list of them, or a range."""
@@ -66,7 +68,7 @@ def _range(given: dict, parse: Callable[[object], float], unit: units.Dimension)
 
 
 class StructureBlock(Block):
-    builder: Annotated[str, one_of("p4-liquid", "carbon-liquid")] | None = None
+    builder: Annotated[str, one_of(*_BUILDERS)] | None = None
     atoms: int | None = Field(None, ge=2, le=MOST_ATOMS)
     cell: Annotated[str, one_of("cubic", "fcc")] | None = None
     density_g_cm3: Density | None = Field(None, alias="density")
@@ -75,9 +77,11 @@ class StructureBlock(Block):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.builder is None) == (self.file is None):
-            raise InputError("give either a builder (p4-liquid or carbon-liquid) or a file.")
+            raise InputError(f"give either a builder ({', '.join(_BUILDERS)}) or a file.")
         if self.builder and self.atoms is None:
             raise InputError("a builder needs the number of atoms, as in atoms: 64.")
+        if self.builder == "geo2-quartz" and self.cell:
+            raise InputError("a crystal has its own cell. Remove that key.")
         if self.file is not None and (self.atoms or self.cell):
             raise InputError("a file brings its own atoms and cell. Remove those keys.")
         return self
@@ -116,6 +120,21 @@ class AfterBlock(Block):
     density_g_cm3: Density | None = Field(None, alias="density")
 
 
+class SearchBlock(Block):
+    resolution: str | None = None  # its unit is that of the ladder's variable
+    prolong: Length | None = None
+    replicas: int = Field(1, ge=0, le=100)
+    hysteresis: bool = True
+    max_rungs: int | None = Field(None, ge=2, le=MOST_RUNGS)
+    max_time_s: Annotated[float, above_zero(units.WALL_TIME)] | None = Field(None, alias="max_time")
+
+
+class PrepareBlock(Block):
+    engine: dict[str, Any]
+    duration: Length
+    temperature_K: Temperature | None = Field(None, alias="temperature")
+
+
 class LadderBlock(Block):
     name: str | None = None
     after: AfterBlock | None = None
@@ -129,6 +148,13 @@ class LadderBlock(Block):
     ensemble: Annotated[str, one_of("nve", "nvt", "npt")] | None = None
     equilibration: Length | None = None
     production: Length | None = None
+    search: SearchBlock | None = None
+
+    @field_validator("search", mode="before")
+    @classmethod
+    def _switch_alone(cls, given: Any) -> Any:
+        switch: dict[str, Any] = {"true": {}, "yes": {}, "false": None, "no": None}
+        return switch.get(str(given).lower(), given)
 
     @field_validator("after", mode="before")
     @classmethod
@@ -160,6 +186,7 @@ class CampaignFile(Block):
     seed: int = Field(1, ge=0, lt=2**63)
     replicas: int = Field(1, ge=1, le=MOST_RUNGS)
     structure: StructureBlock
+    prepare: PrepareBlock | None = None
     engine: dict[str, Any] = {}  # checked by the engine that it names
     dynamics: DynamicsBlock = DynamicsBlock.model_construct()
     ladders: list[LadderBlock]

@@ -6,6 +6,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import MOST_RUNGS, MOST_STEPS, DynamicsSpec, LadderSpec, StatePoint
 from aimd_flows.spec.campaign_file import AfterBlock, CampaignFile, LadderBlock
+from aimd_flows.spec.search import resolve_search
 from aimd_flows.spec.units import Duration
 
 _FEWEST_SAMPLES = 4
@@ -124,7 +125,7 @@ def _ladder(
         field = f"{where if own else 'dynamics'}.{key}"
         return _steps(own or getattr(file.dynamics, key), timestep_fs, field, least)
 
-    return LadderSpec(
+    ladder = LadderSpec(
         name=name,
         after_ladder=block.after.ladder if block.after else None,
         after_index=after_index,
@@ -135,6 +136,10 @@ def _ladder(
         equilibration_steps=steps("equilibration", 0),
         production_steps=steps("production", 1),
     )
+    if block.search is None:
+        return ladder
+    search = resolve_search(block.search, ladder, timestep_fs, f"{where}.search")
+    return ladder.model_copy(update={"search": search})
 
 
 def _parent(
@@ -144,6 +149,11 @@ def _parent(
         raise InputError(
             f"{where}: no ladder above this one is called {after.ladder!r}. "
             + suggestion(after.ladder, earlier)
+        )
+    if earlier[after.ladder].search:
+        raise InputError(
+            f"{where}: {after.ladder!r} is a search, whose rungs are not known yet. Follow a "
+            "ladder that is not."
         )
     points = list(enumerate(earlier[after.ladder].points(), start=1))
     wanted = after.model_dump(exclude={"ladder"}, exclude_none=True)

@@ -5,6 +5,12 @@ from collections.abc import Iterable
 
 from aimd_flows.spec.campaign import CampaignSpec, DynamicsSpec, LadderSpec, Record, StatePoint
 
+# A liquid does not rearrange in less, whatever the statistics of its vibrations suggest.
+SHORTEST_PRODUCTION_PS = 1.0
+# Why a search runs a rung. A replica starts with new velocities.
+CLIMB, PROLONG, BISECT = "climb", "prolong", "bisect"
+REPLICA, CONFIRM, BACK = "replica", "confirm", "back"
+
 
 class Conditions(Record):
     """All that an engine is told about a stretch of dynamics."""
@@ -33,6 +39,7 @@ class Rung(Record):
     melt_steps: int
     equilibration_steps: int
     production_steps: int
+    role: str | None = None  # in a search
 
     @property
     def discarded_steps(self) -> int:
@@ -41,6 +48,12 @@ class Rung(Record):
     @property
     def steps(self) -> int:
         return self.discarded_steps + self.production_steps
+
+    def between(self, after_step: int, last_step: int) -> "Rung":
+        """As if only these steps were its production."""
+        lengths = after_step - self.melt_steps, last_step - after_step
+        names = "equilibration_steps", "production_steps"
+        return self.model_copy(update=dict(zip(names, lengths, strict=True)))
 
     def stages(self, dynamics: DynamicsSpec) -> list[tuple[int, Conditions]]:
         """The last step of each stage, with its conditions. A stage may be empty."""
@@ -61,19 +74,19 @@ class Rung(Record):
 
 
 def plan_rungs(spec: CampaignSpec) -> list[Rung]:
-    """Every rung, each after its parent."""
+    """Every rung, each after its parent. A search has those of a climb that finds nothing."""
     rungs: list[Rung] = []
     for replica in range(1, spec.replicas + 1):
         keys: dict[tuple[str | None, int | None], str] = {}
         for ladder in spec.ladders:
             parent = keys.get((ladder.after_ladder, ladder.after_index))
             for index, point in enumerate(ladder.points(), start=1):
-                rungs.append(_rung(spec, ladder, index, point, replica, parent))
+                rungs.append(rung_of(spec, ladder, index, point, replica, parent))
                 parent = keys[ladder.name, index] = rungs[-1].key
     return rungs
 
 
-def _rung(
+def rung_of(
     spec: CampaignSpec,
     ladder: LadderSpec,
     index: int,
@@ -96,6 +109,7 @@ def _rung(
         melt_steps=0 if parent else spec.dynamics.melt_steps,
         equilibration_steps=ladder.equilibration_steps,
         production_steps=ladder.production_steps,
+        role=CLIMB if ladder.search else None,
     )
 
 

@@ -20,7 +20,7 @@ _OTHER_SPELLINGS = {
     "au": "a.u.", "a.u": "a.u.", "kelvin": "K", "ryd": "Ry", "rydberg": "Ry", "hartree": "Ha",
     "g/cc": "g/cm3", "g/ml": "g/cm3", "gcm-3": "g/cm3", "kgm-3": "kg/m3", "step": "steps",
     "1/cm": "cm-1", "/cm": "cm-1", "å": "A", "ang": "A", "angstrom": "A", "bohr": "a.u.",
-    "ev/atom": "eV", "mev/atom": "meV",
+    "ev/atom": "eV", "mev/atom": "meV", "day": "days", "d": "days",
 }  # fmt: skip
 # In another letter case these are milli-units, or the reverse.
 _CASE_MATTERS = {"MPa", "Mbar", "meV"}
@@ -115,7 +115,7 @@ WAVENUMBER = Dimension("frequency", "300 cm-1", {"cm-1": 1.0, "THz": 1e-3 / _LIG
 MEMORY = Dimension(
     "memory", "8 GB", {"GB": 1.0, "MB": 1e-3, "TB": 1e3, "GiB": 2**30 / 1e9, "MiB": 2**20 / 1e9}
 )
-WALL_TIME = Dimension("wall time", "20 s", {"s": 1.0, "min": 60.0, "h": 3600.0})
+WALL_TIME = Dimension("wall time", "20 s", {"s": 1.0, "min": 60.0, "h": 3600.0, "days": 86400.0})
 
 
 def wavenumber_per_cm(time_fs: float) -> float:

@@ -24,20 +24,23 @@ _NO_BREAK_SPACES = str.maketrans("\u00a0\u202f", "  ")
 
 
 def read_yaml(path: Path) -> Any:
+    return parse_yaml(read_text(path, "a campaign file", MOST_BYTES), str(path))
+
+
+def read_text(path: Path, kind: str, most_bytes: int) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
+            data = file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(f"{path}: a campaign file holds at most {MOST_BYTES} bytes.")
+    if len(data) > most_bytes:
+        raise InputError(f"{path}: {kind} holds at most {most_bytes} bytes.")
     encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), "utf-8-sig")
     try:
-        text = data.decode(encoding)
+        return data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.") from None
-    return parse_yaml(text, str(path))
 
 
 def parse_yaml(text: str, source: str) -> Any:

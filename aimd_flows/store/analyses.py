@@ -1,6 +1,7 @@
 """The analysis of a rung's production, from its folder into the database."""
 
 from dataclasses import asdict
+from itertools import takewhile
 
 import numpy as np
 
@@ -15,8 +16,11 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.averages import Series, production_averages
+from aimd_flows.store.changes import averaged_stretch, change_in, change_warning
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.evaluated import Evaluated
+from aimd_flows.store.rows import measured_columns
 from aimd_flows.store.rung_folder import RungFolder
 
 
@@ -48,25 +52,51 @@ def _save(
 
 
 def analyse_rung(spec: CampaignSpec, rung: Rung, folder: RungFolder, options: Options) -> Report:
-    whole = folder.series()
-    production = whole.get("step", np.empty(0)) > rung.discarded_steps
-    if not production.any():
+    """Of the production, or of one side of any transition in it."""
+    whole, atoms = folder.series(), spec.structure.atoms
+    if not (whole.get("step", np.empty(0)) > rung.discarded_steps).any():
         return Report(missing=["The rung has no production steps yet."])
+    report, series, by_frame = _analyse(spec, rung, folder, whole, options)
+    change = change_in(series, by_frame, rung, atoms, spec.dynamics.timestep_fs)
+    if change:
+        across = report.curves.get("structure_series")
+        report = _analyse(spec, averaged_stretch(rung, change), folder, whole, options)[0]
+        report.warnings.insert(0, change_warning(change))
+        report.curves |= {"structure_series": across} if across else {}
+        if change["start_step"] and change["end_step"]:
+            first = rung.between(rung.discarded_steps, change["start_step"])
+            before = _analyse(spec, first, folder, whole, options)[0].values
+            averages = {n: x._asdict() for n, x in production_averages(whole, first, atoms).items()}
+            change["before"] = measured_columns(averages, before)
+    report.values["transition"] = change
+    return report
+
+
+def _analyse(
+    spec: CampaignSpec, rung: Rung, folder: RungFolder, whole: Series, options: Options
+) -> tuple[Report, Series, Series]:
+    """The report on a production, its series, and the series from its frames."""
+    production = (whole["step"] > rung.discarded_steps) & (whole["step"] <= rung.steps)
     series = {name: column[production] for name, column in whole.items()}
+    timestep_fs = spec.dynamics.timestep_fs
     by_frame: dict[str, np.ndarray] = {}
     try:
         frames = folder.frames(after_step=rung.discarded_steps)
+        frames = takewhile(lambda frame: frame.info["step"] <= rung.steps, frames)
         trajectory = spooled(frames, unwrapped=True)
     except InputError as error:  # an imported run may have none
         report = Report(missing=[str(error)])
     else:
         report, by_frame = analyse_frames(trajectory, options)
         report.put_curve("structure_series", **trajectory.clock, **by_frame)
+        by_frame["step"] = np.linspace(series["step"][0], series["step"][-1], len(trajectory))
+        if (times_ps := trajectory.clock.get("time_ps")) is not None:
+            by_frame["step"] = 1000 * times_ps / timestep_fs
     _fluctuations(report, spec, rung, series)
     _electrons(report, spec, rung, folder, options, float(series["temperature_K"].mean()))
-    length_ps = len(series["step"]) * spec.dynamics.timestep_fs / 1000
-    report_settling(report, series | by_frame, length_ps)
-    return report
+    length_ps = (series["step"][-1] - rung.discarded_steps) * timestep_fs / 1000
+    report_settling(report, series | by_frame, float(length_ps))
+    return report, series, by_frame
 
 
 def _fluctuations(
@@ -94,7 +124,7 @@ def _electrons(
     temperature_K: float,
 ) -> None:
     engine, levels = Evaluated.latest(folder.path) or (spec.engine, folder.levels())
-    if not (levels := [frame for frame in levels if frame.step > rung.discarded_steps]):
+    if not (levels := [x for x in levels if rung.discarded_steps < x.step <= rung.steps]):
         report.missing.append("No gap or DoS: compute them with `analyze --levels N`.")
         return
     report.values["levels_engine"] = f"{engine['name']}, {engine['xc']}"

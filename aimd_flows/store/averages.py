@@ -13,10 +13,9 @@ Series = Mapping[str, np.ndarray]
 
 
 def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Average]:
-    in_production = series["step"] > rung.discarded_steps
+    in_production = (series["step"] > rung.discarded_steps) & (series["step"] <= rung.steps)
     production = {name: column[in_production] for name, column in series.items()}
     applied_GPa = production.get("applied_pressure_GPa", rung.point.pressure_GPa)
-    pressure_GPa = production["pressure_GPa"] if applied_GPa is None else applied_GPa
     eV_per_GPa = GPa * production["volume_A3"] / atoms
     # The potential energy is the electrons' free energy, E - TS.
     energy = (production["potential_energy_eV"] + production["kinetic_energy_eV"]) / atoms
@@ -30,7 +29,7 @@ def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Ave
         pulay = None
 
     raw_pressure = _sampled(production["pressure_GPa"])
-    enthalpy = _plus(_sampled(energy + pressure_GPa * eV_per_GPa), entropy_term)
+    enthalpy = _plus(_sampled(energy + _pressure(production, rung) * eV_per_GPa), entropy_term)
     found = {
         "temperature": _sampled(production["temperature_K"]),
         "pressure": _plus(raw_pressure, pulay),
@@ -42,6 +41,17 @@ def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Ave
         "pulay": raw_pressure and pulay,
     }
     return {name: value for name, value in found.items() if value}
+
+
+def enthalpy_series(series: Series, rung: Rung, atoms: int) -> np.ndarray:
+    """Less the kinetic energy and the small corrections, which only add noise to its changes."""
+    work = _pressure(series, rung) * GPa * series["volume_A3"]
+    return (series["potential_energy_eV"] + work) / atoms
+
+
+def _pressure(series: Series, rung: Rung) -> np.ndarray | float:
+    applied_GPa = series.get("applied_pressure_GPa", rung.point.pressure_GPa)
+    return series["pressure_GPa"] if applied_GPa is None else applied_GPa
 
 
 def short_of_target(averages: Mapping[str, Average], targets: Mapping[str, float]) -> list[str]:

@@ -9,9 +9,10 @@ from typing import Any
 from pymongo import UpdateOne
 from pymongo.database import Database
 
+from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
-from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.campaign import MOST_RUNGS, CampaignSpec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.home import CHECKPOINT, HOME_VARIABLE, SCHEMA_VERSION, Home, readable
 from aimd_flows.store.locks import lock_if_free
@@ -62,6 +63,13 @@ class Store:
                 for order, rung in enumerate(rungs)
             ]
         )
+
+    def add_searched_rung(self, spec: CampaignSpec, rung: Rung, previous: Document) -> None:
+        """It is listed after the search's previous rung, and before the next ladder."""
+        order = int(previous["order"]) + rung.index / (MOST_RUNGS + 1)
+        new = _new_rung(spec, rung, order, previous["estimated_seconds_per_step"])
+        identifier = rung_id(spec.id, rung.key)
+        self.database.rungs.update_one({"_id": identifier}, {"$setOnInsert": new}, upsert=True)
 
     def engines_of(self, campaign_ids: Iterable[str]) -> list[str]:
         """The engines that these campaigns still need."""
@@ -173,7 +181,7 @@ def _now() -> datetime:
     return datetime.now(UTC)
 
 
-def _new_rung(spec: CampaignSpec, rung: Rung, order: int, seconds_per_step: float) -> Document:
+def _new_rung(spec: CampaignSpec, rung: Rung, order: float, seconds_per_step: float) -> Document:
     summary = {"averages": {}, "production_ps": 0.0, "too_short": True, "warnings": []}
     return {
         "schema": SCHEMA_VERSION,
@@ -182,6 +190,7 @@ def _new_rung(spec: CampaignSpec, rung: Rung, order: int, seconds_per_step: floa
         "order": order,
         "plan": rung.model_dump(),
         "engine": spec.engine["name"],
+        "theory": theory_of(spec.engine["name"]),
         "elements": spec.structure.elements,
         "atoms": spec.structure.atoms,
         "state": "waiting",

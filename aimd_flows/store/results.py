@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.store.connection import connect
+from aimd_flows.store.decisions import decision_row, decisions
 from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.home import Home
 from aimd_flows.store.progress import progress
@@ -48,6 +50,7 @@ class Results:
         self._store.note_dead_workers()
         return [
             {"campaign": found["name"], "engine": found["spec"]["engine"]["name"]}
+            | {"theory": theory_of(found["spec"]["engine"]["name"])}
             | progress(self._store.rungs({"campaign": found["name"]}))
             for found in self._store.campaigns()
         ]
@@ -91,6 +94,23 @@ class Results:
             if bounds is not None:
                 query[f"located_at.{name}"] = _between(name, bounds)
         return [rung_row(document) for document in self._store.rungs(query)]
+
+    def transitions(self, campaign: str) -> list[dict[str, Any]]:
+        """The verdicts on a campaign's finished rungs, as `transitions --json` prints them."""
+        from aimd_flows.store.transitions import campaign_verdicts  # brings SciPy
+
+        return campaign_verdicts(self._store, campaign)
+
+    def phase_diagram(self, *campaigns: str) -> dict[str, Any]:
+        """Of campaigns on one substance with one model, as `phase-diagram --json` prints it."""
+        from aimd_flows.store.transitions import campaigns_diagram
+
+        return campaigns_diagram(self._store, campaigns)
+
+    def decisions(self, campaign: str) -> list[dict[str, Any]]:
+        """Each step of the campaign's searches, with its reason."""
+        found = decisions(self._store, campaign_id=self._store.campaign(campaign)["_id"])
+        return [decision_row(decision) for decision in found]
 
     def spec(self, campaign: str) -> dict[str, Any]:
         """The resolved spec, with every default filled in."""

@@ -15,16 +15,25 @@ QUANTITIES = {
     "raw_pressure": "GPa",
     "pulay": "GPa",
 }
-# A liquid does not rearrange in less, whatever the statistics of its vibrations suggest.
-SHORTEST_PRODUCTION_PS = 1.0
 STATES = ("waiting", "running", "interrupted", "completed", "failed")
 
 _IDENTITY = ("campaign", "rung", "state", "ladder", "index", "replica", "parent", "ensemble")
-_SYSTEM = ("engine", "elements", "atoms", "steps", "planned_steps", "frames", "production_ps")
+_SYSTEM = (
+    "role",
+    "engine",
+    "theory",
+    "elements",
+    "atoms",
+    "steps",
+    "planned_steps",
+    "frames",
+    "production_ps",
+)
 _TARGETS = ("temperature_K", "pressure_GPa", "density_g_cm3")
 _ANALYSED = (
     *("p4_fraction", "p4_fraction_error", "coordination", "coordination_error"),
-    *("diffusion_cm2_s", "diffusion_error_cm2_s", "electronic_state"),
+    *("diffusion_cm2_s", "diffusion_error_cm2_s", "crystallinity", "crystallinity_error"),
+    *("matter", "electronic_state"),
     *("dos_at_fermi_per_eV_per_atom", "dos_at_fermi_error_per_eV_per_atom"),
 )
 COLUMNS = (
@@ -42,12 +51,8 @@ def rung_row(document: dict[str, Any]) -> dict[str, Any]:
     plan, summary, steps = document["plan"], document["summary"], document["steps"]
     values = plan | document | summary
     values |= {f"target_{name}": plan["point"][name] for name in _TARGETS}
-    for name, unit in QUANTITIES.items():
-        average = summary["averages"].get(name, {})
-        values[f"{name}_{unit}"] = average.get("mean")
-        values[f"{name}_error_{unit}"] = average.get("error")
     analysis = document["analysis"] or {}
-    values |= {name: analysis.get(name) for name in _ANALYSED}
+    values |= measured_columns(summary["averages"], analysis)
     values |= {
         "analysis_warnings": analysis.get("warnings", []),
         "rung": plan["key"],
@@ -57,6 +62,15 @@ def rung_row(document: dict[str, Any]) -> dict[str, Any]:
     return {column: values[column] for column in COLUMNS}
 
 
+def measured_columns(averages: dict[str, Any], analysis: dict[str, Any]) -> dict[str, Any]:
+    values = {}
+    for name, unit in QUANTITIES.items():
+        values[f"{name}_{unit}"] = averages.get(name, {}).get("mean")
+        values[f"{name}_error_{unit}"] = averages.get(name, {}).get("error")
+    return values | {name: analysis.get(name) for name in _ANALYSED}
+
+
 def analysis_row(document: dict[str, Any]) -> dict[str, Any]:
     names = {"campaign": document["campaign"], "rung": document["plan"]["key"]}
+    names["theory"] = document["theory"]
     return names | document["analysis"] | {"curves": [*document["analysis"]["curves"], "series"]}

@@ -10,10 +10,11 @@ from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV, Levels
 from aimd_flows.analysis.report import MOST_POINTS
 from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average
 from aimd_flows.spec.campaign import CampaignSpec
-from aimd_flows.spec.rungs import Rung
+from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung
 from aimd_flows.store.averages import Series, production_averages, short_of_target
+from aimd_flows.store.changes import averaged_stretch, change_warning
 from aimd_flows.store.documents import Store, rung_id
-from aimd_flows.store.rows import QUANTITIES, SHORTEST_PRODUCTION_PS
+from aimd_flows.store.rows import QUANTITIES
 from aimd_flows.store.rung_folder import RungFolder
 
 _OFF_TARGET = {"temperature": 10.0, "pressure": 1.0}  # the least miss that matters, in K and GPa
@@ -22,8 +23,13 @@ _OFF_TARGET = {"temperature": 10.0, "pressure": 1.0}  # the least miss that matt
 def store_summary(
     store: Store, spec: CampaignSpec, rung: Rung, folder: RungFolder, final: bool
 ) -> None:
+    """A final one follows the analysis, which may have found a transition to leave out."""
     series = folder.series()
+    analysis = store.rung(rung_id(spec.id, rung.key))["analysis"] if final else None
+    rung = averaged_stretch(rung, change := (analysis or {}).get("transition"))
     summary = summarise(series, rung, spec.structure.atoms, spec.dynamics.timestep_fs)
+    if change:
+        summary["warnings"].insert(0, change_warning(change))
     for note, seen in folder.last_commit().notes.items():
         times = f"{seen['count']} times, the last " if seen["count"] > 1 else ""
         summary["warnings"].append(f"{note} ({times}by step {seen['last_step']}).")
@@ -41,7 +47,8 @@ def store_summary(
 def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dict[str, Any]:
     """Averages over the production steps done so far."""
     averages = production_averages(series, rung, atoms)
-    production_ps = max(0, int(series["step"][-1]) - rung.discarded_steps) * timestep_fs / 1000
+    last_step = min(int(series["step"][-1]), rung.steps)
+    production_ps = max(0, last_step - rung.discarded_steps) * timestep_fs / 1000
     judged = averages.keys() - {"raw_pressure", "pulay"}
     unsettled = [name for name in QUANTITIES if name in judged and not averages[name].reliable]
     warnings = []
@@ -104,7 +111,7 @@ def _spaced(rows: np.ndarray, most: int) -> np.ndarray:
 
 
 def production_dos(levels: list[Levels], rung: Rung) -> dict[str, Any] | None:
-    sampled = [frame for frame in levels if frame.step > rung.discarded_steps]
+    sampled = [frame for frame in levels if rung.discarded_steps < frame.step <= rung.steps]
     if not sampled:
         return None
     dos = mean_dos(sampled, DEFAULT_BROADENING_eV)

@@ -2,14 +2,25 @@
 
 from typing import Any
 
-from aimd_flows.views.formats import table, with_error
+from aimd_flows.analysis.rounding import with_error
+from aimd_flows.views.formats import table
 
 _UNITS = {
     "per_eV_per_atom": "1/eV/atom", "kB_per_atom": "kB/atom", "eV_per_atom": "eV/atom",
     "per_GPa": "1/GPa", "g_cm3": "g/cm3", "cm2_s": "cm2/s", "GPa": "GPa", "eV": "eV", "ps": "ps",
     "fs": "fs", "K": "K", "A": "Å",
 }  # fmt: skip
-_APART = ("campaign", "rung", "warnings", "missing", "unsettled", "curves", "options")
+_APART = (
+    "campaign",
+    "rung",
+    "theory",
+    "warnings",
+    "missing",
+    "unsettled",
+    "curves",
+    "options",
+    "transition",
+)
 
 
 def analysis_text(found: dict[str, Any]) -> str:
@@ -29,7 +40,7 @@ def analysis_text(found: dict[str, Any]) -> str:
         rows.append(
             [name, value, _UNITS.get(unit, ""), f"{samples:.0f}{mark}" if samples else mark]
         )
-    lines = [f"{found['campaign']} {found['rung']}"] if "rung" in found else []
+    lines = [f"{found['campaign']} {found['rung']} ({found['theory']})"] if "rung" in found else []
     lines.append(table(["quantity", "value", "unit", "independent samples"], rows))
     lines += ["* too short or unsettled"] * bool(found["unsettled"])
     lines += [f"warning: {warning}" for warning in found["warnings"]]

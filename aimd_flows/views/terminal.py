@@ -3,9 +3,10 @@
 from itertools import groupby
 from typing import Any
 
+from aimd_flows.analysis.rounding import with_error
 from aimd_flows.store.documents import Document
 from aimd_flows.store.progress import progress, steps_now
-from aimd_flows.views.formats import duration, table, with_error
+from aimd_flows.views.formats import duration, table
 
 _MEANS = {
     "T (K)": ("temperature", "K"),
@@ -39,16 +40,28 @@ def _results_table(campaign: str, rows: list[dict[str, Any]]) -> str:
         steps = f"{row['steps']}/{row['planned_steps']}"
         cells.append([row["rung"], row["state"], steps, *means, marks])
     body = table(["rung", "state", "steps", *_MEANS, "notes" if notes else ""], cells)
-    return "\n".join([campaign, body, *(f"[{number}] {note}" for note, number in notes.items())])
+    title = f"{campaign} ({rows[0]['theory']})"
+    return "\n".join([title, body, *(f"[{number}] {note}" for note, number in notes.items())])
 
 
 def campaigns_table(campaigns: list[dict[str, Any]]) -> str:
     return table(
-        ["campaign", "engine", "state", "rungs done", "too short", "failed", "steps", "time left"],
+        [
+            "campaign",
+            "engine",
+            "theory",
+            "state",
+            "rungs done",
+            "too short",
+            "failed",
+            "steps",
+            "time left",
+        ],
         (
             [
                 campaign["campaign"],
                 campaign["engine"],
+                campaign["theory"],
                 campaign["state"],
                 f"{campaign['rungs_completed']}/{campaign['rungs']}",
                 campaign["rungs_too_short"],

@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from aimd_flows.views.formats import as_csv, as_json, with_error
+from aimd_flows.analysis.rounding import with_error
+from aimd_flows.views.formats import as_csv, as_json
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Finished rungs to verdicts and next rungs: pure functions, with no engine or database."""

@@ -1,0 +1,129 @@
+"""Verdicts on the jumps of a sweep along pressure or temperature."""
+
+from collections.abc import Sequence
+
+from aimd_flows.analysis.matter import AMORPHOUS, CRYSTAL
+from aimd_flows.ladder.hysteresis import way_back
+from aimd_flows.ladder.jumps import Jump, jumps_in
+from aimd_flows.ladder.kinds import bracket_of, kind_between
+from aimd_flows.ladder.states import QUANTITIES
+from aimd_flows.ladder.sweeps import Sweep
+from aimd_flows.ladder.verdict import (
+    BOTH_PHASES,
+    FIRST_ORDER,
+    INCONCLUSIVE,
+    SOLIDIFICATION,
+    STABILITY_LIMIT,
+    Verdict,
+)
+from aimd_flows.ladder.words import amount, listed, measured
+
+_MINOR = 1 / 3  # of a sweep's largest jump: a glass makes such steps as it ages
+_TWO_BRANCHES = 0.1  # a smaller offset may come from the settings
+
+
+def jump_verdicts(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
+    """First-order or inconclusive. A jump that is rounded off is left to count as a crossover."""
+    jumps = _leading(sweep)
+    verdicts = [verdict for jump in jumps if (verdict := _judge(jump, returns))]
+    return verdicts or _caught_halfway(sweep)
+
+
+def two_branches(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
+    """A sweep that never jumped, and that ends beside another phase which came the other way."""
+    last = sweep.states[-1]
+    for other in (
+        s for back in returns for s in back.states if sweep.place(s) == sweep.place(last)
+    ):
+        jump = Jump.at(sweep.of([*sweep.states, other]), len(sweep))
+        wide = abs(jump.main.size.mean) >= _TWO_BRANCHES * abs(last.at(sweep.response))
+        if wide and jump.stands_out(sweep.response) and jump.witnessed:
+            verdict, there = _described(jump), amount(sweep.axis, last.at(sweep.axis))
+            verdict.verdict, verdict.meaning, verdict.bracket = FIRST_ORDER, BOTH_PHASES, None
+            verdict.kind = kind_between(last, other, (last.at("density"), other.at("density")))
+            verdict.way_back = way_back(jump, returns)
+            verdict.evidence[0] = (
+                f"Two phases persist at {there}, {measured(sweep.response, jump.main.size)} "
+                "apart. Neither was seen to turn into the other, so no limit is located."
+            )
+            verdict.next_run = f"Take the first phase on from {there}."
+            return [verdict]
+    return []
+
+
+def _leading(sweep: Sweep) -> list[Jump]:
+    jumps = [jump for jump in jumps_in(sweep) if jump.stands_out(sweep.response)]
+    kept: list[Jump] = []
+    for jump in sorted(jumps, key=lambda jump: -abs(jump.main.size.mean)):
+        minor = kept and abs(jump.main.size.mean) < _MINOR * abs(kept[0].main.size.mean)
+        minor = minor and jump.before.matter == AMORPHOUS
+        if not minor and all(abs(jump.index - other.index) > 2 for other in kept):
+            kept.append(jump)
+    return sorted(kept, key=lambda jump: jump.index)
+
+
+def _judge(jump: Jump, returns: Sequence[Sweep]) -> Verdict | None:
+    back, sweep = way_back(jump, returns), jump.sweep
+    two_phases = bool(back and back.persisting)
+    if jump.rounded and not two_phases:
+        return None
+    verdict = _described(jump)
+    low, high = (amount(sweep.axis, value) for value in bracket_of(jump))
+    if back:
+        verdict.way_back = back
+        verdict.evidence.append(back.sentence(sweep.axis))
+    if not jump.witnessed:
+        others = listed(name for name in jump.steps if name != sweep.response)
+        verdict.evidence.append(f"No other signal agrees: nothing shows in the {others}.")
+        verdict.next_run = f"Run longer at {low} and {high}."
+    elif not (jump.abrupt or two_phases):
+        verdict.evidence.append("There are too few states nearby to tell it from a steep change.")
+        verdict.next_run = f"Add rungs between {low} and {high} and on both sides, then walk back."
+    else:
+        verdict.verdict, verdict.meaning = FIRST_ORDER, STABILITY_LIMIT
+        densities = jump.before.at("density"), jump.after.at("density")
+        verdict.kind = kind_between(jump.before, jump.after, densities)
+        if jump.after.matter == CRYSTAL and jump.before.matter is None:
+            verdict.verdict, verdict.kind = SOLIDIFICATION, "freezing"
+        verdict.evidence.append("This is where the old phase gave way, not where the two coexist.")
+        if not two_phases:
+            verdict.evidence.append("Without hysteresis, a narrower crossover would look the same.")
+        if not back:
+            verdict.next_run = f"Walk back from {high}, to look for hysteresis."
+    return verdict
+
+
+def _described(jump: Jump) -> Verdict:
+    axis, (low, high) = jump.sweep.axis, bracket_of(jump)
+    place = f"Between {amount(axis, low)} and {amount(axis, high)}"
+    if jump.before.at(axis) == high:
+        place = f"At {amount(axis, high)}"
+    sizes = {name: jump.steps[name].size for name in jump.agreeing}
+    changes = [f"{QUANTITIES[name].words} {measured(name, size)}" for name, size in sizes.items()]
+    evidence = [f"{place} it jumps beyond the trend: {', '.join(changes)}."]
+    if len(jump.steps) == 1:
+        evidence.append(f"The {jump.sweep.response} is the only signal that was given.")
+    return Verdict(
+        INCONCLUSIVE,
+        jump.sweep,
+        evidence,
+        where=jump.after,
+        bracket=(low, high),
+        before=jump.before,
+        after=jump.after,
+        jumps=sizes,
+    )
+
+
+def _caught_halfway(sweep: Sweep) -> list[Verdict]:
+    """One state between two sharp edges may be an average across a transition."""
+    for index in range(2, len(sweep) - 2):
+        middle = sweep.states[index]
+        jump = Jump.at(sweep.of(sweep.states[:index] + sweep.states[index + 1 :]), index)
+        if jump.stands_out(sweep.response) and jump.abrupt and 0.1 < jump.share(middle) < 0.9:
+            verdict, there = _described(jump), amount(sweep.axis, middle.at(sweep.axis))
+            verdict.where = middle
+            verdict.evidence.append(f"One state, at {there}, lies partway across.")
+            verdict.next_run = f"Run longer at {there}, add rungs beside it, then walk back."
+            return [verdict]
+    return []

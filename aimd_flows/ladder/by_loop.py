@@ -1,0 +1,73 @@
+"""The verdict on an isotherm at fixed volumes."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from aimd_flows.ladder.kinds import kind_between
+from aimd_flows.ladder.loops import HINT_SIGMAS, LOOP_SIGMAS, deepest_loop, maxwell
+from aimd_flows.ladder.states import State, differ, difference, merged
+from aimd_flows.ladder.sweeps import Sweep
+from aimd_flows.ladder.verdict import (
+    COEXISTENCE,
+    FIRST_ORDER,
+    INCONCLUSIVE,
+    STABILITY_LIMIT,
+    Verdict,
+)
+from aimd_flows.ladder.words import amount, measured
+
+
+def pooled(sweeps: Sequence[Sweep]) -> tuple[Sweep, list[State]]:
+    """All their states in rising density, and those at which the sweeps disagree."""
+    rising = Sweep("density", "nvt", 1, ())
+    # Of the states before and after a change at one density, the later is the stable one.
+    lasting = ({rising.place(state): state for state in sweep.states} for sweep in sweeps)
+    states = sorted((state for each in lasting for state in each.values()), key=rising.place)
+    groups = [
+        list({s.name: s for s in group}.values()) for _, group in groupby(states, rising.place)
+    ]
+    split = [g[0] for g in groups if any(differ(g[0], other, "pressure") for other in g[1:])]
+    return rising.of(map(merged, groups)), split
+
+
+def loop_verdicts(sweep: Sweep, others: Sequence[Sweep]) -> list[Verdict]:
+    """`others` are further sweeps along the same isotherm."""
+    isotherm, split = pooled([sweep, *others])
+    if split:
+        isotherm = pooled([sweep])[0]
+    loop = deepest_loop(isotherm)
+    if loop is None or loop.fall.sigmas < HINT_SIGMAS:
+        return []
+    top, bottom = isotherm.states[loop.top], isotherm.states[loop.bottom]
+    ends = top.at("density"), bottom.at("density")
+    span = " to ".join(amount("density", end) for end in ends)
+    evidence = [f"From {span} the pressure falls by {measured('pressure', loop.fall)}."]
+    verdict = Verdict(INCONCLUSIVE, isotherm, evidence, bracket=ends, before=top, after=bottom)
+    if loop.fall.sigmas < LOOP_SIGMAS:
+        evidence.append(f"Noise could do that: a loop needs {LOOP_SIGMAS:g} times the error.")
+        verdict.next_run = f"Run four times as long from {span}."
+        return [verdict]
+    verdict.verdict = FIRST_ORDER
+    lags = bool(split) or len(set(sweep.progress)) < len(sweep)  # or it changed in mid-rung
+    if found := None if lags else maxwell(isotherm, loop):
+        ends = found.light.mean, found.dense.mean
+        verdict.meaning, verdict.coexistence, verdict.bracket = COEXISTENCE, found, ends
+        verdict.jumps = {"density": difference(found.light, found.dense)}
+        evidence.append(
+            f"Maxwell's construction gives {measured('pressure', found.pressure)}, between "
+            f"{measured('density', found.light)} and {measured('density', found.dense)}."
+        )
+    else:
+        verdict.meaning, verdict.where = STABILITY_LIMIT, top
+        reason = "they depend on their history" if lags else "they do not reach both phases"
+        evidence.append(f"The states give no Maxwell pressure, since {reason}.")
+        verdict.next_run = f"Run longer from {span}." if lags else "Extend the ladder at both ends."
+    verdict.kind = kind_between(top, bottom, ends)
+    if not found and sweep.direction < 0:
+        verdict.sweep, verdict.where = sweep, bottom
+        verdict.before, verdict.after = bottom, top
+        verdict.kind = kind_between(bottom, top, ends[::-1])
+    lighter = isotherm.of(state for state in isotherm.states if state.at("density") < ends[0])
+    denser = isotherm.of(state for state in isotherm.states if state.at("density") > ends[1])
+    more = (v for side in (lighter, denser) if len(side) > 2 for v in loop_verdicts(side, []))
+    return [verdict, *(other for other in more if other.verdict == FIRST_ORDER)]

@@ -1,0 +1,125 @@
+"""One phase at one state point, and the signals by which it is told from another."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aimd_flows.analysis.matter import LIQUID
+from aimd_flows.analysis.report import keys
+from aimd_flows.spec.campaign import Record
+
+
+class Quantity(NamedTuple):
+    words: str
+    key_unit: str
+    unit: str
+    least: float  # change that matters; a share of the value if `relative`
+    relative: bool = False
+
+
+QUANTITIES = {
+    "temperature": Quantity("temperature", "K", "K", 0.01, relative=True),
+    "pressure": Quantity("pressure", "GPa", "GPa", 0.01, relative=True),
+    "density": Quantity("density", "g_cm3", "g/cm3", 0.01, relative=True),
+    "enthalpy": Quantity("enthalpy", "eV_per_atom", "eV/atom", 0.005),
+    "p4_fraction": Quantity("P4 fraction", "", "", 0.1),
+    "coordination": Quantity("coordination", "", "", 0.05),
+    "gap": Quantity("gap", "eV", "eV", 0.1),
+}
+WITNESSES = ("enthalpy", "p4_fraction", "coordination", "gap")
+ORDER_PARAMETERS = ("p4_fraction", "coordination")
+OTHER_STRUCTURE = 0.5  # a change of an order parameter that makes it another structure
+_DIFFERENT_SIGMAS = 4.0
+
+
+class Measured(NamedTuple):
+    mean: float
+    error: float  # NaN if none was given
+
+    @property
+    def sigmas(self) -> float:
+        return abs(self.mean) / max(self.error, 1e-300)
+
+
+class State(Record):
+    """What is held fixed has its target, with no error."""
+
+    name: str  # a rung's key, or a table's row
+    values: dict[str, Measured]
+    matter: str | None = None
+    short: bool = False  # too short for physics
+    changing: bool = False  # a transition began in it and has not ended
+
+    def at(self, name: str) -> float:
+        return self.values[name].mean
+
+    @property
+    def solid(self) -> bool | None:
+        return None if self.matter is None else self.matter != LIQUID
+
+
+def state_from(row: Mapping[str, Any], name: str, ensemble: str, **flags: bool) -> State:
+    """`row` has the keys of `query`."""
+    values = {}
+    for quantity, about in QUANTITIES.items():
+        mean_key, error_key = keys(quantity, about.key_unit)
+        mean, error = row.get(mean_key), row.get(error_key)
+        if quantity in ("temperature", held_by(ensemble)):
+            target = row.get(f"target_{mean_key}")
+            mean, error = mean if target is None else target, 0.0
+        if mean is not None:
+            values[quantity] = Measured(mean, math.nan if error is None else error)
+    return State(name=name, values=values, matter=row.get("matter"), **flags)
+
+
+def held_by(ensemble: str) -> str:
+    return "pressure" if ensemble == "npt" else "density"
+
+
+def response_of(ensemble: str) -> str:
+    return "density" if ensemble == "npt" else "pressure"
+
+
+def key_of(name: str) -> str:
+    return keys(name, QUANTITIES[name].key_unit)[0]
+
+
+def least_change(name: str, *values: float) -> float:
+    about = QUANTITIES[name]
+    return about.least * (max(map(abs, values)) if about.relative else 1.0)
+
+
+def shared(states: Sequence[State], names: Sequence[str]) -> list[str]:
+    return [name for name in names if all(name in state.values for state in states)]
+
+
+def difference(first: Measured, second: Measured) -> Measured:
+    return Measured(second.mean - first.mean, math.hypot(first.error, second.error))
+
+
+def differ(first: State, second: State, response: str) -> bool:
+    """Whether two states at one state point are different phases."""
+    for name in shared((first, second), (response, *ORDER_PARAMETERS)):
+        change = difference(first.values[name], second.values[name])
+        least = least_change(name, first.at(name), second.at(name))
+        error = math.sqrt(2) * least if math.isnan(change.error) else change.error
+        if abs(change.mean) > max(2 * least, _DIFFERENT_SIGMAS * error):
+            return True
+    return {first.solid, second.solid} == {True, False}
+
+
+def merged(states: Sequence[State]) -> State:
+    """Repeats of one state, with errors that also cover their scatter."""
+    kept = [state for state in states if not state.short] or states
+    if len(kept) == 1:
+        return kept[0]
+    values = {}
+    for name in shared(kept, list(QUANTITIES)):
+        means, errors = np.array([state.values[name] for state in kept]).T
+        offsets = means - means[0]  # so that a target stays exact
+        variance = np.maximum(np.mean(errors**2), offsets.var(ddof=1)) / len(kept)
+        values[name] = Measured(float(means[0] + offsets.mean()), math.sqrt(variance))
+    matter = next((state.matter for state in reversed(kept) if state.matter), None)
+    return kept[-1].model_copy(update={"values": values, "matter": matter})

@@ -1,0 +1,83 @@
+"""States in the order in which a ladder met them, and the lines that such sweeps share."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+
+import numpy as np
+
+from aimd_flows.ladder.states import State, differ, held_by, merged, response_of
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One way along one variable. Two states at one value are before and after a change."""
+
+    axis: str
+    ensemble: str
+    direction: int  # 1 for up, -1 for down
+    states: tuple[State, ...]
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    @property
+    def response(self) -> str:
+        return response_of(self.ensemble)
+
+    @property
+    def held(self) -> str:
+        return held_by(self.ensemble) if self.axis == "temperature" else "temperature"
+
+    @property
+    def progress(self) -> np.ndarray:
+        return np.array([self.place(state) for state in self.states])
+
+    def place(self, state: State) -> float:
+        """The variable, with the sign that makes it rise along the sweep."""
+        return self.direction * state.at(self.axis)
+
+    def column(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        means, errors = np.array([state.values[name] for state in self.states]).T
+        return means, errors
+
+    def of(self, states: Iterable[State]) -> "Sweep":
+        return replace(self, states=tuple(states))
+
+
+@dataclass(frozen=True)
+class Line:
+    """An isotherm, isobar or isochore. Its first sweep is the way out."""
+
+    sweeps: list[Sweep]
+    ladders: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # evidence from outside its states
+
+
+def sweep_through(states: Sequence[State], axis: str, ensemble: str, direction: int) -> Sweep:
+    """Sorted, with repeats merged. Once the phase has changed, only the new one is followed."""
+    empty = Sweep(axis, ensemble, direction, ())
+    kept: list[State] = []
+    changed = False
+    for _, group in groupby(sorted(states, key=empty.place), key=empty.place):
+        phases = phases_among(list(group), empty.response)
+        if len(phases) > 1:
+            if axis == "pressure":
+                phases.sort(key=lambda state: direction * state.at("density"))
+            elif kept:
+                last = kept[-1].at(empty.response)
+                phases.sort(key=lambda s: abs(s.at(empty.response) - last), reverse=changed)
+            phases, changed = phases[changed:], True
+        kept += phases
+    return empty.of(kept)
+
+
+def phases_among(states: list[State], response: str) -> list[State]:
+    """States at one state point as one phase, or as two in the order of their first showing."""
+    ranked = sorted(states, key=lambda state: state.at(response))
+    if len(ranked) > 1:
+        cut = 1 + int(np.diff([state.at(response) for state in ranked]).argmax())
+        if differ(ranked[cut - 1], ranked[cut], response):
+            parts = sorted((ranked[:cut], ranked[cut:]), key=lambda part: states[0] not in part)
+            return [merged(part) for part in parts]
+    return [merged(states)]

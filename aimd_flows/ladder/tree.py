@@ -1,0 +1,121 @@
+"""A campaign's finished rungs, sorted into lines."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+from aimd_flows.ladder.states import State, held_by, merged, state_from
+from aimd_flows.ladder.sweeps import Line, Sweep, sweep_through
+from aimd_flows.ladder.words import listed
+from aimd_flows.spec.rungs import BACK, SHORTEST_PRODUCTION_PS
+
+Row = Mapping[str, Any]  # as `query` gives it, and its analysis's `transition`
+_AXES = ("pressure", "density", "temperature")
+
+
+def final_state(row: Row) -> State:
+    change = row["transition"]
+    sampled_ps = change["production_ps"] if change else row["production_ps"]
+    flags = {"changing": bool(change) and change["end_step"] is None}
+    short = sampled_ps < SHORTEST_PRODUCTION_PS
+    return state_from(row, row["rung"], row["ensemble"], short=short, **flags)
+
+
+def lines_of(rows: Sequence[Row], searches: Mapping[tuple[str, int], Row]) -> list[Line]:
+    """`searches` has the latest decision of each ladder and replica that is searched."""
+    usable = [row for row in rows if row["ensemble"] in ("npt", "nvt") and row["production_ps"]]
+    by_key = {row["rung"]: row for row in usable}
+    ladders: dict[tuple[str, int], list[Row]] = defaultdict(list)
+    for row in usable:
+        ladders[row["ladder"], row["replica"]].append(row)
+    lines: dict[tuple[str, str, float], Line] = {}
+    for (name, replica), own in ladders.items():
+        parent = by_key.get(own[0]["parent"])
+        if parent and parent["ensemble"] != own[0]["ensemble"]:
+            parent = None
+        axis = _axis(own) or (parent and _axis([parent, *own])) or held_by(own[0]["ensemble"])
+        if parent and _axis([parent, *own], but=axis):  # the path turns a corner
+            parent = None
+        search = searches.get((name, replica))
+        sweeps = _searched(own, axis, search) if search else _walked(parent, own, axis)
+        if not sweeps:
+            continue
+        place = axis, sweeps[0].ensemble, sweeps[0].states[0].at(sweeps[0].held)
+        line = lines.setdefault(place, Line([]))
+        for sweep in sweeps:
+            _add(sweep, line.sweeps)
+        line.ladders.extend({name} - set(line.ladders))
+        line.notes.extend(_notes(own, search))
+    return list(lines.values())
+
+
+def _axis(rows: Sequence[Row], but: str | None = None) -> str | None:
+    states = [final_state(row) for row in rows]
+    fixed = ("temperature", held_by(rows[0]["ensemble"]))
+    varied = (x for x in _AXES if x in fixed and len({state.at(x) for state in states}) > 1)
+    return next((name for name in varied if name != but), None)
+
+
+def _walked(parent: Row | None, rows: Sequence[Row], axis: str) -> list[Sweep]:
+    """A new sweep begins at each turn, with the state at which it turned."""
+    runs: list[tuple[int, list[State]]] = [(0, [final_state(parent)] if parent else [])]
+    for row in rows:
+        direction, states = runs[-1]
+        end = final_state(row)
+        step = end.at(axis) - states[-1].at(axis) if states else 0
+        way = (step > 0) - (step < 0)
+        if way * direction < 0:
+            runs.append((way, [states[-1]]))
+        elif way:
+            runs[-1] = way, states
+        if before := (row["transition"] or {}).get("before"):
+            name = f"the start of {row['rung']}"
+            runs[-1][1].append(state_from(row | before, name, row["ensemble"], short=end.short))
+        runs[-1][1].append(end)
+    return [sweep_through(states, axis, rows[0]["ensemble"], way or 1) for way, states in runs]
+
+
+def _searched(rows: Sequence[Row], axis: str, search: Row) -> list[Sweep]:
+    kept = [row for row in rows if row["rung"] not in search["set_aside"]]
+    sweeps = []
+    for back in (False, True):
+        way = Sweep(axis, rows[0]["ensemble"], search["direction"] * (-1 if back else 1), ())
+        own = [row for row in kept if (row["role"] == BACK) == back]
+        if back and own:
+            own += [row for row in kept if row["rung"] == own[0]["parent"] and row not in own]
+        states = sorted(map(final_state, own), key=way.place)
+        sweeps.append(way.of(merged(list(same)) for _, same in groupby(states, way.place)))
+    return [sweep for sweep in sweeps if sweep.states]
+
+
+def _add(sweep: Sweep, sweeps: list[Sweep]) -> None:
+    """A ladder that goes on where another ended, the same way, is one sweep with it."""
+    for index, other in enumerate(sweeps):
+        same_way = other.direction == sweep.direction or len(other) == 1
+        if same_way and other.states[-1].name == sweep.states[0].name:
+            sweeps[index] = sweep.of(other.states[:-1] + sweep.states)
+            return
+    sweeps.append(sweep)
+
+
+def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
+    notes = [
+        f"Within {row['rung']}, the {listed(change['signals'])} changed {change['when']}."
+        for row in rows
+        if (change := row["transition"])
+    ]
+    if unsettled := sum(row["too_short"] for row in rows):
+        notes.append(
+            f"In {unsettled} of the {len(rows)} rungs of {rows[0]['ladder']}, an average is short "
+            "or drifting, so its error is only a guide."
+        )
+    if search and (replicas := search["replicas"]):
+        notes.append(
+            f"{sum(replicas)} of {len(replicas)} replicas transformed in the same bracket."
+        )
+    if search:
+        notes.append(
+            f"The search {'is under way' if search['rung'] else 'ended'}: {search['reason']}"
+        )
+    return notes

@@ -1,0 +1,95 @@
+"""What a line shows about one transition, and the record that is printed."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from aimd_flows.analysis.report import keys
+from aimd_flows.ladder.hysteresis import WayBack
+from aimd_flows.ladder.loops import Coexistence
+from aimd_flows.ladder.states import QUANTITIES, Measured, State, key_of
+from aimd_flows.ladder.sweeps import Sweep
+from aimd_flows.ladder.words import phase_name
+
+FIRST_ORDER, CROSSOVER, SOLIDIFICATION = "first-order", "crossover", "solidification"
+NONE, INCONCLUSIVE = "none", "inconclusive"
+STABILITY_LIMIT, COEXISTENCE, BOTH_PHASES = "stability limit", "coexistence", "both phases persist"
+
+
+@dataclass
+class Verdict:
+    verdict: str
+    sweep: Sweep
+    evidence: list[str]
+    kind: str | None = None
+    meaning: str | None = None  # of the state point
+    where: State | None = None
+    bracket: tuple[float, float] | None = None
+    before: State | None = None
+    after: State | None = None
+    jumps: dict[str, Measured] = field(default_factory=dict)
+    way_back: WayBack | None = None
+    coexistence: Coexistence | None = None
+    next_run: str | None = None
+    whole: tuple[State, ...] = ()  # the sweep's states, if this is about only some of them
+
+    @property
+    def point(self) -> dict[str, float | None]:
+        """Temperature, pressure and density, as far as they belong to the transition."""
+        sweep = self.sweep
+        known = {sweep.held: sweep.states[0].at(sweep.held)}
+        if self.coexistence:
+            known["pressure"] = self.coexistence.pressure.mean
+        elif self.where:
+            known[sweep.axis] = self.where.at(sweep.axis)
+            if sweep.ensemble == "nvt":
+                known["pressure"] = self.where.at("pressure")
+        return {name: known.get(name) for name in ("temperature", "pressure", "density")}
+
+    def record(self) -> dict[str, Any]:
+        sweep, axis = self.sweep, key_of(self.sweep.axis)
+        ends = sweep.direction * sweep.progress[[0, -1]]
+        error = self.coexistence.pressure.error if self.coexistence else None
+        if self.where and not self.coexistence and sweep.ensemble == "nvt":
+            error = self.where.values["pressure"].error
+        return {
+            "verdict": self.verdict,
+            "kind": self.kind,
+            **{key_of(name): value for name, value in self.point.items()},
+            "pressure_error_GPa": error,
+            "meaning": self.meaning,
+            "ensemble": sweep.ensemble,
+            "along": sweep.axis,
+            "direction": "up" if sweep.direction > 0 else "down",
+            "covered": {axis: sorted(ends.tolist())},
+            "bracket": self.bracket and {axis: sorted(self.bracket)},
+            "before": self.before and _side(self.before),
+            "after": self.after and _side(self.after),
+            "jumps": flat(self.jumps),
+            "hysteresis": self.way_back and _hysteresis(self.way_back, sweep.axis),
+            "coexistence": self.coexistence and _coexistence(self.coexistence),
+            "evidence": self.evidence,
+            "next": self.next_run,
+        }
+
+
+def flat(values: dict[str, Measured]) -> dict[str, float]:
+    pairs = (zip(keys(n, QUANTITIES[n].key_unit), x, strict=True) for n, x in values.items())
+    return {key: float(number) for pair in pairs for key, number in pair}
+
+
+def _side(state: State) -> dict[str, Any]:
+    return {"from": state.name, "state": phase_name(state)} | flat(state.values)
+
+
+def _hysteresis(way_back: WayBack, axis: str) -> dict[str, Any]:
+    last, reverted = way_back.persisting[-1] if way_back.persisting else None, way_back.reverted
+    return {
+        "reverts": reverted is not None,
+        "persists_to": last and {key_of(axis): last.at(axis)},
+        "reverted_by": reverted and {key_of(axis): reverted.at(axis)},
+    }
+
+
+def _coexistence(found: Coexistence) -> dict[str, Any]:
+    sides = {side: flat({"density": getattr(found, side)}) for side in ("light", "dense")}
+    return flat({"pressure": found.pressure}) | sides

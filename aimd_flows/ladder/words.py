@@ -1,0 +1,29 @@
+"""Quantities and states in plain words."""
+
+from collections.abc import Iterable
+
+from aimd_flows.analysis.matter import LIQUID
+from aimd_flows.analysis.rounding import with_error
+from aimd_flows.ladder.states import QUANTITIES, Measured, State
+
+_MOLECULAR, _NETWORK = 0.75, 0.25  # P4 fractions
+
+
+def amount(name: str, value: float, figures: int = 6) -> str:
+    return f"{value:.{figures}g} {QUANTITIES[name].unit}".strip()
+
+
+def measured(name: str, value: Measured) -> str:
+    return f"{with_error(*value)} {QUANTITIES[name].unit}".strip()
+
+
+def listed(names: Iterable[str]) -> str:
+    *most, last = (QUANTITIES[name].words for name in names)
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def phase_name(state: State) -> str | None:
+    molecules = state.values.get("p4_fraction")
+    if state.matter == LIQUID and molecules and not _NETWORK < molecules.mean < _MOLECULAR:
+        return "molecular liquid" if molecules.mean >= _MOLECULAR else "non-molecular liquid"
+    return state.matter

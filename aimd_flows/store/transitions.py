@@ -1,0 +1,59 @@
+"""Verdicts and phase diagrams from stored rungs. They are worked out afresh each time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from aimd_flows.engines.registry import theory_of
+from aimd_flows.errors import InputError
+from aimd_flows.ladder.diagram import phase_diagram
+from aimd_flows.ladder.judging import verdict_records
+from aimd_flows.ladder.sweeps import Line
+from aimd_flows.ladder.tree import lines_of
+from aimd_flows.store.decisions import decisions
+from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.rows import rung_row
+
+_MODEL = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files")
+
+
+def judged_row(document: Document) -> dict[str, Any]:
+    return rung_row(document) | {"transition": (document["analysis"] or {}).get("transition")}
+
+
+def campaign_verdicts(store: Store, name: str) -> list[dict[str, Any]]:
+    campaign = store.campaign(name)
+    source = {"campaign": campaign["name"], "theory": theory_of(campaign["spec"]["engine"]["name"])}
+    return verdict_records(_lines(store, campaign), source)
+
+
+def campaigns_diagram(store: Store, names: Sequence[str]) -> dict[str, Any]:
+    if not (campaigns := [store.campaign(name) for name in dict.fromkeys(names)]):
+        raise InputError("campaign: name at least one.")
+    for other in campaigns[1:]:
+        first, second = _model(campaigns[0]), _model(other)
+        if differing := [key for key in first if first[key] != second[key]]:
+            raise InputError(
+                f"campaign: {campaigns[0]['name']} and {other['name']} differ in their "
+                f"{differing[0]}, so they share no phase diagram. Leave one out."
+            )
+    return {
+        "campaigns": [campaign["name"] for campaign in campaigns],
+        "theory": theory_of(campaigns[0]["spec"]["engine"]["name"]),
+    } | phase_diagram([line for campaign in campaigns for line in _lines(store, campaign)])
+
+
+def _model(campaign: Document) -> dict[str, Any]:
+    spec = campaign["spec"]
+    engine = {f"engine.{key}": spec["engine"].get(key) for key in _MODEL}
+    return {"elements": spec["structure"]["elements"]} | engine
+
+
+def _lines(store: Store, campaign: Document) -> list[Line]:
+    own = {"campaign_id": campaign["_id"]}
+    latest = {(x["ladder"], x["replica"]): x for x in decisions(store, **own)}
+    rows = [judged_row(rung) for rung in store.rungs(own | {"state": "completed"})]
+    if not (lines := lines_of(rows, latest)):
+        raise InputError(
+            f"campaign: {campaign['name']} has no completed NPT or NVT rung to judge. Run it first."
+        )
+    return lines

@@ -1,0 +1,164 @@
+import shutil
+
+import numpy as np
+import pytest
+from ase import units
+from ase.build import bulk
+from ase.calculators.lj import LennardJones
+from ase.geometry import get_distances
+from ase.neighborlist import neighbor_list
+from ase.spacegroup import crystal
+from scipy.spatial.transform import Rotation
+from scipy.special import erfc
+
+from aimd_flows.analysis import average
+from aimd_flows.engines.ase_dynamics import Dynamics, draw_velocities
+from aimd_flows.engines.lammps import library
+from aimd_flows.engines.lammps.engine import LAMMPSEngine
+from aimd_flows.engines.protocol import Checkpoint
+from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec.rungs import Conditions
+from aimd_flows.structures.quartz import geo2_quartz
+
+pytest.importorskip("lammps", reason="needs the lammps extra")
+CUT = {"pair_style": "lj/cut 7", "pair_coeff": "Ar Ar 0.0104 3.4"}
+
+
+def run(block, start, steps, ensemble="nve", kelvin=50.0, pressure=None, timestep=2.0, folder=None):
+    start = start if isinstance(start, Checkpoint) else Checkpoint(start)
+    conditions = Conditions(
+        ensemble=ensemble,
+        temperature_K=kelvin,
+        pressure_GPa=pressure,
+        timestep_fs=timestep,
+        thermostat_time_fs=100 * timestep,
+        barostat_time_fs=500 * timestep,
+        frame_interval_steps=min(steps, 100),
+        levels_interval_steps=1,
+    )
+    engine = LAMMPSEngine(LAMMPSEngine.resolve(block, start.atoms, folder), None)
+    return engine.advance(start, conditions, steps, folder, lambda row: None, lambda: False)
+
+
+def argon(repeat=2):
+    """In a skewed, turned and left-handed cell, with some atoms outside it."""
+    atoms, rng = bulk("Ar", a=5.3).repeat(repeat), np.random.default_rng(0)
+    atoms.rattle(0.1, rng=rng)
+    turn = -Rotation.from_rotvec([0.3, 1.0, -0.5]).as_matrix()
+    atoms.set_cell(atoms.cell.array @ turn, scale_atoms=True)
+    atoms.positions[1] += 3 * atoms.cell[0] - 2 * atoms.cell[2]
+    draw_velocities(atoms, 50, rng)
+    return atoms
+
+
+def test_the_dynamics_follows_ases_in_any_cell():
+    atoms = argon()
+    segment = run(CUT, atoms, 20)
+    atoms.calc = LennardJones(epsilon=0.0104, sigma=3.4, rc=7)
+    dynamics = Dynamics(atoms, "nve", 2.0, 50)
+    for _ in range(20):
+        dynamics.step()
+    (frame,) = segment.frames
+    assert frame.cell.array == pytest.approx(atoms.cell.array, abs=1e-10)
+    assert frame.positions == pytest.approx(atoms.positions, abs=1e-6)
+    assert frame.get_momenta() == pytest.approx(atoms.get_momenta(), abs=1e-6)
+    assert frame.get_forces() == pytest.approx(atoms.get_forces(), abs=1e-6)
+    assert frame.get_stress() == pytest.approx(atoms.get_stress(), abs=1e-8)
+    for name in ("temperature_K", "pressure_GPa", "density_g_cm3", "kinetic_energy_eV"):
+        assert segment.series[-1][name] == pytest.approx(dynamics.observe()[name], rel=1e-5)
+
+
+@pytest.mark.parametrize("cell", ["isotropic", "flexible"])
+def test_a_checkpoint_holds_the_thermostat_and_the_barostat(cell):
+    block, held = CUT | {"cell": cell}, ("npt", 50.0, 0.1)
+    whole, half = (run(block, argon(3), steps, *held) for steps in (400, 200))
+    rest = run(block, half.checkpoint, 200, *held)
+    assert rest.checkpoint.step == 400
+    for name in ("positions", "cell"):
+        ends = (np.array(getattr(x.checkpoint.atoms, name)) for x in (whole, rest))
+        assert next(ends) == pytest.approx(next(ends), abs=1e-8)
+    assert rest.series[-1] == pytest.approx(whole.series[-1], rel=1e-8)
+    angles = whole.checkpoint.atoms.cell.angles()
+    assert np.allclose(angles, 60) == (cell == "isotropic")
+    older = Checkpoint(half.checkpoint.atoms, 200, half.checkpoint.state | {"version": np.array(1)})
+    assert "afresh" in run(block, older, 200, *held).notes[0]
+
+
+def test_npt_holds_its_targets():
+    rows = run(CUT, argon(4), 12000, "npt", 60.0, 0.2, timestep=5.0).series[200:]
+    for name, target in (("temperature_K", 60), ("pressure_GPa", 0.2)):
+        found = average([row[name] for row in rows])
+        assert found.mean == pytest.approx(target, rel=0.02)
+
+
+def test_the_geo2_model_gives_the_static_energy_of_rutile():
+    """By direct lattice sums with the published table's formula, in its own units."""
+    atoms = crystal(
+        ["Ge", "O"],
+        [(0, 0, 0), (0.302, 0.302, 0)],
+        spacegroup=136,
+        cellpar=[4.421, 4.421, 2.83, 90, 90, 90],
+    )
+    table = {"Ge": (2.0, 0.8680, 0.034, 47.876), "O": (-1.0, 2.0330, 0.172, 144.243)}
+    q, a, b, c = np.array([table[symbol] for symbol in atoms.symbols]).T
+
+    i, j, r = neighbor_list("ijd", atoms, 30.0)
+    damping = 0.12  # Wolf's sum, which converges fast in a crystal
+    coulomb = (q[i] * q[j] * erfc(damping * r) / r).sum() / 2 - damping / np.pi**0.5 * (q @ q)
+    repulsion = 4.184 * (b[i] + b[j]) * np.exp((a[i] + a[j] - r) / (b[i] + b[j]))
+    exact = (1389.35 * coulomb + (repulsion - c[i] * c[j] / r**6).sum() / 2) / 2
+    energy = (
+        run({"potential": "geo2"}, atoms.repeat(2), 1, timestep=1e-3)
+        .frames[0]
+        .get_potential_energy()
+    )
+    assert energy / 16 / (units.kJ / units.mol) == pytest.approx(exact, abs=1.0)
+
+
+def test_quartz_is_built_of_corner_sharing_tetrahedra():
+    atoms = geo2_quartz(72)
+    germanium, oxygen = (atoms.positions[atoms.symbols == symbol] for symbol in ("Ge", "O"))
+    distances = get_distances(germanium, oxygen, atoms.cell, True)[1]
+    bonded = distances < 2.5
+    assert (bonded.sum(axis=1) == 4).all() and (bonded.sum(axis=0) == 2).all()
+    assert distances[bonded] == pytest.approx(1.739, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "cohesion_eV"), [("lcbop", 7.349), ("rebo", 7.37), ("airebo", 7.46)]
+)
+def test_the_carbon_potentials_bind_diamond(name, cohesion_eV):
+    atoms = bulk("C", a=3.567, cubic=True).repeat(2)
+    frame = run({"potential": name}, atoms, 1, timestep=0.1).frames[0]
+    assert frame.get_potential_energy() / 64 == pytest.approx(-cohesion_eV, abs=0.02)
+
+
+def test_a_users_own_file_is_stored_with_the_settings(tmp_path):
+    shutil.copy(library.shipped_file("Si.sw"), tmp_path / "mine.sw")
+    block = {"pair_style": "sw", "pair_coeff": ["* * mine.sw Si"], "files": ["mine.sw"]}
+    frame = run(block, bulk("Si", a=5.431).repeat(2), 1, folder=tmp_path).frames[0]
+    assert frame.get_potential_energy() / 16 == pytest.approx(-2 * 2.1683, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("block", "message"),
+    [
+        ({}, "choose one of lcbop"),
+        ({"potential": "lcbop"}, "lcbop is for C"),
+        ({"potential": "geo2"} | CUT, "brings its own"),
+        (CUT | {"pair_style": "lj/kut 7"}, "Unrecognized pair style"),
+        (CUT | {"pair_style": "lj/cut 7\nprint x"}, "on one line"),
+        (CUT | {"pair_coeff": "* * ${HOME} 3"}, r"remove '\$'"),
+        ({"pair_style": "sw", "pair_coeff": "* * absent.sw Ar"}, "absent.sw"),
+        (CUT | {"files": "absent.sw"}, "cannot be read"),
+        (CUT | {"charges": {"Ar": "1"}}, "Make it neutral"),
+    ],
+)
+def test_bad_settings_are_refused_at_once(block, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        LAMMPSEngine.resolve(block, argon(), tmp_path)
+
+
+def test_a_blow_up_is_a_failure():
+    with pytest.raises(RunError):
+        run(CUT, argon(3), 2000, "npt", 5000.0, 0.1, timestep=500.0)
