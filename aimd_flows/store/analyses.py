@@ -16,7 +16,7 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
-from aimd_flows.store.averages import Series, production_averages
+from aimd_flows.store.averages import Series, production_averages, until
 from aimd_flows.store.changes import averaged_stretch, change_in, change_warning
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.evaluated import Evaluated
@@ -56,17 +56,21 @@ def analyse_rung(spec: CampaignSpec, rung: Rung, folder: RungFolder, options: Op
     whole, atoms = folder.series(), spec.structure.atoms
     if not (whole.get("step", np.empty(0)) > rung.discarded_steps).any():
         return Report(missing=["The rung has no production steps yet."])
+    last_step = int(whole["step"][-1])
+    rung = averaged_stretch(rung, None, last_step)
     report, series, by_frame = _analyse(spec, rung, folder, whole, options)
     change = change_in(series, by_frame, rung, atoms, spec.dynamics.timestep_fs)
     if change:
         across = report.curves.get("structure_series")
-        report = _analyse(spec, averaged_stretch(rung, change), folder, whole, options)[0]
+        kept = averaged_stretch(rung, change, last_step)
+        report = _analyse(spec, kept, folder, whole, options)[0]
         report.warnings.insert(0, change_warning(change))
         report.curves |= {"structure_series": across} if across else {}
         if change["start_step"] and change["end_step"]:
             first = rung.between(rung.discarded_steps, change["start_step"])
             before = _analyse(spec, first, folder, whole, options)[0].values
-            averages = {n: x._asdict() for n, x in production_averages(whole, first, atoms).items()}
+            found = production_averages(until(whole, first.steps), first, atoms)
+            averages = {name: average._asdict() for name, average in found.items()}
             change["before"] = measured_columns(averages, before)
     report.values["transition"] = change
     return report

@@ -13,7 +13,7 @@ Series = Mapping[str, np.ndarray]
 
 
 def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Average]:
-    in_production = (series["step"] > rung.discarded_steps) & (series["step"] <= rung.steps)
+    in_production = series["step"] > rung.discarded_steps
     production = {name: column[in_production] for name, column in series.items()}
     applied_GPa = production.get("applied_pressure_GPa", rung.point.pressure_GPa)
     eV_per_GPa = GPa * production["volume_A3"] / atoms
@@ -41,6 +41,10 @@ def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Ave
         "pulay": raw_pressure and pulay,
     }
     return {name: value for name, value in found.items() if value}
+
+
+def until(series: Series, last_step: int) -> Series:
+    return {name: column[series["step"] <= last_step] for name, column in series.items()}
 
 
 def enthalpy_series(series: Series, rung: Rung, atoms: int) -> np.ndarray:

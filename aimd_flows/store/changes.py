@@ -36,13 +36,13 @@ def change_in(series: Series, by_frame: Series, rung: Rung, atoms: int, timestep
     return found._asdict() | times | {"before": None}
 
 
-def averaged_stretch(rung: Rung, change: Change | None) -> Rung:
+def averaged_stretch(rung: Rung, change: Change | None, last_step: int) -> Rung:
     """What follows a change or, if it has not ended, what came before it."""
     if change is None:
-        return rung
+        return rung.between(rung.discarded_steps, max(last_step, rung.discarded_steps))
     if change["end_step"] is None:
         return rung.between(rung.discarded_steps, change["start_step"])
-    return rung.between(change["end_step"], rung.steps)
+    return rung.between(change["end_step"], last_step)
 
 
 def change_warning(change: Change) -> str:

@@ -11,7 +11,7 @@ from aimd_flows.analysis.report import MOST_POINTS
 from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung
-from aimd_flows.store.averages import Series, production_averages, short_of_target
+from aimd_flows.store.averages import Series, production_averages, short_of_target, until
 from aimd_flows.store.changes import averaged_stretch, change_warning
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.rows import QUANTITIES
@@ -26,15 +26,17 @@ def store_summary(
     """A final one follows the analysis, which may have found a transition to leave out."""
     series = folder.series()
     analysis = store.rung(rung_id(spec.id, rung.key))["analysis"] if final else None
-    rung = averaged_stretch(rung, change := (analysis or {}).get("transition"))
-    summary = summarise(series, rung, spec.structure.atoms, spec.dynamics.timestep_fs)
+    change = (analysis or {}).get("transition")
+    rung = averaged_stretch(rung, change, int(series["step"][-1]))
+    averaged = until(series, rung.steps)
+    summary = summarise(averaged, rung, spec.structure.atoms, spec.dynamics.timestep_fs)
     if change:
         summary["warnings"].insert(0, change_warning(change))
     for note, seen in folder.last_commit().notes.items():
         times = f"{seen['count']} times, the last " if seen["count"] > 1 else ""
         summary["warnings"].append(f"{note} ({times}by step {seen['last_step']}).")
     if final and (targets := spec.dynamics.target_errors):
-        averages = production_averages(series, rung, spec.structure.atoms)
+        averages = production_averages(averaged, rung, spec.structure.atoms)
         if short := ", ".join(short_of_target(averages, targets)):
             summary["warnings"].append(
                 f"At max_production, errors were too large or unreliable: {short}."
@@ -47,8 +49,7 @@ def store_summary(
 def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dict[str, Any]:
     """Averages over the production steps done so far."""
     averages = production_averages(series, rung, atoms)
-    last_step = min(int(series["step"][-1]), rung.steps)
-    production_ps = max(0, last_step - rung.discarded_steps) * timestep_fs / 1000
+    production_ps = max(0, int(series["step"][-1]) - rung.discarded_steps) * timestep_fs / 1000
     judged = averages.keys() - {"raw_pressure", "pulay"}
     unsettled = [name for name in QUANTITIES if name in judged and not averages[name].reliable]
     warnings = []
