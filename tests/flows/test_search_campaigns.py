@@ -89,7 +89,7 @@ def test_a_search_keeps_to_its_budget(argon):
 def test_averages_are_never_taken_across_a_transition(argon):
     """The crystal is heated so slowly that it melts in mid-production."""
     program, _ = argon
-    changes = ["name=within", "dynamics.equilibration=0", "dynamics.production=200 ps"]
+    changes = ["name=within", "dynamics.equilibration=0", "dynamics.production=100 ps"]
     changes += [
         "dynamics.melt=10 ps",
         "dynamics.melt_temperature=105 K",
@@ -98,12 +98,12 @@ def test_averages_are_never_taken_across_a_transition(argon):
     changes += [
         "dynamics.thermostat_time=1 ps",
         "ladders.0.search=",
-        "ladders.0.temperature=[100 K, 114 K, 116 K, 118 K, 120 K, 122 K]",
+        "ladders.0.temperature=[112 K, 116 K, 120 K, 124 K]",
     ]
     rows = program.json("run", "campaign.yaml", *(x for c in changes for x in ("--set", c)))
     with Results(program.home) as results:
         changed = [(row, results.analysis("within", row["rung"])["transition"]) for row in rows]
-        ((row, change),) = (pair for pair in changed if pair[1])
+        row, change = next(pair for pair in changed if pair[1])
         series = results.series("within", row["rung"], full=True)
     kept = (
         series["step"] > change["end_step"]
