@@ -19,10 +19,10 @@ class Named(NamedTuple):
 
 
 NAMED = {
-    "lcbop": Named(("C",), "lcbop", "C.lcbop", 6e-6),
-    "rebo": Named(("C", "H"), "rebo", "CH.rebo", 4e-6),
-    "airebo": Named(("C", "H"), "airebo 3.0", "CH.airebo", 4e-5),
-    "geo2": Named(("Ge", "O"), "born/coul/long 10.0", None, 1.5e-5),
+    "lcbop": Named(("C",), "lcbop", "C.lcbop", 1.3e-5),
+    "rebo": Named(("C", "H"), "rebo", "CH.rebo", 1e-5),
+    "airebo": Named(("C", "H"), "airebo 3.0", "CH.airebo", 8e-5),
+    "geo2": Named(("Ge", "O"), "born/coul/long 10.0", None, 2.2e-5),
 }
 KSPACE = "pppm 1e-5"
 
