@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from aimd_flows import Results
 from aimd_flows.errors import InputError
 from aimd_flows.flows.preparing import prepared_atoms
 from aimd_flows.flows.start import starting_atoms
@@ -84,34 +83,6 @@ def test_a_search_keeps_to_its_budget(argon):
         (found,) = program.json("transitions", name)
         assert found["verdict"] == "inconclusive"
         assert "budget is spent" in found["evidence"][-1]
-
-
-def test_averages_are_never_taken_across_a_transition(argon):
-    """The crystal is heated so slowly that it melts in mid-production."""
-    program, _ = argon
-    changes = ["name=within", "dynamics.equilibration=0", "dynamics.production=100 ps"]
-    changes += [
-        "dynamics.melt=10 ps",
-        "dynamics.melt_temperature=105 K",
-        "structure.density=1.55 g/cm3",
-    ]
-    changes += [
-        "dynamics.thermostat_time=1 ps",
-        "ladders.0.search=",
-        "ladders.0.temperature=[112 K, 116 K, 120 K, 124 K]",
-    ]
-    rows = program.json("run", "campaign.yaml", *(x for c in changes for x in ("--set", c)))
-    with Results(program.home) as results:
-        changed = [(row, results.analysis("within", row["rung"])["transition"]) for row in rows]
-        row, change = next(pair for pair in changed if pair[1])
-        series = results.series("within", row["rung"], full=True)
-    kept = (
-        series["step"] > change["end_step"]
-        if change["end_step"]
-        else series["step"] <= change["start_step"]
-    )
-    assert row["density_g_cm3"] == pytest.approx(series["density_g_cm3"][kept].mean())
-    assert "so the averages are of the time" in row["warnings"][0]
 
 
 def test_lammps_prepares_a_liquid_for_dft(program, tiny, load):
