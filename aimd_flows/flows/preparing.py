@@ -7,12 +7,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.engines.ase_dynamics import draw_velocities
 from aimd_flows.engines.protocol import Checkpoint
 from aimd_flows.engines.registry import CLASSICAL, engine_class, theory_of
 from aimd_flows.errors import InputError, Interrupted
 from aimd_flows.flows import machine
-from aimd_flows.flows.start import starting_atoms
+from aimd_flows.flows.start import draw_first_velocities, starting_atoms
 from aimd_flows.spec.campaign import MOST_STEPS, CampaignSpec, PrepareSpec
 from aimd_flows.spec.campaign_file import PrepareBlock
 from aimd_flows.spec.rungs import Conditions, Rung
@@ -65,8 +64,7 @@ def prepared_atoms(
         raise Interrupted("Stopped while preparing the first atoms.")
     atoms = end.checkpoint.atoms
     atoms.wrap()
-    first_K = spec.dynamics.melt_temperature_K if rung.melt_steps else None
-    draw_velocities(atoms, first_K or rung.point.temperature_K, np.random.default_rng(rung.seed))
+    draw_first_velocities(atoms, spec, rung, np.random.default_rng(rung.seed))
     return atoms
 
 

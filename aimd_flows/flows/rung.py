@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from aimd_flows import __version__
-from aimd_flows.engines.ase_dynamics import draw_velocities
 from aimd_flows.engines.protocol import Checkpoint
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError, Interrupted, RunError
@@ -20,6 +19,7 @@ from aimd_flows.flows import machine
 from aimd_flows.flows.plan import require_memory
 from aimd_flows.flows.preparing import prepared_atoms
 from aimd_flows.flows.prolonging import prolonged
+from aimd_flows.flows.start import draw_first_velocities
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import REPLICA, Rung
 from aimd_flows.store.analyses import store_first_analysis
@@ -102,7 +102,7 @@ class _Runner:
         atoms = parent.atoms if density is None else scaled_to_density(parent.atoms, density)
         if self.rung.role == REPLICA:
             rng = np.random.default_rng(self.rung.seed)
-            draw_velocities(atoms, self.rung.point.temperature_K, rng)
+            draw_first_velocities(atoms, self.spec, self.rung, rng)
             return Checkpoint(atoms)
         return Checkpoint(atoms, 0, parent.state, parent.folder)
 

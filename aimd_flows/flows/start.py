@@ -85,6 +85,13 @@ def starting_atoms(spec: CampaignSpec, rung: Rung) -> Atoms:
     if structure.content and structure.content.momenta and rung.replica == 1:
         atoms.set_momenta(structure.content.momenta)
     else:
-        melt_K = spec.dynamics.melt_temperature_K if rung.melt_steps else None
-        draw_velocities(atoms, melt_K or rung.point.temperature_K, rng)
+        draw_first_velocities(atoms, spec, rung, rng)
     return atoms
+
+
+def draw_first_velocities(
+    atoms: Atoms, spec: CampaignSpec, rung: Rung, rng: np.random.Generator
+) -> None:
+    """At the temperature of the rung's first step."""
+    melt_K = spec.dynamics.melt_temperature_K if rung.melt_steps else None
+    draw_velocities(atoms, melt_K or rung.point.temperature_K, rng)

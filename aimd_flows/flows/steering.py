@@ -45,14 +45,13 @@ def _decide(store: Store, spec: CampaignSpec, document: Document) -> dict[str, A
     if move and (limit := _exhausted(ladder.search, last.index, spent_s)):
         move, reason = None, f"The budget is spent ({limit}). Left undone: {reason}"
     rung = move and _rung_for(move, spec, ladder, last)
-    values = ladder.varied()[1]
     return search | {
         "order": int(document["order"]),
         "number": last.index,
         "after": last.key,
         "seen": seen[-1].model_dump(),
         "spent_s": spent_s,
-        "direction": 1 if values[1] > values[0] else -1,
+        "direction": ladder.direction(),
         "set_aside": set_aside,
         "replicas": replicas,
         "reason": reason,

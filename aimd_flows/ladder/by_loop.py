@@ -1,11 +1,10 @@
 """The verdict on an isotherm at fixed volumes."""
 
 from collections.abc import Sequence
-from itertools import groupby
 
 from aimd_flows.ladder.kinds import kind_between
 from aimd_flows.ladder.loops import HINT_SIGMAS, LOOP_SIGMAS, deepest_loop, maxwell
-from aimd_flows.ladder.states import State, differ, difference, merged
+from aimd_flows.ladder.states import State, by_value, differ, difference, merged
 from aimd_flows.ladder.sweeps import Sweep
 from aimd_flows.ladder.verdict import (
     COEXISTENCE,
@@ -22,10 +21,8 @@ def pooled(sweeps: Sequence[Sweep]) -> tuple[Sweep, list[State]]:
     rising = Sweep("density", "nvt", 1, ())
     # Of the states before and after a change at one density, the later is the stable one.
     lasting = ({rising.place(state): state for state in sweep.states} for sweep in sweeps)
-    states = sorted((state for each in lasting for state in each.values()), key=rising.place)
-    groups = [
-        list({s.name: s for s in group}.values()) for _, group in groupby(states, rising.place)
-    ]
+    states = (state for each in lasting for state in each.values())
+    groups = [list({s.name: s for s in same}.values()) for same in by_value(states, "density")]
     split = [g[0] for g in groups if any(differ(g[0], other, "pressure") for other in g[1:])]
     return rising.of(map(merged, groups)), split
 

@@ -6,7 +6,7 @@ from aimd_flows.analysis.matter import AMORPHOUS, CRYSTAL
 from aimd_flows.ladder.jumps import Jump
 from aimd_flows.ladder.states import State
 from aimd_flows.ladder.sweeps import Sweep
-from aimd_flows.ladder.verdict import SOLIDIFICATION, Verdict
+from aimd_flows.ladder.verdict import SOLIDIFICATION, STABILITY_LIMIT, Verdict
 from aimd_flows.ladder.words import amount
 
 # The widest known step between two liquids, in phosphorus, is to 0.59 of the density.
@@ -58,7 +58,7 @@ def _solidification(jump: Jump) -> Verdict:
         jump.sweep,
         [evidence],
         kind,
-        "stability limit" if ordered else None,
+        STABILITY_LIMIT if ordered else None,
         where=after,
         bracket=bracket_of(jump),
         before=before,

@@ -1,11 +1,10 @@
 """Errors for a line's states: as given, unless they scatter more than that about a smooth curve."""
 
 from dataclasses import replace
-from itertools import groupby
 
 import numpy as np
 
-from aimd_flows.ladder.states import QUANTITIES, WITNESSES, Measured, State, least_change
+from aimd_flows.ladder.states import QUANTITIES, WITNESSES, State, by_value, least_change
 from aimd_flows.ladder.sweeps import Line, Sweep
 from aimd_flows.ladder.words import amount
 
@@ -45,17 +44,14 @@ def with_errors(line: Line) -> Line:
 
 def with_scatter_of_repeats(states: list[State], axis: str, response: str) -> list[State]:
     """Where many state points were run twice, their differences are noise, not two phases."""
-    ordered = groupby(sorted(states, key=lambda s: s.at(axis)), lambda s: s.at(axis))
-    groups = ([state.at(response) for state in group] for _, group in ordered)
+    groups = ([state.at(response) for state in same] for same in by_value(states, axis))
     gaps = np.array([abs(group[1] - group[0]) for group in groups if len(group) > 1])
     if len(gaps) < _FEWEST_REPEATS or gaps.min() > np.median(gaps) / 2:  # too even for noise
         return states
     error = float(np.quantile(gaps, 1 / 3)) / _THIRD_OF_GAPS_SIGMAS
 
     def widened(state: State) -> State:
-        mean, own = state.values[response]
-        value = Measured(mean, float(np.fmax(own, error)))
-        return state.model_copy(update={"values": state.values | {response: value}})
+        return state.with_error(response, float(np.fmax(state.values[response].error, error)))
 
     return list(map(widened, states)) if error else states
 
@@ -71,9 +67,8 @@ def _rescaled(sweep: Sweep, name: str, missing: float, factor: float) -> Sweep:
     def one(state: State) -> State:
         if name not in state.values:
             return state
-        mean, error = state.values[name]
-        value = Measured(mean, factor * (error if error > 0 else missing))
-        return state.model_copy(update={"values": state.values | {name: value}})
+        error = state.values[name].error
+        return state.with_error(name, factor * (error if error > 0 else missing))
 
     return sweep.of(map(one, sweep.states))
 

@@ -50,8 +50,7 @@ class _Search:
     def __init__(self, ladder: LadderSpec) -> None:
         assert ladder.search is not None
         self.rules, (self.axis, self.values) = ladder.search, ladder.varied()
-        direction = 1 if self.values[1] > self.values[0] else -1
-        self.way = Sweep(self.axis, ladder.ensemble, direction, ())
+        self.way = Sweep(self.axis, ladder.ensemble, ladder.direction(), ())
         self.old: list[State] = []  # one for each value, in order; `new` goes on from there
         self.new: list[State] = []
         self.set_aside: list[str] = []

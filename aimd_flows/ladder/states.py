@@ -1,7 +1,8 @@
 """One phase at one state point, and the signals by which it is told from another."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,6 +56,10 @@ class State(Record):
     def at(self, name: str) -> float:
         return self.values[name].mean
 
+    def with_error(self, name: str, error: float) -> "State":
+        value = Measured(self.at(name), error)
+        return self.model_copy(update={"values": self.values | {name: value}})
+
     @property
     def solid(self) -> bool | None:
         return None if self.matter is None else self.matter != LIQUID
@@ -72,6 +77,12 @@ def state_from(row: Mapping[str, Any], name: str, ensemble: str, **flags: bool) 
         if mean is not None:
             values[quantity] = Measured(mean, math.nan if error is None else error)
     return State(name=name, values=values, matter=row.get("matter"), **flags)
+
+
+def by_value(states: Iterable[State], axis: str) -> list[list[State]]:
+    """Those at each value, in rising order."""
+    ordered = sorted(states, key=lambda state: state.at(axis))
+    return [list(same) for _, same in groupby(ordered, lambda state: state.at(axis))]
 
 
 def held_by(ensemble: str) -> str:

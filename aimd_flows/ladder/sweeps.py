@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
 
 import numpy as np
 
-from aimd_flows.ladder.states import State, differ, held_by, merged, response_of
+from aimd_flows.ladder.states import State, by_value, differ, held_by, merged, response_of
 
 
 @dataclass(frozen=True)
@@ -59,8 +58,8 @@ def sweep_through(states: Sequence[State], axis: str, ensemble: str, direction: 
     empty = Sweep(axis, ensemble, direction, ())
     kept: list[State] = []
     changed = False
-    for _, group in groupby(sorted(states, key=empty.place), key=empty.place):
-        phases = phases_among(list(group), empty.response)
+    for same in by_value(states, axis)[::direction]:
+        phases = phases_among(same, empty.response)
         if len(phases) > 1:
             if axis == "pressure":
                 phases.sort(key=lambda state: direction * state.at("density"))

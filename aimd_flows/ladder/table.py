@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aimd_flows.ladder.noise import with_scatter_of_repeats
-from aimd_flows.ladder.states import State, held_by, response_of
+from aimd_flows.ladder.states import State, by_value, held_by, response_of
 from aimd_flows.ladder.sweeps import Line, Sweep, phases_among, sweep_through
 
 _FEWEST_ACROSS = 4
@@ -99,8 +99,7 @@ def _in_row_order(states: list[State], axis: str, ensemble: str) -> list[Sweep] 
 
 
 def _phases(states: list[State], axis: str, ensemble: str) -> list[list[State]]:
-    ordered = groupby(sorted(states, key=lambda s: s.at(axis)), lambda s: s.at(axis))
-    return [phases_among(list(group), response_of(ensemble)) for _, group in ordered]
+    return [phases_among(same, response_of(ensemble)) for same in by_value(states, axis)]
 
 
 def _bistable(states: list[State], axis: str, ensemble: str) -> list[list[State]]:

@@ -2,10 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import groupby
 from typing import Any
 
-from aimd_flows.ladder.states import State, held_by, merged, state_from
+from aimd_flows.ladder.states import State, by_value, held_by, merged, state_from
 from aimd_flows.ladder.sweeps import Line, Sweep, sweep_through
 from aimd_flows.ladder.words import listed
 from aimd_flows.spec.rungs import BACK, SHORTEST_PRODUCTION_PS
@@ -84,8 +83,7 @@ def _searched(rows: Sequence[Row], axis: str, search: Row) -> list[Sweep]:
         own = [row for row in kept if (row["role"] == BACK) == back]
         if back and own:
             own += [row for row in kept if row["rung"] == own[0]["parent"] and row not in own]
-        states = sorted(map(final_state, own), key=way.place)
-        sweeps.append(way.of(merged(list(same)) for _, same in groupby(states, way.place)))
+        sweeps.append(way.of(map(merged, by_value(map(final_state, own), axis)[:: way.direction])))
     return [sweep for sweep in sweeps if sweep.states]
 
 

@@ -95,6 +95,11 @@ class LadderSpec(Record):
         """The name of the quantity with the most values, and those."""
         return max(((x, getattr(self, key)) for x, key in _KEYS.items()), key=lambda x: len(x[1]))
 
+    def direction(self) -> int:
+        """Of a search, whose values all rise (1) or all fall (-1)."""
+        first, second = self.varied()[1][:2]
+        return 1 if second > first else -1
+
     def point_at(self, value: float) -> StatePoint:
         return self.points()[0].model_copy(update={_KEYS[self.varied()[0]]: value})
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aimd_flows.ladder.states import ORDER_PARAMETERS, key_of, response_of
 from aimd_flows.ladder.within import Samples, find_change
 from aimd_flows.ladder.words import listed
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung
@@ -19,13 +20,10 @@ def change_in(series: Series, by_frame: Series, rung: Rung, atoms: int, timestep
     production_ps = (int(steps[-1]) - rung.discarded_steps) * timestep_fs / 1000
     if production_ps < SHORTEST_PRODUCTION_PS:
         return None
-    response = (
-        {"density": "density_g_cm3"} if rung.ensemble == "npt" else {"pressure": "pressure_GPa"}
-    )
-    columns = {name: series.get(key) for name, key in (response | {"gap": "gap_eV"}).items()}
+    columns = {name: series.get(key_of(name)) for name in (response_of(rung.ensemble), "gap")}
     columns["enthalpy"] = enthalpy_series(series, rung, atoms)
     signals = {name: _sampled(steps, x) for name, x in columns.items() if x is not None}
-    for name in by_frame.keys() & {"p4_fraction", "coordination"}:
+    for name in by_frame.keys() & ORDER_PARAMETERS:
         signals[name] = by_frame["step"], by_frame[name]
     if (found := find_change(dict(sorted(signals.items())))) is None:
         return None
