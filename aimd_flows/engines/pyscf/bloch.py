@@ -51,11 +51,11 @@ class BlochBasis:
         return np.concatenate(forms)
 
     def tabulate(self, out: np.ndarray) -> None:
-        """Write every basis function's values into the columns of `out` (points, functions)."""
+        """Write every basis function's values into the rows of `out` (functions, points)."""
 
         def fill(start: int, forms: np.ndarray, phase: np.ndarray) -> None:
-            values = np.array([self.on_grid(form * phase).ravel() for form in forms])
-            out[:, start : start + len(forms)] = values.T
+            for row, form in enumerate(forms, start):
+                out[row] = self.on_grid(form * phase).ravel()
 
         atoms = [
             (group.functions.start + i * len(forms), forms, phase)
@@ -100,7 +100,7 @@ class BlochBasis:
         mesh = self.grid.mesh
         box = np.zeros(mesh.half_shape, self.complex)
         box.reshape(-1)[mesh.sphere] = spectrum
-        return mesh.to_real(box)
+        return mesh.to_real(box, overwrite=True)
 
     def spectrum(self, field: np.ndarray) -> np.ndarray:
         return self.grid.mesh.to_reciprocal(field).take(self.grid.mesh.sphere)

@@ -19,40 +19,44 @@ class CoarseModel:
 
     def __init__(self, system: System, grid: Grid, precision: type[np.floating]) -> None:
         self.grid = grid
-        self._values = np.empty((grid.mesh.points, system.functions), precision)
+        self._values = np.empty((system.functions, grid.mesh.points), precision)
         BlochBasis(system, grid, precision).tabulate(self._values)
         self._blocks = chunks(grid.mesh.points, _POINTS_AT_A_TIME)
 
     def density(self, coefficients: np.ndarray, occupations: np.ndarray) -> np.ndarray:
-        weighted = (coefficients * np.sqrt(occupations)).astype(self._values.dtype)
+        weighted = (coefficients * np.sqrt(occupations)).T.astype(self._values.dtype)
 
         def part(block: slice) -> np.ndarray:
-            orbitals = self._values[block] @ weighted
-            return np.einsum("pi,pi->p", orbitals, orbitals)
+            orbitals = weighted @ self._values[:, block]
+            return np.einsum("ip,ip->p", orbitals, orbitals)
 
         density = np.concatenate(parallel_map(part, self._blocks), dtype=np.float64)
         return density.reshape(self.grid.mesh.shape)
 
     def on_grid(self, coefficients: np.ndarray) -> np.ndarray:
-        """Orbitals' values, shape (points, orbitals)."""
-        columns = coefficients.astype(self._values.dtype)
-        return np.concatenate(
-            parallel_map(lambda block: self._values[block] @ columns, self._blocks)
+        """Orbitals' values, shape (orbitals, points)."""
+        rows = coefficients.T.astype(self._values.dtype)
+        result = np.empty((len(rows), self.grid.mesh.points), rows.dtype)
+        parallel_map(
+            lambda block: np.matmul(rows, self._values[:, block], out=result[:, block]),
+            self._blocks,
         )
+        return result
 
     def columns(self, potential: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
         """<φ|V|ψ> for orbitals from `on_grid`."""
-        weights = (potential.reshape(-1, 1) * self.grid.point_volume).astype(orbitals.dtype)
+        weights = (potential.ravel() * self.grid.point_volume).astype(orbitals.dtype)
         return parallel_sum(
-            lambda block: self._values[block].T @ (weights[block] * orbitals[block]), self._blocks
+            lambda block: self._values[:, block] @ (weights[block] * orbitals[:, block]).T,
+            self._blocks,
         )
 
     def overlap_density(self, coefficients: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
         """Σ_i χ_i ψ_i, for χ given by its coefficients and ψ from `on_grid`."""
-        columns = coefficients.astype(orbitals.dtype)
+        rows = coefficients.T.astype(orbitals.dtype)
 
         def part(block: slice) -> np.ndarray:
-            return np.einsum("pi,pi->p", self._values[block] @ columns, orbitals[block])
+            return np.einsum("ip,ip->p", rows @ self._values[:, block], orbitals[:, block])
 
         density = np.concatenate(parallel_map(part, self._blocks), dtype=np.float64)
         return density.reshape(self.grid.mesh.shape)
@@ -69,9 +73,9 @@ class CoarseModel:
         roots = np.sqrt(np.abs(weights)).astype(self._values.dtype)
 
         def square(points: np.ndarray) -> np.ndarray:
-            scaled = self._values[points]
-            scaled *= roots[points, None]
-            product = scaled.T @ scaled
+            scaled = self._values.take(points, axis=1)
+            scaled *= roots[points]
+            product = scaled @ scaled.T
             return product if weights[points[0]] >= 0 else np.negative(product, out=product)
 
         signs = np.flatnonzero(weights >= 0), np.flatnonzero(~(weights >= 0))

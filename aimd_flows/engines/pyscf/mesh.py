@@ -40,8 +40,10 @@ class Mesh:
         inside = whole_box or Grid(self, cell).g2 <= cutoff_Ry
         self.sphere = np.flatnonzero(self.resolved & inside)
 
-    def to_real(self, spectrum: np.ndarray) -> np.ndarray:
-        return fft.irfftn(spectrum, self.shape, norm="forward")
+    def to_real(self, spectrum: np.ndarray, overwrite: bool = False) -> np.ndarray:
+        # irfftn would always copy, which doubles its time.
+        columns = fft.ifftn(spectrum, axes=(0, 1), norm="forward", overwrite_x=overwrite)
+        return fft.irfft(columns, self.shape[2], norm="forward")
 
     def to_reciprocal(self, field: np.ndarray) -> np.ndarray:
         return fft.rfftn(field, norm="forward")

@@ -6,7 +6,7 @@ import numpy as np
 
 from aimd_flows.engines.pyscf.bloch import BlochBasis
 from aimd_flows.engines.pyscf.system import Gradient
-from aimd_flows.engines.pyscf.threads import chunks, parallel_map, parallel_sum
+from aimd_flows.engines.pyscf.threads import chunks, parallel_map
 
 
 class GridOrbitals:
@@ -19,28 +19,28 @@ class GridOrbitals:
         self._basis, self._coefficients = basis, coefficients
         self._blocks = chunks(coefficients.shape[1], capacity)
         self._fits = len(self._blocks) == 1
-        self._kept_values: list[np.ndarray] | None = None
+        self._kept_values: np.ndarray | None = None
         self._kept_products: tuple[np.ndarray, np.ndarray] | None = None
 
-    def _values(self, block: slice) -> list[np.ndarray]:
-        values = self._kept_values or parallel_map(
-            self._basis.on_grid, self._basis.expand(self._coefficients[:, block])
+    def _values(self, block: slice) -> np.ndarray:
+        if self._kept_values is not None:
+            return self._kept_values
+        spectra = self._basis.expand(self._coefficients[:, block])
+        # One large array gets huge pages; many small ones cost a tenth of a step in page faults.
+        values = np.empty((len(spectra), *self._basis.grid.mesh.shape), self._basis.real)
+        parallel_map(
+            lambda i: np.copyto(values[i], self._basis.on_grid(spectra[i])), range(len(spectra))
         )
         self._kept_values = values if self._fits else None
         return values
 
     def density(self, occupations: np.ndarray) -> np.ndarray:
-        def few(terms: list[tuple[float, np.ndarray]]) -> np.ndarray:
-            total = np.zeros_like(terms[0][1])
-            for occupation, orbital in terms:
-                square = orbital * orbital
-                square *= occupation
-                total += square
-            return total
-
         def of_block(block: slice) -> np.ndarray:
-            terms = list(zip(occupations[block].tolist(), self._values(block), strict=True))
-            return parallel_sum(few, [terms[part] for part in chunks(len(terms), 4)])
+            values, weights = self._values(block), occupations[block].astype(self._basis.real)
+            planes = parallel_map(
+                lambda plane: np.tensordot(weights, plane * plane, axes=1), values.swapaxes(0, 1)
+            )
+            return np.array(planes, np.float64)
 
         return np.sum([of_block(block) for block in self._blocks], axis=0)
 
@@ -55,7 +55,7 @@ class GridOrbitals:
                 self._kept_values, self._kept_products = None, (potential, products)
             yield block, products
 
-    def _multiply(self, potential: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
+    def _multiply(self, potential: np.ndarray, values: np.ndarray) -> np.ndarray:
         products = np.empty((len(values), len(self._basis.grid.mesh.sphere)), self._basis.complex)
 
         def fill(i: int) -> None:

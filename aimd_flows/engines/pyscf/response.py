@@ -26,7 +26,7 @@ class LinearResponse:
         self._coefficients = problem.orthonormal @ vectors
         self._orbitals = coarse.on_grid(self._coefficients[:, :count])
         self._density = np.reshape(
-            self._orbitals**2 @ occupations.astype(self._orbitals.dtype), shape
+            occupations.astype(self._orbitals.dtype) @ self._orbitals**2, shape
         )
         filling = np.pad(occupations, (0, len(levels) - count))
         self._slopes = -occupations * (1 - occupations / 2) / max(problem.kT, _DEGENERATE)

@@ -33,11 +33,11 @@ def test_one_electron_matrices(triclinic, pyscf_cell, symbols):
 def test_basis_functions_on_the_grid(triclinic, pyscf_cell):
     system = System(triclinic, resolve_method(triclinic.symbols, "blyp", BASIS))
     grid = Meshes(system.cell).grid(system.cell, 500)
-    values = np.empty((grid.mesh.points, system.functions))
+    values = np.empty((system.functions, grid.mesh.points))
     BlochBasis(system, grid, np.float64).tabulate(values)
     cell = pyscf_cell(triclinic, BASIS, "gth-blyp", precision=1e-10)
     points = cell.gen_uniform_grids(grid.mesh.shape)[::101]
-    assert values[::101] == pytest.approx(cell.pbc_eval_gto("GTOval", points), abs=1e-6)
+    assert values.T[::101] == pytest.approx(cell.pbc_eval_gto("GTOval", points), abs=1e-6)
 
 
 def test_ewald_energy(triclinic, pyscf_cell):
