@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from statistics import median
 from timeit import repeat
 
 import numpy as np
@@ -21,7 +22,7 @@ _OCCUPIED_SHARE = 0.72  # of the free atoms' orbitals
 # The pointwise work of one cycle, mostly libxc, in units of one FFT of the same grid.
 _POINTWISE_FFTS = 100
 _PARALLEL_SHARE = 0.85
-_SLOWER_THAN_PEAK = 1.3  # the rates are best cases, on arrays that fit in a cache
+_SLOWER_THAN_PEAK = 1.3  # the rates are of arrays that fit in a cache
 _OVERHEAD_S = 0.04
 
 
@@ -54,10 +55,11 @@ def estimate_cost(
 def _rates() -> tuple[float, float]:
     """Seconds on one core for a single-precision flop, and for one point of an FFT."""
 
-    def fastest(work: Callable[[], object]) -> float:
-        return min(repeat(work, number=1, repeat=5))
+    def usual(work: Callable[[], object]) -> float:
+        """Over stretches long enough to feel whatever else shares the core."""
+        return median(repeat(work, number=20, repeat=5)) / 20
 
     matrix, field = np.ones((400, 400), np.float32), np.ones((48, 48, 48), np.float32)
     with threadpool_limits(1):
-        product = fastest(lambda: matrix @ matrix) / (2 * 400**3)
-    return product, fastest(lambda: fft.rfftn(field)) / field.size
+        product = usual(lambda: matrix @ matrix) / (2 * 400**3)
+    return product, usual(lambda: fft.rfftn(field)) / field.size
