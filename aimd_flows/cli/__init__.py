@@ -1,5 +1,6 @@
 """The `aimd-flows` command. Each command imports what it needs only when it runs."""
 
+import gc
 import os
 import signal
 import sys
@@ -8,7 +9,16 @@ from typing import Annotated
 import typer
 
 from aimd_flows import __version__
-from aimd_flows.cli import analyze, campaigns, elsewhere, export, reading, transitions, upkeep
+from aimd_flows.cli import (
+    analyze,
+    campaigns,
+    elsewhere,
+    export,
+    reading,
+    showing,
+    transitions,
+    upkeep,
+)
 from aimd_flows.cli.options import HomeOption, note
 from aimd_flows.errors import InputError, RunError
 
@@ -26,6 +36,8 @@ app.command()(reading.status)
 app.command()(reading.query)
 for verdicts in (transitions.transitions, transitions.phase_diagram, transitions.decisions):
     app.command()(verdicts)
+app.command()(showing.dashboard)
+app.command()(showing.report)
 app.command()(analyze.analyze)
 app.command()(export.export)
 app.command()(analyze.check_functional)
@@ -60,6 +72,7 @@ def main() -> None:
     """Exit with 0 on success, 2 for bad input, 1 for a failed run and 130 if interrupted."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    gc.set_threshold(100_000)  # reading thousands of documents would set off needless collections
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -80,3 +93,6 @@ def main() -> None:
             "Checkpoints are safe: check it with `aimd-flows doctor`, then repeat this command."
         )
         sys.exit(1)
+    finally:
+        if connection := sys.modules.get("aimd_flows.store.connection"):
+            connection.spare_the_wait_at_exit()

@@ -47,9 +47,7 @@ def import_(
     """Read a folder from `cpmd-inputs`, or any CPMD MD folder."""
     from aimd_flows.flows.importing import Import
     from aimd_flows.spec.units import Duration
-    from aimd_flows.store.connection import connect
-    from aimd_flows.store.documents import Store
-    from aimd_flows.store.home import Home
+    from aimd_flows.store.connection import open_store
     from aimd_flows.store.rows import rung_row
     from aimd_flows.views import formats, terminal
 
@@ -58,7 +56,6 @@ def import_(
     except InputError as error:
         raise InputError(f"--equilibration: {error}") from None
     found = Import(folder, name, md_input, discarded)
-    located = Home.locate(home)
-    store = Store(connect(located).database, located)
+    store = open_store(home)
     rows = [rung_row(rung) for rung in store.rungs({"campaign": found.into(store, note)})]
     print(formats.as_json(rows) if as_json else terminal.results_tables(rows))

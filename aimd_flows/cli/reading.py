@@ -1,16 +1,11 @@
 """`status`, `query` and `workflows`."""
 
-import re
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from aimd_flows.cli.options import HomeOption, JsonOption, note
 from aimd_flows.errors import InputError
-
-if TYPE_CHECKING:
-    from aimd_flows.spec.units import Dimension
-    from aimd_flows.store.results import Range
 
 
 def _range_option(unit: str) -> Any:
@@ -57,57 +52,25 @@ def query(
     A range includes its ends, and either may be left out (2: or :5). It tests the target of a
     quantity that a rung holds fixed, and the measured mean of any other.
     """
-    from aimd_flows.spec import units
+    from aimd_flows.spec.ranges import parse_ranges
     from aimd_flows.store.results import Results
     from aimd_flows.store.rows import COLUMNS
     from aimd_flows.views import formats, terminal
 
     if as_json and as_csv:
         raise InputError("--json and --csv: choose one.")
-    ranges = {
-        "temperature_K": parse_range("--temperature", temperature, units.TEMPERATURE),
-        "pressure_GPa": parse_range("--pressure", pressure, units.PRESSURE),
-        "density_g_cm3": parse_range("--density", density, units.DENSITY),
-        "gap_eV": parse_range("--gap", gap, units.ENERGY),
-    }
+    typed = {"temperature": temperature, "pressure": pressure, "density": density, "gap": gap}
+    ranges = parse_ranges(typed, prefix="--")
     with Results(home) as results:
         rows = results.rungs(campaign, element=element, engine=engine, state=state, **ranges)
     if as_json:
-        print(formats.as_json(rows))
+        print(formats.as_json_rows(rows))
     elif as_csv:
         print(formats.as_csv(COLUMNS, rows), end="")
     elif rows:
         print(terminal.results_tables(rows))
     else:
         note("No rung matches.")
-
-
-def parse_range(option: str, text: str | None, dimension: "Dimension") -> "Range | None":
-    """A unit at only one end, as in 10:30kbar, holds for both."""
-    if text is None:
-        return None
-    ends = [end.strip() for end in text.replace("..", ":").split(":")]
-    if len(ends) > 2 or not any(ends) or re.fullmatch(r"[\d.]+ *[-\u2013] *[\d.]+[^:]*", text):
-        raise InputError(f"{option}: write LOW:HIGH, LOW:, :HIGH or one value, not {text!r}.")
-    bare = [end for end in ends if _is_number(end)]
-    try:
-        typed = [dimension.split(end)[1] for end in ends if end and end not in bare]
-        unit = typed[0] if typed else dimension.unit
-        values = [
-            dimension.parse(f"{end} {unit}" if end in bare else end) if end else None
-            for end in ends
-        ]
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None
-    return values[0], values[-1]
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
 
 
 def workflows(

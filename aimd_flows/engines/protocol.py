@@ -1,7 +1,7 @@
 """What the workflow asks of an engine, and the records that pass between them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -86,6 +86,10 @@ class Engine(Protocol):
 
         Files that it names are relative to the folder `beside`.
         """
+
+    @staticmethod
+    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
+        """Sentences for a methods section, on the forces and on the integrator."""
 
     def timescales(self, atoms: Atoms) -> Timescales:
         """The default timestep, thermostat and barostat for these atoms."""

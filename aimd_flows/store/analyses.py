@@ -23,6 +23,9 @@ from aimd_flows.store.evaluated import Evaluated
 from aimd_flows.store.rows import measured_columns
 from aimd_flows.store.rung_folder import RungFolder
 
+# These show a change as it happens, so they keep the whole production.
+_EVOLVING = ("structure_series", "gap", "dos_windows")
+
 
 def store_first_analysis(store: Store, spec: CampaignSpec, rung: Rung, folder: RungFolder) -> None:
     """With the default options. The dynamics is good whatever happens here, and must go on."""
@@ -61,11 +64,11 @@ def analyse_rung(spec: CampaignSpec, rung: Rung, folder: RungFolder, options: Op
     report, series, by_frame = _analyse(spec, rung, folder, whole, options)
     change = change_in(series, by_frame, rung, atoms, spec.dynamics.timestep_fs)
     if change:
-        across = report.curves.get("structure_series")
+        across = {name: report.curves[name] for name in _EVOLVING if name in report.curves}
         kept = averaged_stretch(rung, change, last_step)
         report = _analyse(spec, kept, folder, whole, options)[0]
         report.warnings.insert(0, change_warning(change))
-        report.curves |= {"structure_series": across} if across else {}
+        report.curves |= across
         if change["start_step"] and change["end_step"]:
             first = rung.between(rung.discarded_steps, change["start_step"])
             before = _analyse(spec, first, folder, whole, options)[0].values

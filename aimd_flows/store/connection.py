@@ -1,15 +1,19 @@
 """Reach MongoDB: the server that the URI names, or else the embedded one."""
 
+import atexit
 import os
 import re
+import sys
 import warnings
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from pymongo import MongoClient
 from pymongo.database import Database
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
 from aimd_flows.errors import InputError
+from aimd_flows.store.documents import Store
 from aimd_flows.store.embedded import EmbeddedServer
 from aimd_flows.store.home import Home
 
@@ -35,11 +39,24 @@ class Connection:
         return "the embedded server" if self.embedded else _hosts(self.uri)
 
 
-def connect(home: Home, uri: str | None = None) -> Connection:
+def connect(home: Home, uri: str | None = None, hurried: bool = False) -> Connection:
+    """Unless `hurried`, a request waits long for an embedded server that is starting again."""
     if uri := (uri or os.environ.get(URI_VARIABLE, "")).strip():
         return Connection(_open(uri, _PATIENCE_MS), uri, embedded=False)
     with EmbeddedServer(home).running() as uri:
-        return Connection(_open(uri, 10 * _PATIENCE_MS), uri, embedded=True)
+        return Connection(_open(uri, _PATIENCE_MS * (1 if hurried else 10)), uri, embedded=True)
+
+
+def open_store(home: str | Path | None, uri: str | None = None) -> Store:
+    located = Home.locate(home)
+    return Store(connect(located, uri).database, located)
+
+
+def spare_the_wait_at_exit() -> None:
+    """pymongo would wait up to half a second for its daemon threads to wake and end."""
+    monitor = sys.modules.get("pymongo.synchronous.monitor")
+    if waiting := getattr(monitor, "_shutdown_resources", None):
+        atexit.unregister(waiting)
 
 
 def _open(uri: str, patience_ms: int) -> Database:

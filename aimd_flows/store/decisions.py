@@ -13,6 +13,18 @@ def decisions(store: Store, **query: Any) -> list[Document]:
     return [readable(document, f"Decision {document['_id']}") for document in found]
 
 
+def decision_counts(store: Store) -> dict[str, int]:
+    """By campaign id."""
+    counted = store.database.decisions.aggregate([{"$sortByCount": "$campaign_id"}])
+    return {found["_id"]: found["count"] for found in counted}
+
+
+def reasons(store: Store, campaign_id: str) -> dict[str, str]:
+    """Why a search chose each of its rungs, by key."""
+    found = store.database.decisions.find({"campaign_id": campaign_id}, ["rung", "reason"])
+    return {decision["rung"]: decision["reason"] for decision in found if decision["rung"]}
+
+
 def add_decision(store: Store, after_rung_id: str, decision: Document) -> Document:
     """The first one stored after a rung stands, and is the one returned."""
     new = {"schema": SCHEMA_VERSION, "made": datetime.now(UTC)} | decision

@@ -18,6 +18,7 @@ from aimd_flows.store.home import CHECKPOINT, HOME_VARIABLE, SCHEMA_VERSION, Hom
 from aimd_flows.store.locks import lock_if_free
 
 Document = dict[str, Any]
+RUNG_ORDER = [("campaign", 1), ("order", 1)]
 
 
 class Store:
@@ -26,7 +27,8 @@ class Store:
 
     def add_campaign(self, spec: CampaignSpec) -> None:
         """Safe to repeat, which notes where the home folder is now."""
-        self.database.rungs.create_index([("campaign", 1), ("order", 1)])
+        self.database.rungs.create_index(RUNG_ORDER)
+        self.database.rungs.create_index("campaign_id")
         self.database.rungs.create_index("state")
         new = {"schema": SCHEMA_VERSION, "name": spec.name, "spec": spec.model_dump()}
         self.database.campaigns.update_one(
@@ -88,7 +90,9 @@ class Store:
         return readable(found, f"Campaign {name}")
 
     def campaigns(self) -> list[Document]:
-        found = self.database.campaigns.find({}, {"spec.structure.content": 0}).sort("name")
+        """Without the files that their specs hold."""
+        bulky = ("spec.structure.content", "spec.engine.files", "spec.prepare.engine.files")
+        found = self.database.campaigns.find({}, dict.fromkeys(bulky, 0)).sort("name")
         return [readable(document, f"Campaign {document['_id']}") for document in found]
 
     def home_of(self, campaign_id: str) -> Home:
@@ -103,8 +107,12 @@ class Store:
             f"Say where they are with --home or {HOME_VARIABLE}, or start anew under another name."
         )
 
-    def rungs(self, query: Mapping[str, Any]) -> list[Document]:
-        found = self.database.rungs.find(query).sort([("campaign", 1), ("order", 1)])
+    def rungs(
+        self, query: Mapping[str, Any], fields: Iterable[str] | None = None, **paging: Any
+    ) -> list[Document]:
+        """Whole, or only these fields. `paging` may give `sort`, `skip` and `limit`."""
+        wanted = None if fields is None else ["schema", *fields]
+        found = self.database.rungs.find(query, wanted, **{"sort": RUNG_ORDER} | paging)
         return [readable(document, f"Rung {document['_id']}") for document in found]
 
     def rung(self, identifier: str) -> Document:

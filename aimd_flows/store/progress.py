@@ -1,11 +1,43 @@
 """How far a campaign has come, from its rungs' documents alone."""
 
-from collections import Counter
-from typing import Any
+from collections import Counter, defaultdict
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
+from aimd_flows.engines.registry import theory_of
 from aimd_flows.spec.rungs import wall_seconds
-from aimd_flows.store.documents import Document, rung_id
+from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.rows import STATES
+
+PROGRESS_FIELDS = (
+    *("campaign_id", "plan.parent", "state", "updated", "summary.too_short", "live"),
+    *("steps", "planned_steps", "wall_time_s", "estimated_seconds_per_step"),
+)
+
+
+class Standing(NamedTuple):
+    campaign: Document
+    rungs: list[Document]
+
+    @property
+    def record(self) -> dict[str, Any]:
+        engine = self.campaign["spec"]["engine"]["name"]
+        names = {"campaign": self.campaign["name"], "engine": engine, "theory": theory_of(engine)}
+        return names | progress(self.rungs)
+
+
+def standings(store: Store) -> list[Standing]:
+    rungs = defaultdict(list)
+    for rung in store.rungs({}, PROGRESS_FIELDS):
+        rungs[rung["campaign_id"]].append(rung)
+    return [Standing(campaign, rungs[campaign["_id"]]) for campaign in store.campaigns()]
+
+
+def silent_seconds(rung: Document) -> float | None:
+    """How long ago a running rung's worker last reported."""
+    if rung["state"] != "running":
+        return None
+    return (datetime.now(UTC) - rung["updated"].replace(tzinfo=UTC)).total_seconds()
 
 
 def steps_now(rung: Document) -> int:

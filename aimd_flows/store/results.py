@@ -4,25 +4,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
-from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
-from aimd_flows.store.connection import connect
+from aimd_flows.spec.ranges import Range
+from aimd_flows.store.connection import open_store
 from aimd_flows.store.decisions import decision_row, decisions
-from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.store.home import Home
-from aimd_flows.store.progress import progress
-from aimd_flows.store.rows import STATES, analysis_row, rung_row
+from aimd_flows.store.documents import Document, rung_id
+from aimd_flows.store.listing import rows, rung_query
+from aimd_flows.store.progress import standings
+from aimd_flows.store.rows import analysis_row
 
 if TYPE_CHECKING:
+    import numpy as np
     from ase import Atoms
 
     from aimd_flows.analysis.levels import Levels
     from aimd_flows.store.rung_folder import RungFolder
-
-Range = tuple[float | None, float | None]
 
 
 class Results:
@@ -33,8 +30,7 @@ class Results:
     """
 
     def __init__(self, home: str | Path | None = None, uri: str | None = None) -> None:
-        located = Home.locate(home)
-        self._store = Store(connect(located, uri).database, located)
+        self._store = open_store(home, uri)
 
     def __enter__(self) -> Self:
         return self
@@ -48,12 +44,7 @@ class Results:
     def campaigns(self) -> list[dict[str, Any]]:
         """The progress of every campaign."""
         self._store.note_dead_workers()
-        return [
-            {"campaign": found["name"], "engine": found["spec"]["engine"]["name"]}
-            | {"theory": theory_of(found["spec"]["engine"]["name"])}
-            | progress(self._store.rungs({"campaign": found["name"]}))
-            for found in self._store.campaigns()
-        ]
+        return [standing.record for standing in standings(self._store)]
 
     def rungs(
         self,
@@ -73,27 +64,9 @@ class Results:
         target of a quantity that the rung holds fixed, and the measured mean of any other.
         """
         self._store.note_dead_workers()
-        query: dict[str, Any] = {}
-        if campaign is not None:
-            query["campaign"] = self._store.campaign(campaign)["name"]
-        if element is not None:
-            query["elements"] = _element(element)
-        if engine is not None:
-            query["engine"] = str(engine).lower()
-        if state is not None:
-            query["state"] = str(state).lower()
-            if query["state"] not in STATES:
-                raise InputError(f"state: {state!r} is not known. {suggestion(str(state), STATES)}")
-        ranges = {
-            "temperature": temperature_K,
-            "pressure": pressure_GPa,
-            "density": density_g_cm3,
-            "gap": gap_eV,
-        }
-        for name, bounds in ranges.items():
-            if bounds is not None:
-                query[f"located_at.{name}"] = _between(name, bounds)
-        return [rung_row(document) for document in self._store.rungs(query)]
+        ranges = {"temperature_K": temperature_K, "pressure_GPa": pressure_GPa}
+        ranges |= {"density_g_cm3": density_g_cm3, "gap_eV": gap_eV}
+        return rows(self._store, rung_query(self._store, campaign, element, engine, state, ranges))
 
     def transitions(self, campaign: str) -> list[dict[str, Any]]:
         """The verdicts on a campaign's finished rungs, as `transitions --json` prints them."""
@@ -121,13 +94,13 @@ class Results:
         found = self._rung(campaign, rung)
         return {"spec": self.spec(campaign), "plan": found["plan"], "software": found["provenance"]}
 
-    def series(self, campaign: str, rung: str, full: bool = False) -> dict[str, np.ndarray]:
+    def series(self, campaign: str, rung: str, full: bool = False) -> dict[str, "np.ndarray"]:
         """Quantities against time, the gap among them: at most 1000 rows, or every step."""
         if full:
             return self._folder(campaign, rung).series()
         columns = self._store.curves(self._rung(campaign, rung)["_id"]).get("series", {})
         return {
-            name: np.array(column, dtype=int if name == "step" else float)
+            name: _array(column, int if name == "step" else float)
             for name, column in columns.items()
         }
 
@@ -137,7 +110,7 @@ class Results:
         dos = self._store.curves(found["_id"]).get("dos")
         if dos is None:
             raise InputError(f"rung: {rung} has no density of states. It is {found['state']}.")
-        return {key: np.array(x) if isinstance(x, list) else x for key, x in dos.items()}
+        return {key: _array(x) if isinstance(x, list) else x for key, x in dos.items()}
 
     def analysis(self, campaign: str, rung: str) -> dict[str, Any]:
         """The stored analysis of a rung's production, as `analyze --json` prints it."""
@@ -148,7 +121,7 @@ class Results:
             )
         return analysis_row(found)
 
-    def curve(self, campaign: str, rung: str, name: str) -> dict[str, np.ndarray]:
+    def curve(self, campaign: str, rung: str, name: str) -> dict[str, "np.ndarray"]:
         """The columns of one of the analysis's curves, or of `series`."""
         if name == "series":
             return self.series(campaign, rung)
@@ -156,10 +129,7 @@ class Results:
         if name not in names:
             raise InputError(f"curve: {rung} has no {name!r}. {suggestion(str(name), names)}")
         columns = self._store.analysed_curves(self._rung(campaign, rung)["_id"])[name]
-        return {
-            key: np.array([np.nan if x is None else x for x in column])
-            for key, column in columns.items()
-        }
+        return {key: _array(column) for key, column in columns.items()}
 
     def levels(self, campaign: str, rung: str) -> list["Levels"]:
         """(step, levels_eV, fermi_eV, electrons, participation) for each sampled frame."""
@@ -182,21 +152,7 @@ class Results:
         return RungFolder(self._store.folder_of(self._rung(campaign, rung)))
 
 
-def _element(given: str) -> str:
-    from ase.data import chemical_symbols
+def _array(column: list, kind: type | None = None) -> "np.ndarray":
+    import numpy as np  # `query` does without it
 
-    symbol = str(given).capitalize()
-    if symbol not in chemical_symbols[1:]:
-        raise InputError(f"element: {given!r} is not a chemical symbol, such as P or C.")
-    return symbol
-
-
-def _between(name: str, bounds: Range) -> dict[str, float]:
-    try:
-        low, high = () if isinstance(bounds, str) else bounds  # "12" would unpack as 1 to 2
-        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
-    except (TypeError, ValueError):
-        raise InputError(f"{name}: give a range as (low, high), with None for no end.") from None
-    if not low <= high:
-        raise InputError(f"{name}: the range from {low:g} to {high:g} is empty. Put the low first.")
-    return {"$gte": low, "$lte": high}
+    return np.array([np.nan if x is None else x for x in column], kind)

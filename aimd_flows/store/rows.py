@@ -45,28 +45,50 @@ COLUMNS = (
     *("too_short", "warnings", "analysis_warnings", "error"),
     *("wall_time_s", "seconds_per_step", "seed", "trajectory"),
 )
+_MEANS = [(name, f"{name}_{unit}", f"{name}_error_{unit}") for name, unit in QUANTITIES.items()]
+_PLANNED = ("ladder", "index", "replica", "parent", "ensemble", "role", "seed")
+_OWN = (
+    *("campaign", "state", "engine", "theory", "elements", "atoms"),
+    *("steps", "planned_steps", "frames", "error", "wall_time_s"),
+)
+#: All that `rung_row` reads.
+ROW_FIELDS = (
+    *_OWN,
+    *(f"plan.{name}" for name in ("key", "point", *_PLANNED)),
+    *(f"summary.{name}" for name in ("production_ps", "too_short", "warnings")),
+    *(f"summary.averages.{name}.{part}" for name in QUANTITIES for part in ("mean", "error")),
+    *(f"analysis.{name}" for name in ("warnings", *_ANALYSED)),
+)
+_BLANK_ROW: dict[str, Any] = dict.fromkeys(COLUMNS)
 
 
 def rung_row(document: dict[str, Any]) -> dict[str, Any]:
     plan, summary, steps = document["plan"], document["summary"], document["steps"]
-    values = plan | document | summary
-    values |= {f"target_{name}": plan["point"][name] for name in _TARGETS}
-    analysis = document["analysis"] or {}
-    values |= measured_columns(summary["averages"], analysis)
-    values |= {
-        "analysis_warnings": analysis.get("warnings", []),
-        "rung": plan["key"],
-        "seconds_per_step": document["wall_time_s"] / steps if steps else None,
-        "trajectory": f"campaigns/{document['_id']}/{TRAJECTORY}" if document["frames"] else None,
-    }
-    return {column: values[column] for column in COLUMNS}
+    row, analysis = _BLANK_ROW.copy(), document.get("analysis") or {}
+    for name in _OWN:
+        row[name] = document[name]
+    for name in _PLANNED:
+        row[name] = plan[name]
+    for name in _TARGETS:
+        row[f"target_{name}"] = plan["point"][name]
+    row.update(
+        measured_columns(summary["averages"], analysis),
+        rung=plan["key"],
+        production_ps=summary["production_ps"],
+        too_short=summary["too_short"],
+        warnings=summary["warnings"],
+        analysis_warnings=analysis.get("warnings", []),
+        seconds_per_step=document["wall_time_s"] / steps if steps else None,
+        trajectory=f"campaigns/{document['_id']}/{TRAJECTORY}" if document["frames"] else None,
+    )
+    return row
 
 
 def measured_columns(averages: dict[str, Any], analysis: dict[str, Any]) -> dict[str, Any]:
     values = {}
-    for name, unit in QUANTITIES.items():
-        values[f"{name}_{unit}"] = averages.get(name, {}).get("mean")
-        values[f"{name}_error_{unit}"] = averages.get(name, {}).get("error")
+    for name, mean_key, error_key in _MEANS:
+        found = averages.get(name, {})
+        values[mean_key], values[error_key] = found.get("mean"), found.get("error")
     return values | {name: analysis.get(name) for name in _ANALYSED}
 
 

@@ -3,7 +3,7 @@
 import io
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -47,10 +47,10 @@ class RungFolder:
     def last_commit(self) -> Commit:
         if not (self.path / CHECKPOINT).exists():
             return Commit()
-        return self._header(self._arrays("header"))
+        return self._header(self._arrays(lambda name: name == "header"))
 
-    def checkpoint(self) -> Checkpoint:
-        arrays = self._arrays("")
+    def checkpoint(self, with_state: bool = True) -> Checkpoint:
+        arrays = self._arrays(lambda name: with_state or not name.startswith("state."))
         atoms = Atoms(
             **{name: arrays[name] for name in ("numbers", "positions", "cell", "momenta")},
             masses=arrays.get("masses"),
@@ -139,11 +139,11 @@ class RungFolder:
                 "Restore it from a backup, or delete the rung's folder to run the rung anew."
             )
 
-    def _arrays(self, prefix: str) -> dict[str, np.ndarray]:
+    def _arrays(self, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
         path = self.path / CHECKPOINT
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-                return {name: saved[name] for name in saved.files if name.startswith(prefix)}
+                return {name: saved[name] for name in saved.files if wanted(name)}
         except (OSError, ValueError, EOFError, BadZipFile):
             raise RunError(f"{path} is missing or damaged. Restore it from a backup.") from None
 

@@ -8,6 +8,7 @@ import numpy as np
 from aimd_flows.analysis.electrons import mean_dos
 from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV, Levels
 from aimd_flows.analysis.report import MOST_POINTS
+from aimd_flows.analysis.snapshot import snapshot
 from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung
@@ -42,7 +43,9 @@ def store_summary(
                 f"At max_production, errors were too large or unreliable: {short}."
             )
     dos = production_dos(folder.levels(), rung) if final else None
-    curves = {"series": thinned(series), "dos": dos}
+    last = folder.checkpoint(with_state=False)
+    picture = snapshot(last.atoms, analysis or {}) | {"step": last.step}
+    curves = {"series": thinned(series), "dos": dos, "snapshot": picture}
     store.save_summary(rung_id(spec.id, rung.key), rung, summary, curves)
 
 

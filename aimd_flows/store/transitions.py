@@ -1,7 +1,7 @@
 """Verdicts and phase diagrams from stored rungs. They are worked out afresh each time."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError
@@ -11,19 +11,31 @@ from aimd_flows.ladder.sweeps import Line
 from aimd_flows.ladder.tree import lines_of
 from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
-from aimd_flows.store.rows import rung_row
+from aimd_flows.store.rows import ROW_FIELDS, rung_row
 
 _MODEL = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files")
 
 
+class Study(NamedTuple):
+    """All that a campaign's completed rungs show together."""
+
+    lines: list[Line]
+    verdicts: list[dict[str, Any]]
+    diagram: dict[str, Any]
+
+
 def judged_row(document: Document) -> dict[str, Any]:
-    return rung_row(document) | {"transition": (document["analysis"] or {}).get("transition")}
+    return rung_row(document) | {"transition": (document.get("analysis") or {}).get("transition")}
+
+
+def study_of(store: Store, campaign: Document) -> Study:
+    lines = _lines(store, campaign)
+    return Study(lines, verdict_records(lines, _source(campaign)), phase_diagram(lines))
 
 
 def campaign_verdicts(store: Store, name: str) -> list[dict[str, Any]]:
     campaign = store.campaign(name)
-    source = {"campaign": campaign["name"], "theory": theory_of(campaign["spec"]["engine"]["name"])}
-    return verdict_records(_lines(store, campaign), source)
+    return verdict_records(_some_lines(store, campaign), _source(campaign))
 
 
 def campaigns_diagram(store: Store, names: Sequence[str]) -> dict[str, Any]:
@@ -39,7 +51,11 @@ def campaigns_diagram(store: Store, names: Sequence[str]) -> dict[str, Any]:
     return {
         "campaigns": [campaign["name"] for campaign in campaigns],
         "theory": theory_of(campaigns[0]["spec"]["engine"]["name"]),
-    } | phase_diagram([line for campaign in campaigns for line in _lines(store, campaign)])
+    } | phase_diagram([line for campaign in campaigns for line in _some_lines(store, campaign)])
+
+
+def _source(campaign: Document) -> dict[str, Any]:
+    return {"campaign": campaign["name"], "theory": theory_of(campaign["spec"]["engine"]["name"])}
 
 
 def _model(campaign: Document) -> dict[str, Any]:
@@ -51,8 +67,12 @@ def _model(campaign: Document) -> dict[str, Any]:
 def _lines(store: Store, campaign: Document) -> list[Line]:
     own = {"campaign_id": campaign["_id"]}
     latest = {(x["ladder"], x["replica"]): x for x in decisions(store, **own)}
-    rows = [judged_row(rung) for rung in store.rungs(own | {"state": "completed"})]
-    if not (lines := lines_of(rows, latest)):
+    rungs = store.rungs(own | {"state": "completed"}, [*ROW_FIELDS, "analysis.transition"])
+    return lines_of([judged_row(rung) for rung in rungs], latest)
+
+
+def _some_lines(store: Store, campaign: Document) -> list[Line]:
+    if not (lines := _lines(store, campaign)):
         raise InputError(
             f"campaign: {campaign['name']} has no completed NPT or NVT rung to judge. Run it first."
         )

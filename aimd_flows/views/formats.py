@@ -7,6 +7,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+_MOST_INDENTED_ROWS = 500
+
 
 def duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
@@ -27,11 +29,26 @@ def as_json(content: Any) -> str:
     return json.dumps(_finite(content), indent=2, allow_nan=False)
 
 
+def compact_json(content: Any) -> str:
+    """On one line, which is many times faster."""
+    try:
+        return json.dumps(content, allow_nan=False)
+    except ValueError:
+        return json.dumps(_finite(content))
+
+
+def as_json_rows(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Indented while a person might read it, and beyond that with a line for each row."""
+    if len(rows) <= _MOST_INDENTED_ROWS:
+        return as_json(rows)
+    return "[\n" + ",\n".join(map(compact_json, rows)) + "\n]"
+
+
 def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
-    writer.writerows([_cell(_finite(row[column])) for column in columns] for row in rows)
+    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
     return text.getvalue()
 
 
@@ -44,6 +61,8 @@ def _finite(content: Any) -> Any:
 
 
 def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
     if isinstance(value, list):
         value = " ".join(value)
     # A spreadsheet would run such text as a formula.

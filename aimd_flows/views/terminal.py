@@ -34,14 +34,17 @@ def _results_table(campaign: str, rows: list[dict[str, Any]]) -> str:
     notes: dict[str, int] = {}
     cells = []
     for row in rows:
-        remarks = row["warnings"] + ([f"Failed: {row['error']}"] if row["error"] else [])
-        marks = "".join(f"[{notes.setdefault(remark, len(notes) + 1)}]" for remark in remarks)
+        marks = "".join(f"[{notes.setdefault(remark, len(notes) + 1)}]" for remark in remarks(row))
         means = [with_error(row[f"{n}_{u}"], row[f"{n}_error_{u}"]) for n, u in _MEANS.values()]
         steps = f"{row['steps']}/{row['planned_steps']}"
         cells.append([row["rung"], row["state"], steps, *means, marks])
     body = table(["rung", "state", "steps", *_MEANS, "notes" if notes else ""], cells)
     title = f"{campaign} ({rows[0]['theory']})"
     return "\n".join([title, body, *(f"[{number}] {note}" for note, number in notes.items())])
+
+
+def remarks(row: dict[str, Any]) -> list[str]:
+    return row["warnings"] + ([f"Failed: {row['error']}"] if row["error"] else [])
 
 
 def campaigns_table(campaigns: list[dict[str, Any]]) -> str:

@@ -1,6 +1,6 @@
-"""Verdicts, decisions and phase diagrams for a terminal."""
+"""Verdicts, decisions and phase diagrams in words."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from aimd_flows.analysis.rounding import with_error
 from aimd_flows.views.formats import table
@@ -9,29 +9,42 @@ Record = dict[str, Any]
 _UNITS = {"temperature_K": "K", "pressure_GPa": "GPa", "density_g_cm3": "g/cm3"}
 
 
+class VerdictParts(NamedTuple):
+    title: str  # the line that was run
+    place: str  # where it changed, or nothing
+    sides: list[str]
+
+
 def verdicts_text(verdicts: list[Record]) -> str:
     return "\n\n".join("\n  ".join(_verdict(verdict)) for verdict in verdicts)
 
 
 def _verdict(found: Record) -> list[str]:
+    title, place, sides = verdict_parts(found)
+    summary = found["verdict"].upper() + (f", {found['kind']}" if found["kind"] else "")
+    summary += f": {place}" * bool(place)
+    following = [f"next: {found['next']}"] if found["next"] else []
+    return [title, summary, *sides, *(f"- {text}" for text in found["evidence"]), *following]
+
+
+def verdict_parts(found: Record) -> VerdictParts:
     ((axis, covered),) = found["covered"].items()
     held = "pressure_GPa" if found["ensemble"] == "npt" else "density_g_cm3"
     held = held if axis == "temperature_K" else "temperature_K"
     tags = [*found["ladders"], found["ensemble"].upper(), *filter(None, [found["theory"]])]
     title = f"{found[held]:g} {_UNITS[held]}, {_span(axis, covered)} ({', '.join(tags)})"
-    summary = found["verdict"].upper() + (f", {found['kind']}" if found["kind"] else "")
+    places = []
     if found["coexistence"]:
         pressure = with_error(found["pressure_GPa"], found["pressure_error_GPa"])
-        summary += f": coexistence at {pressure} GPa"
+        places.append(f"coexistence at {pressure} GPa")
     elif found[axis] is not None:
         going = f" going {found['direction']}" * (found["meaning"] == "stability limit")
-        place = f"{found['meaning']}{going} at" if found["meaning"] else "near"
-        summary += f": {place} {found[axis]:g} {_UNITS[axis]}"
+        where = f"{found['meaning']}{going} at" if found["meaning"] else "near"
+        places.append(f"{where} {found[axis]:g} {_UNITS[axis]}")
     if found["bracket"]:
-        summary += f", within {_span(axis, found['bracket'][axis])}"
+        places.append(f"within {_span(axis, found['bracket'][axis])}")
     sides = [f"{side}: {_side(found[side])}" for side in ("before", "after") if found[side]]
-    following = [f"next: {found['next']}"] if found["next"] else []
-    return [title, summary, *sides, *(f"- {text}" for text in found["evidence"]), *following]
+    return VerdictParts(title, ", ".join(places), sides)
 
 
 def _span(axis: str, ends: list[float]) -> str:
@@ -62,7 +75,7 @@ def diagram_text(found: Record) -> str:
     theory = f" ({found['theory']})" if found["theory"] else ""
     header = ["T (K)", "phase", "state", "points", "density (g/cm3)", "P (GPa)", "K (GPa)", "K'"]
     states = table(header, map(_equation_of_state, found["equations_of_state"]))
-    lines = ["\n  ".join(_line(line)) for line in found["transition_lines"]]
+    lines = ["\n  ".join(transition_line(line)) for line in found["transition_lines"]]
     first = f"Equations of state{theory}: Murnaghan fits, each about its own density\n{states}"
     if not found["equations_of_state"]:
         first = f"No equations of state{theory}: they need isotherms."
@@ -83,7 +96,7 @@ def _equation_of_state(phase: Record) -> list[Any]:
     ]
 
 
-def _line(line: Record) -> list[str]:
+def transition_line(line: Record) -> list[str]:
     text = [", ".join(filter(None, (line[key] for key in ("verdict", "kind", "meaning"))))]
     text += [_point(x) + ("" if x["located"] else ", or beyond") for x in line["points"]]
     if line["slope_GPa_per_K"] is not None:

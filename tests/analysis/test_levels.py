@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from aimd_flows.analysis import density_of_states, homo_lumo_gap
+from aimd_flows.analysis.levels import density_of_states, homo_lumo_gap
 from aimd_flows.errors import InputError
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve, lfilter
 
-from aimd_flows.analysis import average
+from aimd_flows.analysis.statistics import average
 from aimd_flows.errors import InputError
 
 TRIALS = 300

@@ -8,7 +8,7 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 
-from aimd_flows.analysis import average
+from aimd_flows.analysis.statistics import average
 from aimd_flows.engines.ase_dynamics import Dynamics, draw_velocities
 from aimd_flows.errors import InputError, RunError
 

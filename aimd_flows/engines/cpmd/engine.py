@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ from aimd_flows.analysis.electrons import participation_ratios
 from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.ase_dynamics import default_timestep_fs
 from aimd_flows.engines.cpmd import cost, outputs, physics, program, samples
+from aimd_flows.engines.cpmd.description import sentences
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import KBAR
@@ -50,6 +51,10 @@ class CPMDEngine:
     @staticmethod
     def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
         return CPMDBlock.read(dict(block), "engine").resolved(atoms, beside).model_dump()
+
+    @staticmethod
+    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
+        return " ".join(sentences(settings, ensembles))
 
     def timescales(self, atoms: Atoms) -> Timescales:
         times = _THERMOSTAT_TIME_FS, _THERMOSTAT_TIME_FS

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import closing
 from functools import cache
 from pathlib import Path
@@ -14,6 +14,7 @@ from ase import Atoms
 from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.ase_dynamics import default_timestep_fs
 from aimd_flows.engines.lammps import library
+from aimd_flows.engines.lammps.description import sentences
 from aimd_flows.engines.lammps.potentials import NAMED
 from aimd_flows.engines.lammps.settings import LAMMPSBlock, Settings, require_neutral
 from aimd_flows.engines.lammps.simulation import Simulation
@@ -56,6 +57,10 @@ class LAMMPSEngine:
         if settings.potential is None and library.installed():
             _try_out(settings, atoms)
         return settings.model_dump()
+
+    @staticmethod
+    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
+        return " ".join(sentences(settings, ensembles))
 
     def timescales(self, atoms: Atoms) -> Timescales:
         step_fs = default_timestep_fs(atoms)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +17,7 @@ from aimd_flows.analysis.levels import Levels, homo_lumo_gap
 from aimd_flows.engines import ase_dynamics
 from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment, clock
 from aimd_flows.engines.pyscf.cost import estimate_cost
+from aimd_flows.engines.pyscf.description import sentences
 from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.settings import PySCFSettings
 from aimd_flows.errors import RunError
@@ -46,6 +47,10 @@ class PySCFEngine:
     @staticmethod
     def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
         return PySCFSettings.read(dict(block), "engine").resolved(atoms.get_chemical_symbols())
+
+    @staticmethod
+    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
+        return " ".join(sentences(settings, ensembles))
 
     def timescales(self, atoms: Atoms) -> Timescales:
         return Timescales(

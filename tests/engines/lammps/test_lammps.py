@@ -11,7 +11,7 @@ from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 from scipy.special import erfc
 
-from aimd_flows.analysis import average
+from aimd_flows.analysis.statistics import average
 from aimd_flows.engines.ase_dynamics import Dynamics, draw_velocities
 from aimd_flows.engines.lammps import library
 from aimd_flows.engines.lammps.engine import LAMMPSEngine

@@ -1,7 +1,7 @@
 import pytest
 
-from aimd_flows.cli.reading import parse_range
 from aimd_flows.errors import InputError
+from aimd_flows.spec.ranges import parse_range
 from aimd_flows.spec.units import PRESSURE
 
 

@@ -1,0 +1,45 @@
+"""`dashboard` and `report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from aimd_flows.cli.options import HomeOption, note
+
+
+def dashboard(
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, metavar="N", help="0 takes any free one.")
+    ] = 8050,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Any but loopback needs a token.")
+    ] = "127.0.0.1",
+    home: HomeOption = None,
+) -> None:
+    """Serve a live, read-only page of every campaign."""
+    from aimd_flows.store.home import Home
+    from aimd_flows.views.dashboard.server import serve
+
+    def announce(address: str) -> None:
+        print(address, flush=True)
+        note("The dashboard is at that address. Press Ctrl-C to stop it.")
+
+    serve(Home.locate(home), host, port, announce)
+
+
+def report(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A campaign.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="PATH", help="An .html file, or a folder for it."),
+    ] = None,
+    home: HomeOption = None,
+) -> None:
+    """Write one HTML file, and its figures as PDF, PNG and CSV."""
+    from aimd_flows.store.connection import open_store
+    from aimd_flows.views.report import write_report
+
+    page, figures = write_report(open_store(home), name, output)
+    print(page)
+    note(f"The figures are in {figures}")

@@ -1,0 +1,26 @@
+"""The settings in words, for a methods section."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+_NAMED = {
+    "lcbop": "the LCBOP potential (Los and Fasolino, 2003)",
+    "rebo": "the REBO potential (Brenner et al., 2002)",
+    "airebo": "the AIREBO potential (Stuart, Tutein and Harrison, 2000)",
+    "geo2": "Tsuchiya's pair potential (2000), cut off at 10 Å",
+}
+_CELLS = {
+    "isotropic": "the volume isotropically",
+    "anisotropic": "the three lengths of the cell",
+    "flexible": "the cell's lengths and angles",
+}
+
+
+def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterator[str]:
+    own = f"pair style {settings['pair_style']} ({'; '.join(settings['pair_coeff'])})"
+    extras = [f", with kspace style {settings['kspace_style']}"] * bool(settings["kspace_style"])
+    extras += [", with the tail correction"] * settings["tail"]
+    potential = _NAMED.get(settings["potential"], own)
+    yield f"Forces were classical, from {potential}{''.join(extras)}, in LAMMPS."
+    barostat = f", and in NPT its barostat varied {_CELLS[settings['cell']]}" * ("npt" in ensembles)
+    yield f"The thermostat was its Nosé-Hoover chain{barostat}."

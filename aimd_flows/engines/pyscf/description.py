@@ -1,0 +1,27 @@
+"""The settings in words, for a methods section."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+_DISPERSION = {"d3": "zero", "d3bj": "Becke-Johnson"}
+
+
+def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterator[str]:
+    bases = ", ".join(f"{name} for {element}" for element, name in settings["basis"].items())
+    yield (
+        "Born-Oppenheimer forces came from spin-restricted Kohn-Sham DFT at the Γ point, with the "
+        f"{settings['xc'].upper()} functional, GTH pseudopotentials ({settings['pseudo']}), a "
+        f"Gaussian basis ({bases}) and a density cutoff of {settings['cutoff_Ry']:g} Ry, in "
+        "aimd-flows' own engine on PySCF's tables and libxc."
+    )
+    if damping := _DISPERSION.get(settings["dispersion"]):
+        yield f"Two-body D3 dispersion was added, with {damping} damping."
+    kelvin = settings["electronic_temperature_K"]
+    smeared = "the ions' temperature" if kelvin is None else f"{kelvin:g} K"
+    filling = "were whole" if kelvin == 0 else f"followed a Fermi-Dirac distribution at {smeared}"
+    yield (
+        f"Occupations {filling}, and each SCF ended at a change of the density matrix under "
+        f"{settings['scf_tolerance']:g} (Frobenius norm over √atoms)."
+    )
+    barostat = ", with an isotropic Martyna-Tobias-Klein barostat in NPT" * ("npt" in ensembles)
+    yield f"The thermostat was a Nosé-Hoover chain of length 4{barostat}."

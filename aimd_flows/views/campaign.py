@@ -1,0 +1,66 @@
+"""What the dashboard and the report both show of a campaign."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.progress import silent_seconds, steps_now
+from aimd_flows.store.rows import ROW_FIELDS, rung_row
+from aimd_flows.store.transitions import Study
+from aimd_flows.views.figures.along import along_ladders
+from aimd_flows.views.figures.curves import Analysed
+from aimd_flows.views.figures.in_time import History
+from aimd_flows.views.figures.ladders import pressure_temperature_plane, sequence
+from aimd_flows.views.figures.model import Figure
+from aimd_flows.views.figures.phases import phase_diagram
+
+#: All that `shown_row` reads.
+SHOWN_FIELDS = (*ROW_FIELDS, "live", "updated")
+#: All that `campaign_figures` reads, which is far less.
+TREE_FIELDS = (
+    *("state", "summary.too_short", "summary.averages.pressure.mean"),
+    *(f"plan.{name}" for name in ("key", "parent", "role", "point")),
+)
+
+
+def shown_row(rung: Document, reason: str | None = None) -> dict[str, Any]:
+    row = rung_row(rung)
+    row.update(id=rung["_id"], steps_now=steps_now(rung), silent_s=silent_seconds(rung))
+    row["reason"] = reason
+    return row
+
+
+def _tree_row(rung: Document, reason: str | None) -> dict[str, Any]:
+    plan, summary = rung["plan"], rung["summary"]
+    return {
+        "id": rung["_id"],
+        "rung": plan["key"],
+        "parent": plan["parent"],
+        "role": plan["role"],
+        "reason": reason,
+        "state": rung["state"],
+        "too_short": summary["too_short"],
+        "targets": plan["point"],
+        "pressure_GPa": summary["averages"].get("pressure", {}).get("mean"),
+    }
+
+
+def campaign_figures(
+    campaign: Document, rungs: Sequence[Document], reasons: Mapping[str, str], study: Study | None
+) -> list[Figure]:
+    rows = [_tree_row(rung, reasons.get(rung["plan"]["key"])) for rung in rungs]
+    figures = [pressure_temperature_plane(rows), sequence(rows)]
+    if study:
+        elements = campaign["spec"]["structure"]["elements"]
+        figures += along_ladders(study, {row["rung"]: row for row in rows}, elements)
+        figures.append(phase_diagram(study, elements))
+    return [figure for figure in figures if figure]
+
+
+def analysed(store: Store, rung: Document, label: str) -> Analysed:
+    return Analysed(label, rung["atoms"], store.analysed_curves(rung["_id"]))
+
+
+def history(campaign: Document, rung: Document, curves: Document, found: Analysed) -> History:
+    timestep_fs = campaign["spec"]["dynamics"]["timestep_fs"]
+    return History(rung, curves.get("series", {}), found.curves, timestep_fs)

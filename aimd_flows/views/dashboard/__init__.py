@@ -1,0 +1,1 @@
+"""The live, read-only view of the database in a browser."""

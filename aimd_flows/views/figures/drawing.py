@@ -1,0 +1,111 @@
+"""A figure on paper, through Matplotlib."""
+
+import io
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure as Sheet
+from matplotlib.ticker import MaxNLocator
+
+from aimd_flows.views.figures.model import BARS, CURVE, LINKS, Column, Figure, Trace
+
+_STYLE = {
+    "font.size": 8.5,
+    "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "axes.formatter.useoffset": False,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "xtick.top": True,
+    "ytick.right": True,
+    "text.parse_math": False,  # a name with dollars in it stays a name
+    "pdf.fonttype": 42,  # journals refuse Type 3
+    "savefig.dpi": 300,
+}
+_DASHES = {"solid": "-", "dash": "--", "dot": ":", "dashdot": "-.", None: "none"}
+_MARKERS = {
+    "circle": ("o", 5), "dot": ("o", 3), "ring": ("o", 9), "square": ("s", 5),
+    "diamond": ("D", 4.5), "triangle-up": ("^", 5.5), "triangle-down": ("v", 5.5),
+    "triangle-left": ("<", 5.5), "triangle-right": (">", 6), "x": ("x", 5.5), "cross": ("+", 7),
+    "star": ("*", 10),
+}  # fmt: skip
+_WIDTH_IN, _PANEL_IN, _LEGEND_ROW_IN = 4.4, 1.3, 0.17
+_MOST_IN_LEGEND, _MOST_ARROWS, _LEGEND_LETTERS = 24, 300, 72
+
+
+def rendered(figure: Figure, formats: Iterable[str]) -> dict[str, bytes]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        sheet, files = _sheet(figure), {}
+        for name in formats:
+            sheet.savefig(content := io.BytesIO(), format=name)
+            files[name] = content.getvalue()
+    return files
+
+
+def _sheet(figure: Figure) -> Sheet:
+    sheet = Sheet(layout="constrained")
+    stack = sheet.subplots(len(figure.panels), sharex=True, squeeze=False)[:, 0]
+    legend: dict[str, Any] = {}
+    for axes, panel in zip(stack, figure.panels, strict=True):
+        axes.set_ylabel(panel.y.label)
+        for trace in panel.traces:
+            legend.setdefault(trace.label, _draw(axes, trace))
+        if limits := panel.limits:
+            axes.set_ylim(*limits)
+        for span in figure.spans:
+            band = axes.axvspan(span.start, span.end, color=span.colour, alpha=0.2, zorder=0)
+            legend.setdefault(span.label, band)
+    stack[-1].set_xlabel(figure.x.label)
+    if not figure.x.unit:
+        stack[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    sheet.align_ylabels(stack)
+    rows = 0
+    if 1 < len(legend) <= _MOST_IN_LEGEND:
+        columns = max(1, _LEGEND_LETTERS // (8 + max(map(len, legend))))
+        rows = -(-len(legend) // columns)
+        sheet.legend(legend.values(), legend, loc="outside upper center", ncols=columns)
+    height = 0.6 + _PANEL_IN * max(1.8, len(stack)) + _LEGEND_ROW_IN * rows
+    sheet.set_size_inches(_WIDTH_IN, height)
+    return sheet
+
+
+def _draw(axes: Axes, trace: Trace) -> object:
+    """Gives what stands for it in the legend."""
+    x, y, colour, dash = _array(trace.x), _array(trace.y), trace.colour, _DASHES[trace.dash]
+    if trace.kind == LINKS:
+        _arrowheads(axes, x, y, colour)
+        return axes.plot(x, y, color=colour, linewidth=0.7, zorder=1)[0]
+    if trace.kind == CURVE:
+        if trace.y_error is not None:
+            error = _array(trace.y_error)
+            axes.fill_between(x, y - error, y + error, color=colour, alpha=0.25, linewidth=0)
+        return axes.plot(x, y, color=colour, linestyle=dash, linewidth=1)[0]
+    errors = [None if e is None else _array(e) for e in (trace.y_error, trace.x_error)]
+    if trace.kind == BARS:
+        return axes.bar(x, y, yerr=errors[0], color=colour, capsize=2)
+    axes.errorbar(
+        x, y, errors[0], errors[1], fmt="none", ecolor=colour, elinewidth=0.8, capsize=2, zorder=2
+    )
+    marker, size = _MARKERS[trace.marker]
+    hollow = np.array(trace.hollow or [trace.marker == "ring"] * len(x))
+    face = "white" if hollow.all() else colour
+    look: dict[str, Any] = {"color": colour, "marker": marker, "ms": size, "mew": 0.9}
+    handle = axes.plot(x, y, linestyle=dash, linewidth=1, markerfacecolor=face, **look)[0]
+    axes.plot(x[hollow], y[hollow], linestyle="none", markerfacecolor="white", **look)
+    return handle
+
+
+def _arrowheads(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
+    links = np.column_stack([x, y]).reshape(-1, 3, 2)
+    arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
+    for start, end, _ in links if len(links) <= _MOST_ARROWS else ():
+        axes.annotate("", start + 0.65 * (end - start), start, arrowprops=arrow, zorder=1)
+
+
+def _array(column: Column) -> np.ndarray:
+    return np.array(column, dtype=float)

@@ -1,0 +1,135 @@
+"""A methods paragraph, written from what is stored."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from aimd_flows.engines.registry import engine_class
+from aimd_flows.spec.campaign import CampaignSpec, LadderSpec
+from aimd_flows.store.documents import Document
+
+_STARTS = {
+    "p4-liquid": "randomly oriented P₄ tetrahedra",
+    "carbon-liquid": "a liquid melted with Tersoff's potential",
+    "geo2-quartz": "the quartz-type crystal",
+}
+_SHAPES = {"cubic": "a cubic", "fcc": "an fcc"}
+_UNITS = {"temperature_K": "K", "pressure_GPa": "GPa", "density_g_cm3": "g/cm³"}
+_PROGRAMS = {
+    "aimd-flows": "aimd-flows", "pyscf": "PySCF", "cpmd": "CPMD", "lammps": "LAMMPS", "ase": "ASE",
+    "fireworks": "FireWorks",
+}  # fmt: skip
+
+
+def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
+    """`rungs` need their `provenance`."""
+    spec = CampaignSpec.model_validate(campaign["spec"])
+    ensembles = {ladder.ensemble for ladder in spec.ladders}
+    sentences = [
+        *_start(spec),
+        engine_class(spec.engine["name"]).describe(spec.engine, ensembles),
+        _timing(spec, ensembles),
+        *(_ladder(ladder, spec.dynamics.timestep_fs) for ladder in spec.ladders),
+        *_sampling(spec),
+        *_software(rungs),
+    ]
+    return " ".join(sentences)
+
+
+def _start(spec: CampaignSpec) -> Iterator[str]:
+    structure, dynamics = spec.structure, spec.dynamics
+    source = _STARTS.get(structure.builder or "") or f"the structure in {structure.file}"
+    first = spec.ladders[0].density_g_cm3 or [structure.density_g_cm3]
+    yield (
+        f"We simulated {structure.atoms} atoms ({', '.join(structure.elements)}) in "
+        f"{_SHAPES.get(structure.cell or '', 'a')} periodic cell, starting from {source} at "
+        f"{first[0]:.4g} g/cm³."
+    )
+    if plan := spec.prepare:
+        model = engine_class(plan.engine["name"]).describe(plan.engine, {"nvt"})
+        yield (
+            f"It was first equilibrated for {_ps(plan.steps, plan.timestep_fs)} at "
+            f"{_or_first(plan.temperature_K)} in a separate run. {model} The rest was as follows."
+        )
+    if dynamics.melt_steps:
+        yield (
+            f"The first {_ps(dynamics.melt_steps, dynamics.timestep_fs)} were a melt at fixed "
+            f"volume and {_or_first(dynamics.melt_temperature_K)}."
+        )
+
+
+def _timing(spec: CampaignSpec, ensembles: set[str]) -> str:
+    dynamics = spec.dynamics
+    parts = [f"The timestep was {dynamics.timestep_fs:.4g} fs"]
+    if dynamics.thermostat_time_fs:  # an imported run's are not known
+        parts.append(f"the thermostat's time constant {dynamics.thermostat_time_fs:.4g} fs")
+        if "npt" in ensembles:
+            parts.append(f"the barostat's {dynamics.barostat_time_fs:.4g} fs")
+    return f"{_joined(parts)}."
+
+
+def _ladder(ladder: LadderSpec, timestep_fs: float) -> str:
+    held, varied = [], ""
+    for key, unit in _UNITS.items():
+        if len(values := getattr(ladder, key)) == 1:
+            held.append(f"{values[0]:g} {unit}")
+        elif values:
+            varied = f" from {values[0]:g} to {values[-1]:g} {unit} in {len(values)} state points"
+    origin = f", branching from “{ladder.after_ladder}”," if ladder.after_ladder else ""
+    text = (
+        f"The {ladder.ensemble.upper()} ladder “{ladder.name}”{origin} was set at "
+        f"{_joined(held)}{varied}, with {_ps(ladder.equilibration_steps, timestep_fs)} of "
+        f"equilibration and {_ps(ladder.production_steps, timestep_fs)} of production at each."
+    )
+    if not (search := ladder.search):
+        return text
+    unit = next(unit for key, unit in _UNITS.items() if len(getattr(ladder, key)) > 1)
+    steps = [
+        f"bisect any transition to {search.resolution:g} {unit}",
+        f"run the last untransformed state for {_ps(search.prolong_steps, timestep_fs)} more",
+        *[f"make {search.replicas} repeat(s) with new velocities"] * bool(search.replicas),
+        *["walk back from the new phase"] * search.hysteresis,
+    ]
+    return f"{text} An adaptive search was set to {_joined(steps)}."
+
+
+def _sampling(spec: CampaignSpec) -> Iterator[str]:
+    dynamics = spec.dynamics
+    if sum(len(ladder.points()) for ladder in spec.ladders) > 1:
+        yield "Each run along a ladder continued from the last configuration of its parent."
+    if spec.replicas > 1:
+        yield f"There were {spec.replicas} independent replicas of the whole."
+    if dynamics.target_errors:
+        most = _ps(dynamics.max_production_steps, dynamics.timestep_fs)
+        names = _joined(dynamics.target_errors)
+        yield f"Production was prolonged, up to {most}, to reach a set error in the {names}."
+    yield (
+        "Averages are over the production and never span a transition. Their uncertainties are "
+        "one standard error, with autocorrelation allowed for by an autoregressive model of block "
+        "means, and are statistical only."
+    )
+
+
+def _software(rungs: Sequence[Document]) -> Iterator[str]:
+    used = {
+        (name.lower(), version)
+        for rung in rungs
+        for entry in rung["provenance"]
+        for name, version in entry["versions"].items()
+    }
+    named = [
+        f"{_PROGRAMS[key]} {v}" for key in _PROGRAMS for name, v in sorted(used) if name == key
+    ]
+    if named:
+        yield f"The software was {_joined(named)}."
+
+
+def _ps(steps: int, timestep_fs: float) -> str:
+    return f"{steps * timestep_fs / 1000:.4g} ps"
+
+
+def _or_first(kelvin: float | None) -> str:
+    return f"{kelvin:g} K" if kelvin else "the first state point's temperature"
+
+
+def _joined(parts: Iterable[str]) -> str:
+    *most, last = parts
+    return f"{', '.join(most)} and {last}" if most else last

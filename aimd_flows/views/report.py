@@ -1,0 +1,121 @@
+"""A campaign as one HTML file, with its figures beside it for a paper."""
+
+import base64
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from aimd_flows.errors import InputError
+from aimd_flows.spec.campaign import StatePoint
+from aimd_flows.store.decisions import reasons
+from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.home import replacing
+from aimd_flows.store.progress import Standing
+from aimd_flows.store.rows import COLUMNS
+from aimd_flows.store.transitions import study_of
+from aimd_flows.views.campaign import analysed, campaign_figures, history, shown_row
+from aimd_flows.views.figures.curves import dos_in_time, overlays
+from aimd_flows.views.figures.drawing import rendered
+from aimd_flows.views.figures.model import Figure
+from aimd_flows.views.formats import as_csv
+from aimd_flows.views.html import render_page
+from aimd_flows.views.methods import methods_paragraph
+from aimd_flows.views.terminal import remarks
+
+_OWN_FILES = re.compile(rb'<meta name="aimd-flows-files" content="([a-z0-9. -]*)">')
+_MOST_RUNGS_OVERLAID, _MOST_CHANGES_SHOWN = 6, 3
+
+
+def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Path]:
+    """The page and the folder of figures. An earlier report is replaced, and nothing else is."""
+    campaign = store.campaign(name)
+    page = output or Path()
+    if page.suffix.lower() not in (".html", ".htm"):
+        page /= f"{campaign['_id']}-report.html"
+    folder = page.with_name(f"{page.stem}-figures")
+    earlier = _earlier_files(page)
+    rungs, why = store.rungs({"campaign": campaign["name"]}), reasons(store, campaign["_id"])
+    rows = [shown_row(rung, why.get(rung["plan"]["key"])) for rung in rungs]
+    study = study_of(store, campaign)
+    figures = campaign_figures(campaign, rungs, why, study)
+    figures.sort(key=lambda figure: figure.name in ("ladders", "sequence"))
+    figures += filter(None, _rung_figures(store, campaign, rungs, study.verdicts))
+
+    files, images = {"state-points.csv": as_csv(COLUMNS, rows).encode()}, {}
+    for figure in figures:
+        drawn = rendered(figure, ("svg", "pdf", "png")) | {"csv": figure.csv().encode()}
+        images[figure.name] = base64.b64encode(drawn.pop("svg")).decode()
+        files |= {f"{figure.name}.{kind}": content for kind, content in drawn.items()}
+    if others := [file for file in files.keys() - earlier if (folder / file).exists()]:
+        raise InputError(f"-o: {folder / min(others)} is not this report's. Name another file.")
+    text = render_page(
+        "report",
+        standing=Standing(campaign, rungs).record,
+        description=campaign["spec"]["description"],
+        verdicts=study.verdicts,
+        diagram=study.diagram,
+        rows=rows,
+        notes=_notes(rows),
+        figures=figures,
+        images=images,
+        files=list(files),
+        methods=methods_paragraph(campaign, rungs),
+        written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
+    )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with replacing(page) as file:
+            file.write(text.encode())
+        for stale in earlier - files.keys():
+            (folder / stale).unlink(missing_ok=True)
+        for file_name, content in files.items():
+            (folder / file_name).write_bytes(content)
+    except OSError as error:
+        raise InputError(f"-o: cannot write {error.filename} ({error.strerror}).") from None
+    return page, folder
+
+
+def _notes(rows: Sequence[dict[str, Any]]) -> dict[str, list[int]]:
+    """Each warning or error, with the numbers of its rungs."""
+    notes: dict[str, list[int]] = {}
+    for number, row in enumerate(rows, 1):
+        for note in remarks(row):
+            notes.setdefault(note, []).append(number)
+    return notes
+
+
+def _earlier_files(page: Path) -> set[str]:
+    if not page.exists():
+        return set()
+    if not (page.is_file() and (found := _OWN_FILES.search(page.read_bytes()))):
+        raise InputError(f"-o: {page} exists, and is no report. Name another file.")
+    return {name for name in found[1].decode().split() if name[0] != "."}
+
+
+def _rung_figures(
+    store: Store, campaign: Document, rungs: Sequence[Document], verdicts: Sequence[dict[str, Any]]
+) -> Iterator[Figure]:
+    """Both sides of each transition, or else a few rungs along the way, and changes in time."""
+    done = [rung for rung in rungs if rung["state"] == "completed" and rung["analysis"]]
+    sides = {x[side]["from"] for x in verdicts for side in ("before", "after") if x[side]}
+    chosen = [rung for rung in done if rung["plan"]["key"] in sides][:_MOST_RUNGS_OVERLAID]
+    if len(chosen) < 2:
+        chosen = [done[i] for i in sorted({0, len(done) // 2, len(done) - 1})] if done else []
+    for figure in overlays([analysed(store, rung, _label(rung, rungs)) for rung in chosen]):
+        short = any(rung["summary"]["too_short"] for rung in chosen)
+        yield replace(figure, caption=figure.caption + " Some runs are short or drifting." * short)
+    changing = [rung for rung in done if rung["analysis"].get("transition")]
+    for number, rung in enumerate(changing[:_MOST_CHANGES_SHOWN], 1):
+        found = analysed(store, rung, _label(rung, rungs))
+        past = history(campaign, rung, store.curves(rung["_id"]), found)
+        for figure in (past.gap() or past.thermodynamics(), past.structure(), dos_in_time(found)):
+            title = f"{figure.title}: {found.label}"
+            yield replace(figure, name=f"change-{number}-{figure.name}", title=title)
+
+
+def _label(rung: Document, rungs: Sequence[Document]) -> str:
+    point = StatePoint.model_validate(rung["plan"]["point"]).label().replace("cm3", "cm³")
+    return f"{point} (rung {rungs.index(rung) + 1})"

@@ -1,0 +1,117 @@
+// Draws a figure, as views/figures/model.py describes it, with Plotly.
+const MARKERS = {
+  dot: ["circle", 6], ring: ["circle-open", 18], x: ["x-thin", 9], cross: ["cross-thin", 12],
+  star: ["star", 15], "triangle-right": ["triangle-right", 13],
+};
+const MOST_IN_LEGEND = 24;
+const AXIS = {
+  showline: true, mirror: true, linecolor: "#8a93a0", ticks: "outside", gridcolor: "#edf0f3",
+  zeroline: false, automargin: true, exponentformat: "none",
+};
+let loading = null;
+
+function loadPlotly() {
+  loading ??= new Promise((onload, onerror) => {
+    const script = Object.assign(document.createElement("script"), { onload, onerror });
+    script.src = "/plotly.js";
+    document.head.append(script);
+  });
+  return loading;
+}
+
+// Plotly reads tags and entities in any text that it is given.
+const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+const folded = (text, width) =>
+  (text.match(new RegExp(`.{1,${width}}(\\s|$)|.{1,${width}}`, "g")) ?? []).map(plain).join("<br>");
+const bars = (array, color) => array && { array, color, thickness: 1, width: 3 };
+
+function links(trace) {
+  const [x, y, size] = [[], [], []];
+  for (let i = 0; i < trace.x.length; i += 3) {
+    for (const [from, to] of [[trace.x, x], [trace.y, y]]) {
+      to.push(from[i], from[i] + 0.65 * (from[i + 1] - from[i]), from[i + 1], null);
+    }
+    size.push(0, 10, 0, 0);
+  }
+  const marker = { symbol: "triangle-up", angleref: "previous", size, color: trace.colour, opacity: 1, line: { width: 0 } };
+  return { x, y, marker, mode: "lines+markers", line: { color: trace.colour, width: 1 }, hoverinfo: "skip" };
+}
+
+function band(trace) {
+  const known = trace.x.map((_, i) => i).filter((i) => trace.y[i] !== null && trace.y_error[i] !== null);
+  const outline = [...known.map((i) => [i, 1]), ...known.reverse().map((i) => [i, -1])];
+  return {
+    x: outline.map(([i]) => trace.x[i]),
+    y: outline.map(([i, side]) => trace.y[i] + side * trace.y_error[i]),
+    mode: "none", fill: "toself", fillcolor: `${trace.colour}33`, hoverinfo: "skip", showlegend: false,
+  };
+}
+
+function marks(trace) {
+  const { x, y, colour } = trace;
+  const text = x.map((_, i) => [trace.rungs?.[i]?.split("/")[1], trace.notes?.[i]]
+    .filter(Boolean).map((part) => `<br>${folded(part, 50)}`).join(""));
+  const common = { x, y, text, customdata: trace.rungs, textposition: "none",
+    hovertemplate: "%{x:.5~g}, %{y:.5~g}%{text}<extra>%{fullData.name}</extra>" };
+  const line = { color: colour, dash: trace.dash, width: 1.5 };
+  if (trace.kind === "curve") return { ...common, line, mode: "lines" };
+  if (trace.kind === "bars") {
+    return { ...common, type: "bar", marker: { color: colour }, error_y: bars(trace.y_error, "#222") };
+  }
+  const [symbol, size] = MARKERS[trace.marker] ?? [trace.marker, 10];
+  const color = trace.hollow?.map((hollow) => (hollow ? "#fff" : colour)) ?? colour;
+  return {
+    ...common, line, mode: trace.dash ? "lines+markers" : "markers",
+    marker: { symbol, size, color, line: { color: colour, width: 1.5 } },
+    error_x: bars(trace.x_error, colour), error_y: bars(trace.y_error, colour),
+  };
+}
+
+export async function drawPlot(target, figure) {
+  await loadPlotly();
+  const count = figure.panels.length;
+  const named = new Set();
+  const entry = (label) => {
+    const showlegend = !named.has(label);
+    named.add(label);
+    return { name: folded(label, 38), legendgroup: label, showlegend };
+  };
+  const layout = {
+    uirevision: "kept", // so that new data leaves the zoom alone
+    font: { family: "system-ui, sans-serif", size: 12, color: "#1c2430" },
+    margin: { l: 62, r: 10, t: 26, b: 46 },
+    legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom", tracegroupgap: 0, traceorder: "normal", maxheight: 0.4 },
+    hovermode: "closest",
+    xaxis: { ...AXIS, title: { text: figure.x.label, standoff: 6 }, anchor: count > 1 ? `y${count}` : "y", mirror: "all" },
+  };
+  const counts = figure.x.unit ? [] : figure.panels[0].traces.flatMap((trace) => trace.x);
+  if (counts.length && Math.max(...counts) < 12) layout.xaxis.dtick = 1;
+  const data = figure.panels.flatMap((panel, i) => {
+    const number = i ? i + 1 : "";
+    const domain = [1 - (i + 1) / count + (i < count - 1 ? 0.03 : 0), 1 - i / count];
+    layout[`yaxis${number}`] = { ...AXIS, domain, range: panel.limits ?? undefined, title: { text: panel.y.label, standoff: 6, font: { size: count > 2 ? 11 : 13 } } };
+    return panel.traces.flatMap((trace) => {
+      const own = { yaxis: `y${number}`, ...entry(trace.label) };
+      if (trace.kind === "links") return [{ ...own, ...links(trace) }];
+      const around = trace.kind === "curve" && trace.y_error ? [{ ...own, ...band(trace) }] : [];
+      return [...around, { ...own, ...marks(trace) }];
+    });
+  });
+  layout.shapes = figure.spans.map((span) => ({
+    ...entry(span.label), type: "rect", x0: span.start, x1: span.end, yref: "paper", y0: 0, y1: 1,
+    fillcolor: span.colour, opacity: 0.2, layer: "below", line: { color: span.colour, width: 2 },
+  }));
+  layout.showlegend = named.size > 1 && named.size <= MOST_IN_LEGEND;
+  const legendRows = layout.showlegend ? Math.ceil(named.size * 150 / Math.max(300, target.clientWidth)) : 0;
+  layout.height = Math.max(330, 70 + 140 * count) + 20 * legendRows;
+  target.style.height = `${layout.height}px`;
+  const first = !target.data;
+  await Plotly.react(target, data, layout, {
+    responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]],
+  });
+  if (first) {
+    target.on("plotly_click", ({ points: [point] }) => {
+      if (point.customdata) location.href = `/rung/${point.customdata}`;
+    });
+  }
+}

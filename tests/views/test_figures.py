@@ -1,0 +1,92 @@
+import csv
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ase.build import bulk
+
+from aimd_flows.analysis.snapshot import MOST_ATOMS_SHOWN, snapshot
+from aimd_flows.flows.tables import read_table
+from aimd_flows.ladder.diagram import phase_diagram
+from aimd_flows.ladder.judging import verdict_records
+from aimd_flows.ladder.table import lines_in
+from aimd_flows.store.transitions import Study
+from aimd_flows.structures import p4_liquid
+from aimd_flows.views.figures import phases
+from aimd_flows.views.figures.along import along_ladders
+from aimd_flows.views.figures.drawing import rendered
+from aimd_flows.views.methods import methods_paragraph
+
+TABLE = Path(__file__).parents[1] / "data" / "phosphorus-densities.csv"
+
+
+@pytest.fixture(scope="module")
+def study():
+    lines = lines_in(read_table(TABLE, print))
+    return Study(lines, verdict_records(lines, {}), phase_diagram(lines))
+
+
+def test_an_equation_of_state_has_both_legs_and_the_bracket(study):
+    figure = next(along_ladders(study, {}, ["P"]))
+    rows = list(csv.DictReader(io.StringIO(figure.csv())))
+
+    def points(series):
+        own = (row for row in rows if row["series"] == series)
+        return [(float(row["pressure_GPa"]), float(row["density_g_cm3"])) for row in own]
+
+    assert points("2500 K, up") == [(0.5, 0.86), (1, 1.11), (1.5, 1.28), (2, 1.43), (2, 1.88)]
+    assert points("2500 K, down")[-3:] == [(1.5, 1.66), (1, 1.28), (0.5, 0.81)]
+    assert set(points("2500 K, published")) == {*points("2500 K, up"), *points("2500 K, down")}
+    (span,) = (span for span in figure.spans if "2500 K" in span.label)
+    assert 1.5 <= span.start <= span.end == 2
+    assert "published" not in next(along_ladders(study, {}, ["As"])).csv()
+
+
+def test_the_phase_diagram_of_the_published_table_meets_the_published_limits(study):
+    figure = phases.phase_diagram(study, ["P"])
+    places = {x.label: set(zip(x.x, x.y, strict=True)) for x in figure.panels[0].traces}
+    ours = places["first-order: stability limit"]
+    assert len(ours) == 3 and ours < places["published limit of stability"]
+    assert {"critical point", "experiment"} <= places.keys()
+    figure.panels[0].traces[0].label = r"_$\no such command$"
+    assert rendered(figure, ["pdf"])["pdf"].startswith(b"%PDF")
+
+
+def test_a_snapshot_keeps_molecules_whole_across_the_faces():
+    atoms = p4_liquid(64, 1.56, "fcc", np.random.default_rng(0))
+    atoms.positions += 1.7
+    found = snapshot(atoms, {})
+    assert (set(found["molecule"]), set(found["coordination"])) == ({"P4"}, {3})
+    places = np.array(found["positions_A"])
+    ends = places[found["bond_atoms"]] + found["bond_vectors_A"]
+    assert np.linalg.norm(ends[:, None] - places, axis=-1).min(axis=1).max() < 0.03
+
+
+def test_a_large_snapshot_is_cut_after_its_bonds_are_counted():
+    found = snapshot(bulk("C", cubic=True).repeat(6), {})
+    assert found["coordination"] == [4] * MOST_ATOMS_SHOWN
+    assert set(found["molecule"]) == {"larger cluster"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "phrases"),
+    [
+        (
+            ["engine={name: cpmd, method: cp, cutoff: 25 Ry}", "dynamics.timestep=5 a.u."],
+            ["Car-Parrinello", "25 Ry", "1000 a.u.", "0.1209 fs", "basis of 35 Ry"],
+        ),
+        (
+            ["engine.electronic_temperature=300 K", "ladders.0.pressure=[1 GPa, 2 GPa, 3 GPa]"]
+            + ["ladders.0.search=true"],
+            ["Fermi-Dirac distribution at 300 K", "from 1 to 3 GPa", "to 0.25 GPa", "walk back"],
+        ),
+        (
+            ["engine={name: lammps, potential: lcbop}", "structure.builder=carbon-liquid"],
+            ["classical", "LCBOP", "4 atoms (C)"],
+        ),
+    ],
+)
+def test_the_methods_follow_the_settings(load, changes, phrases):
+    text = methods_paragraph({"spec": load(*changes).model_dump()}, [])
+    assert [phrase for phrase in phrases if phrase not in text] == []
