@@ -96,3 +96,4 @@ def main() -> None:
     finally:
         if connection := sys.modules.get("aimd_flows.store.connection"):
             connection.spare_the_wait_at_exit()
+        gc.freeze()  # nothing need be collected on the way out

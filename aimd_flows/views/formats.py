@@ -4,10 +4,13 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-_MOST_INDENTED_ROWS = 500
+from pydantic_core import to_json
+
+_OTHER_LETTERS = re.compile(r"[^\x00-\x7f]+")
 
 
 def duration(seconds: float) -> str:
@@ -38,17 +41,25 @@ def compact_json(content: Any) -> str:
 
 
 def as_json_rows(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Indented while a person might read it, and beyond that with a line for each row."""
-    if len(rows) <= _MOST_INDENTED_ROWS:
-        return as_json(rows)
-    return "[\n" + ",\n".join(map(compact_json, rows)) + "\n]"
+    """As `as_json` gives them, but many times faster. Rows hold only plain values."""
+    text = to_json(rows, indent=2, inf_nan_mode="null")
+    return text.decode() if text.isascii() else _OTHER_LETTERS.sub(_escaped, text.decode())
+
+
+def _escaped(letters: re.Match) -> str:
+    return json.dumps(letters[0])[1:-1]
 
 
 def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
-    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+    for row in rows:
+        cells = (row[column] for column in columns)
+        # Only finite numbers give zero here. The test spares a call for most cells.
+        writer.writerow(
+            [x if x is None or type(x) is float and x - x == 0 else _cell(x) for x in cells]
+        )
     return text.getvalue()
 
 
