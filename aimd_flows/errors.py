@@ -11,3 +11,11 @@ class RunError(RuntimeError):
 
 class Interrupted(Exception):
     """The work in hand was asked to stop, and can be resumed."""
+
+
+class Setback(RunError):
+    """A failure whose cause lies outside the calculation, and may pass."""
+
+
+class Superseded(Exception):
+    """Another worker has taken over the rung, so this one may write nothing more."""

@@ -47,6 +47,7 @@ class Program:
             [sys.executable, "-m", "aimd_flows", *map(str, arguments)],
             env=self.environment | variables,
             cwd=self.folder,
+            stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,

@@ -14,8 +14,10 @@ from aimd_flows.cli import (
     campaigns,
     elsewhere,
     export,
+    queue,
     reading,
     showing,
+    tending,
     transitions,
     upkeep,
 )
@@ -32,6 +34,9 @@ app = typer.Typer(
 )
 for command in (campaigns.run, campaigns.check, campaigns.submit, campaigns.work):
     app.command()(command)
+app.command()(queue.queue)
+for upkeep_command in (tending.stop, tending.extend, tending.retry, tending.remove):
+    app.command()(upkeep_command)
 app.command()(reading.status)
 app.command()(reading.query)
 for verdicts in (transitions.transitions, transitions.phase_diagram, transitions.decisions):

@@ -1,5 +1,6 @@
 """`run`, and its parts: `check`, `submit` and `work`."""
 
+import math
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,10 +13,13 @@ from aimd_flows.cli.options import (
     SpecArgument,
     WorkersOption,
     note,
+    quantity,
 )
 
 if TYPE_CHECKING:
     from aimd_flows.flows.plan import Plan
+
+_BATCH_IDLE_SECONDS = 60.0
 
 
 def run(
@@ -31,13 +35,14 @@ def run(
 
     from aimd_flows.cli.session import Session
     from aimd_flows.engines.registry import engine_class
+    from aimd_flows.flows.supervisor import Shift
 
     engine_class(plan.spec.engine["name"]).installation()
     if plan.spec.prepare:
         engine_class(plan.spec.prepare.engine["name"]).installation()
     session = Session(home)
     session.submit(plan)
-    session.work([plan.spec.id], plan.workers, plan.resources, as_json)
+    session.work([plan.spec.id], Shift(plan.workers, plan.resources), as_json)
 
 
 def check(
@@ -75,26 +80,38 @@ def work(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this one.")] = None,
     workers: WorkersOption = 1,
     memory: MemoryOption = None,
+    wall_time: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Hand rungs back before this, as in 24h.")
+    ] = None,
+    batch: Annotated[
+        bool, typer.Option("--batch", help="Undo no stop, and leave when idle for a minute.")
+    ] = False,
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
     """Run submitted campaigns until nothing is left."""
     from aimd_flows.cli.session import Session
     from aimd_flows.flows import machine
+    from aimd_flows.flows.supervisor import Shift
+    from aimd_flows.spec.units import WALL_TIME
 
     if workers > machine.cores():
         note(f"Using {machine.cores()} of the {workers} workers: there are no more cores.")
         workers = machine.cores()
-    resources = machine.share(workers, memory)
-    machine.checkpoint_seconds()  # refuses a mistyped setting now, not in a worker
+    wall_seconds = quantity("--wall-time", wall_time, WALL_TIME) or math.inf
+    idle_seconds = _BATCH_IDLE_SECONDS if batch else math.inf
+    shift = Shift(workers, machine.share(workers, memory), wall_seconds, idle_seconds)
+    machine.check_settings()
     session = Session(home)
     campaign_ids = session.unfinished() if name is None else [session.store.campaign(name)["_id"]]
     if not campaign_ids:
         note("Nothing is waiting. Queue a campaign with `aimd-flows submit`.")
-    session.work(campaign_ids, workers, resources, as_json)
+    for campaign_id in () if batch else campaign_ids:
+        session.resume(campaign_id)
+    session.work(campaign_ids, shift, as_json)
 
 
 def _plan(spec: str, overrides: list[str] | None, workers: int, memory: str | None) -> "Plan":
-    from aimd_flows.flows.plan import load_spec, make_plan
+    from aimd_flows.flows.plan import plan_file
 
-    return make_plan(load_spec(spec, overrides or ()), workers, memory)
+    return plan_file(spec, overrides or (), workers, memory)

@@ -1,12 +1,15 @@
-"""`cpmd-inputs` and `import`, for CPMD on another machine."""
+"""`cpmd-inputs` and `import`, for work on another machine."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from aimd_flows.cli.options import HomeOption, JsonOption, SetOption, SpecArgument, note
 from aimd_flows.errors import InputError
+
+if TYPE_CHECKING:
+    from aimd_flows.store.documents import Store
 
 
 def cpmd_inputs(
@@ -30,7 +33,7 @@ def cpmd_inputs(
 
 
 def import_(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR|ARCHIVE")],
     name: Annotated[
         str | None, typer.Option(metavar="TEXT", help="For the campaign. Default: its own.")
     ] = None,
@@ -44,7 +47,7 @@ def import_(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Read a folder from `cpmd-inputs`, or any CPMD MD folder."""
+    """Read an archive from `export`, a folder from `cpmd-inputs`, or any CPMD MD folder."""
     from aimd_flows.flows.importing import Import
     from aimd_flows.spec.units import Duration
     from aimd_flows.store.connection import open_store
@@ -55,7 +58,26 @@ def import_(
         discarded = None if equilibration is None else Duration.parse(equilibration)
     except InputError as error:
         raise InputError(f"--equilibration: {error}") from None
-    found = Import(folder, name, md_input, discarded)
-    store = open_store(home)
-    rows = [rung_row(rung) for rung in store.rungs({"campaign": found.into(store, note)})]
+    if folder.is_file():
+        if md_input or equilibration:
+            raise InputError("--input and --equilibration: an archive's campaign fixes both.")
+        store, name = _import_archive(folder, name, home)
+    else:
+        found, store = Import(folder, name, md_input, discarded), open_store(home)
+        name = found.into(store, note)
+    rows = [rung_row(rung) for rung in store.rungs({"campaign": name})]
     print(formats.as_json(rows) if as_json else terminal.results_tables(rows))
+
+
+def _import_archive(path: Path, name: str | None, home: Path | None) -> tuple["Store", str]:
+    from aimd_flows.cli.session import Session
+    from aimd_flows.flows.rebuilding import rebuild
+    from aimd_flows.flows.submit import campaigns_lock
+    from aimd_flows.store.archive import unpack_archive
+
+    session = Session(home)
+    with campaigns_lock(session.home):
+        spec = unpack_archive(session.store, path, name)
+        note("Unpacked. If what follows is cut short, `aimd-flows database rebuild` finishes it.")
+        rebuild(session.store, session.launchpad, spec.id, note)
+    return session.store, spec.name

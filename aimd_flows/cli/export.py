@@ -1,4 +1,4 @@
-"""`export`: a curve as CSV, or a trajectory as extended XYZ."""
+"""`export`: a curve as CSV, a trajectory as extended XYZ, or an archive."""
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -24,20 +24,25 @@ def export(
         str | None, typer.Option(metavar="NAME", help="As CSV. `analyze` lists the names.")
     ] = None,
     trajectory: Annotated[bool, typer.Option("--trajectory", help="As extended XYZ.")] = False,
+    archive: Annotated[
+        bool, typer.Option("--archive", help="A whole --campaign, as a ZIP file for `import`.")
+    ] = False,
     output: Annotated[
         Path | None,
         typer.Option("-o", "--output", metavar="FILE", help="A new file. Default: print it."),
     ] = None,
     home: HomeOption = None,
 ) -> None:
-    """Write a curve as CSV, or a trajectory as extended XYZ."""
+    """Write a curve as CSV, a trajectory as extended XYZ, or an archive."""
     from ase.io.extxyz import write_extxyz
 
     from aimd_flows.analysis.options import Options
     from aimd_flows.views import formats
 
-    if (curve is not None) == trajectory:
-        raise InputError("Give either --curve NAME, as in --curve rdf, or --trajectory.")
+    if (curve is not None) + trajectory + archive != 1:
+        raise InputError("Give either --curve NAME, as in --curve rdf, --trajectory or --archive.")
+    if archive:
+        return _archive(request, output, home)
     if request.campaign is not None and (request.levels or request.options() != Options()):
         raise InputError("A campaign's stored curves are exported. Change them with `analyze`.")
     if trajectory and request.equilibration:
@@ -51,13 +56,26 @@ def export(
             file.write(formats.as_csv(columns, (dict.fromkeys(columns) | row for row in rows)))
 
 
+def _archive(request: Request, output: Path | None, home: Path | None) -> None:
+    from aimd_flows.store.archive import write_archive
+    from aimd_flows.store.connection import open_store
+
+    if request.campaign is None or request.rung:
+        raise InputError("--archive: it holds one whole campaign. Give --campaign, and no --rung.")
+    store = open_store(home)
+    path = output or Path(f"{store.campaign(request.campaign)['_id']}.zip")
+    with _writing(path, binary=True) as file:
+        write_archive(store, request.campaign, file)
+    print(path)
+
+
 @contextmanager
-def _writing(path: Path | None) -> Iterator[IO[str]]:
+def _writing(path: Path | None, binary: bool = False) -> Iterator[IO[Any]]:
     if path is None:
         yield sys.stdout
         return
     try:
-        file = path.open("x", encoding="utf-8")
+        file = path.open("xb") if binary else path.open("x", encoding="utf-8")
     except OSError as error:
         raise InputError(f"-o: {path}: {error.strerror}. Name a new file.") from None
     try:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rich.console import Console
@@ -11,31 +11,33 @@ from rich.text import Text
 
 from aimd_flows.cli.options import note
 from aimd_flows.cli.plan_report import estimate_line
-from aimd_flows.engines.protocol import Resources
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.flows import supervisor
+from aimd_flows.flows.batch import Queue
+from aimd_flows.flows.feeding import feed
 from aimd_flows.flows.launchpad import open_launchpad, write_launchpad_file
 from aimd_flows.flows.plan import Plan
-from aimd_flows.flows.submit import submit
+from aimd_flows.flows.submit import resume, submit
+from aimd_flows.flows.watching import Watch
+from aimd_flows.store import listing
 from aimd_flows.store.connection import connect
 from aimd_flows.store.decisions import decisions, undecided
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import Home
-from aimd_flows.store.rows import rung_row
 from aimd_flows.views import formats, terminal
 
-_LOG_SECONDS = 30.0
+_LOG_SECONDS, _PATIENCE_SECONDS = 30.0, 10.0
 
 
 class Session:
     def __init__(self, home: Path | None) -> None:
         self.home = Home.locate(home)
-        connection = connect(self.home)
-        self.store = Store(connection.database, self.home)
-        self.launchpad = open_launchpad(connection)
-        if connection.embedded:  # an outside server's password is written only on request
-            write_launchpad_file(connection, self.home)
+        self.connection = connect(self.home, patience_seconds=_PATIENCE_SECONDS)
+        self.store = Store(self.connection.database, self.home)
+        self.launchpad = open_launchpad(self.connection)
+        if self.connection.embedded:  # an outside server's password is written only on request
+            write_launchpad_file(self.connection, self.home)
 
     def submit(self, plan: Plan) -> None:
         if submit(plan, self.store, self.launchpad):
@@ -45,58 +47,91 @@ class Session:
         for warning in plan.warnings:
             note(warning)
 
+    def resume(self, campaign_id: str) -> None:
+        self._refuse_imported([campaign_id])
+        resume(self.store, self.launchpad, campaign_id, failed_too=False)
+
     def unfinished(self) -> list[str]:
         """Campaigns with a rung that could run, and whose files can be reached from here."""
-        rungs = self.store.rungs({"campaign_id": {"$nin": self.store.imported_ids()}})
+        fields = ["campaign_id", "state", "plan.key", "plan.parent", "plan.role"]
+        rungs = self.store.rungs({"campaign_id": {"$nin": self.store.imported_ids()}}, fields)
         done = {
             (rung["campaign_id"], rung["plan"]["key"]) for rung in rungs if _is(rung, "completed")
         }
+        unsteered = undecided(self.store, rungs)
         open_ids = {
             rung["campaign_id"]
             for rung in rungs
-            if not _is(rung, "completed", "failed")
-            and (
-                not rung["plan"]["parent"] or (rung["campaign_id"], rung["plan"]["parent"]) in done
-            )
+            if not _is(rung, "completed", "failed") or rung["_id"] in unsteered
+            if not rung["plan"]["parent"] or (rung["campaign_id"], rung["plan"]["parent"]) in done
         }
-        open_ids |= undecided(self.store, rungs)
-        reachable = self.store.homes_of(sorted(open_ids))
-        for campaign_id in sorted(open_ids - reachable.keys()):
+        for campaign_id in sorted(stopped := self.store.stopped(open_ids)):
+            note(f"Skipping {campaign_id}, which is stopped. Name it to resume it.")
+        reachable = self.store.homes_of(sorted(open_ids - stopped))
+        for campaign_id in sorted(open_ids - stopped - reachable.keys()):
             note(f"Skipping {campaign_id}: its files are not in {self.home.path}.")
         return list(reachable)
 
-    def work(self, ids: list[str], workers: int, resources: Resources, as_json: bool) -> None:
-        """Work on these campaigns, print their results, and raise if any rung is not complete."""
-        if imported := set(ids) & set(self.store.imported_ids()):
-            raise InputError(f"{min(imported)} was imported. Carry it on there, and import again.")
-        homes = {campaign_id: self.store.home_of(campaign_id) for campaign_id in ids}
+    def work(self, ids: list[str], shift: supervisor.Shift, as_json: bool) -> None:
+        """Work on these campaigns, print their results, and raise if a rung is held up."""
+        watch = self._watch(ids)
         for name in self.store.engines_of(ids):
             engine_class(name).installation()
-
-        def rungs() -> list[Document]:
-            return self.store.rungs({"campaign_id": {"$in": ids}})
-
         try:
-            if ids:
-                with _progress_display(rungs) as show:
-                    supervisor.work(self.store, self.launchpad, homes, workers, resources, show)
+            with _progress_display() as show:
+                to_the_end = not ids or supervisor.work(watch, shift, show)
         except KeyboardInterrupt:
             note("Interrupted. The same command resumes from the last checkpoint.")
             raise
-        final = rungs()
-        rows = [rung_row(rung) for rung in final]
-        print(formats.as_json(rows) if as_json else terminal.results_tables(rows), flush=True)
-        if left := [rung for rung in final if not _is(rung, "completed")]:
-            failures = "".join(
-                f"\n{homes[rung['campaign_id']].rung_path(rung['_id'])}: {rung['error']}"
+        if to_the_end:
+            self._report(watch, as_json)
+        else:
+            note("Time is up, or there is nothing for this job to do. Its rungs are handed back.")
+            if as_json:
+                print(formats.as_json_rows(self._rows(watch)))
+
+    def feed(self, campaign_id: str, queue: Queue, jobs: int, workers: int, as_json: bool) -> None:
+        watch = self._watch([campaign_id])
+        try:
+            with _progress_display() as show:
+                feed(watch, queue, jobs, workers, show)
+        except KeyboardInterrupt:
+            note("Interrupted. Its jobs run on: repeat this command to feed them, or use `stop`.")
+            raise
+        self._report(watch, as_json)
+
+    def _refuse_imported(self, ids: list[str]) -> None:
+        if imported := set(ids) & set(self.store.imported_ids()):
+            raise InputError(f"{min(imported)} was imported. Carry it on there, and import again.")
+
+    def _watch(self, ids: list[str]) -> Watch:
+        self._refuse_imported(ids)
+        homes = {campaign_id: self.store.home_of(campaign_id) for campaign_id in ids}
+        return Watch(self.connection, self.store, self.launchpad, homes, note)
+
+    def _rows(self, watch: Watch) -> list[Document]:
+        return listing.rows(self.store, {"campaign_id": {"$in": list(watch.homes)}})
+
+    def _report(self, watch: Watch, as_json: bool) -> None:
+        rows, homes = self._rows(watch), watch.homes
+        print(formats.as_json_rows(rows) if as_json else terminal.results_tables(rows), flush=True)
+        unfinished = {"campaign_id": {"$in": list(homes)}, "state": {"$ne": "completed"}}
+        left, stopped = self.store.rungs(unfinished), self.store.stopped(homes)
+        if left:
+            reasons = [f"{campaign_id} was stopped." for campaign_id in sorted(stopped)]
+            reasons += [
+                f"{homes[rung['campaign_id']].rung_path(rung['_id'])}: {rung['error']}"
                 for rung in left
                 if _is(rung, "failed")
+            ]
+            advice = (
+                "`retry` tries failed rungs again, with changed settings if need be. The workers' "
+                f"output is in {self.home.path / 'logs'}."
             )
+            lines = reasons or ["See with `lpad` whether FireWorks holds them back."]
+            lines += [advice] * (len(reasons) > len(stopped))
             raise RunError(
-                f"{len(left)} of {len(final)} rungs did not complete."
-                + (failures or " See with `lpad` whether FireWorks holds them back.")
-                + "\n`run` or `submit` tries failed rungs again from their checkpoints. "
-                f"The workers' output is in {self.home.path / 'logs'}."
+                "\n".join([f"{len(left)} of {len(rows)} rungs did not complete.", *lines])
             )
         for home_id, home in homes.items():
             for end in decisions(self.store, campaign_id=home_id, rung=None):
@@ -109,24 +144,24 @@ def _is(rung: Document, *states: str) -> bool:
 
 
 @contextmanager
-def _progress_display(rungs: Callable[[], list[Document]]) -> Iterator[Callable[[], None]]:
+def _progress_display() -> Iterator[Callable[[list[Document]], None]]:
     """Redrawn in place on a terminal. Elsewhere, printed when a rung changes and now and then."""
     console = Console(stderr=True)
     if console.is_terminal:
         with Live(console=console, auto_refresh=False, redirect_stdout=False) as live:
-            yield lambda: live.update(
-                Text("\n".join(terminal.progress_lines(rungs()))), refresh=True
+            yield lambda rungs: live.update(
+                Text("\n".join(terminal.progress_lines(rungs))), refresh=True
             )
         return
     last_states: list[str] = []
     next_line = 0.0
 
-    def log() -> None:
+    def log(rungs: list[Document]) -> None:
         nonlocal last_states, next_line
-        now = rungs()
-        states = [rung["state"] for rung in now]
+        states = [rung["state"] for rung in rungs]
         if states != last_states or time.monotonic() > next_line:
-            note("\n".join(terminal.progress_lines(now)))
+            with suppress(OSError):  # a log on a full disk
+                note("\n".join(terminal.progress_lines(rungs)))
             last_states, next_line = states, time.monotonic() + _LOG_SECONDS
 
     yield log

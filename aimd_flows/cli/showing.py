@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from aimd_flows.cli.options import HomeOption, note
+from aimd_flows.cli.options import HomeOption, NameArgument, note
 
 
 def dashboard(
@@ -29,7 +29,7 @@ def dashboard(
 
 
 def report(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="A campaign.")],
+    name: NameArgument,
     output: Annotated[
         Path | None,
         typer.Option("-o", "--output", metavar="PATH", help="An .html file, or a folder for it."),

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from aimd_flows.cli.options import HomeOption, JsonOption, note
+from aimd_flows.cli.options import HomeOption, JsonOption, NameArgument, note
 from aimd_flows.errors import InputError
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def phase_diagram(
 
 
 def decisions(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="A campaign.")],
+    name: NameArgument,
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:

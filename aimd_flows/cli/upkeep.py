@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from aimd_flows.cli.options import HomeOption, JsonOption
+from aimd_flows.cli.options import HomeOption, JsonOption, note
 from aimd_flows.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from aimd_flows.store.home import Home
 
-database = typer.Typer(help="Use FireWorks' own tools, or stop the server.", no_args_is_help=True)
+database = typer.Typer(
+    help="Rebuild it, stop the server, or use FireWorks' tools.", no_args_is_help=True
+)
 
 
 @database.command()
@@ -29,6 +31,26 @@ def launchpad(home: HomeOption = None) -> None:
     connection = connect(located)
     open_launchpad(connection)
     print(write_launchpad_file(connection, located))
+
+
+@database.command()
+def rebuild(home: HomeOption = None) -> None:
+    """Add to the database all that the run folders hold and it lacks."""
+    from aimd_flows.cli.session import Session
+    from aimd_flows.flows import rebuilding
+    from aimd_flows.flows.submit import campaigns_lock
+
+    session, faults = Session(home), 0
+    for campaign_id in (found := session.home.campaign_ids()):
+        try:
+            with campaigns_lock(session.home):
+                faults += rebuilding.rebuild(session.store, session.launchpad, campaign_id, note)
+        except (InputError, RunError) as error:
+            faults += 1
+            note(f"{campaign_id}: {error}")
+    if faults:
+        raise RunError(f"{faults} folder(s) could not be read, as said above. The rest is in.")
+    note(f"The database holds all of the {len(found)} campaign(s) in {session.home.path}.")
 
 
 @database.command()

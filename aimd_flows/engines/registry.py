@@ -1,12 +1,16 @@
 """Engines by name. Each is imported only when a campaign uses it."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 
 if TYPE_CHECKING:
+    from ase import Atoms
+
     from aimd_flows.engines.protocol import Engine
 
 DFT, CLASSICAL = "DFT", "classical"
@@ -26,3 +30,17 @@ def engine_class(name: str) -> type["Engine"]:
 
 def theory_of(name: str) -> str:
     return ENGINES[name][1]
+
+
+def name_in(block: Mapping[str, Any], default: str = DEFAULT_ENGINE) -> str:
+    """The engine that an `engine` block names."""
+    name = str(block.get("name") or default).strip().lower()
+    engine_class(name)
+    return name
+
+
+def resolve_block(
+    block: Mapping[str, Any], atoms: "Atoms", beside: Path, default: str = DEFAULT_ENGINE
+) -> dict[str, Any]:
+    name, keys = name_in(block, default), {k: v for k, v in block.items() if k != "name"}
+    return {"name": name} | engine_class(name).resolve(keys, atoms, beside)

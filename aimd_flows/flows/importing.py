@@ -7,7 +7,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
 from aimd_flows import __version__
 from aimd_flows.engines.cpmd import by_hand
@@ -18,17 +17,16 @@ from aimd_flows.flows.described import describe_run
 from aimd_flows.flows.plan import Plan
 from aimd_flows.flows.preparing import prepared_atoms
 from aimd_flows.flows.start import outline
+from aimd_flows.flows.submit import campaigns_lock
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import checked_name
 from aimd_flows.spec.rungs import Rung, plan_rungs
 from aimd_flows.spec.units import Duration
-from aimd_flows.store.analyses import store_first_analysis
+from aimd_flows.store.concluding import conclude
 from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.store.home import RUNG_FILE, read_json, write_json
+from aimd_flows.store.home import CAMPAIGN_FILE, RUNG_FILE, read_json, write_json
 from aimd_flows.store.rung_folder import RungFolder
-from aimd_flows.store.summary import store_summary
 
-_CAMPAIGN_FILE = "campaign.json"
 _RESULT_FILES = ("ENERGIES", "*TRAJECTORY", "STRESS", "CELL", "levels-*.out", "pulay-*.out")
 
 
@@ -46,7 +44,7 @@ def write_inputs(plan: Plan, folder: Path) -> None:
     shutil.rmtree(draft, ignore_errors=True)
     try:
         by_hand.write_folder(spec, plan.rungs, lambda rung: prepared_atoms(spec, rung), draft)
-        write_json(draft / _CAMPAIGN_FILE, {"spec": spec.model_dump()})
+        write_json(draft / CAMPAIGN_FILE, {"spec": spec.model_dump()})
         folder.mkdir(exist_ok=True)
         for path in draft.iterdir():
             shutil.move(path, folder / path.name)
@@ -61,10 +59,10 @@ class Import:
         self, folder: Path, name: str | None, md_input: Path | None, equilibration: Duration | None
     ) -> None:
         if not folder.is_dir():
-            raise InputError(f"{folder}: there is no such folder.")
+            raise InputError(f"{folder}: there is no such folder or archive.")
         self._named = name is not None
         self._runs: dict[str, list[FinishedRun]] = {}
-        if (folder / _CAMPAIGN_FILE).is_file():
+        if (folder / CAMPAIGN_FILE).is_file():
             if md_input or equilibration:
                 raise InputError("--input and --equilibration: this folder's campaign fixes both.")
             self.spec = self._read_campaign(folder)
@@ -79,12 +77,12 @@ class Import:
 
     def _read_campaign(self, folder: Path) -> CampaignSpec:
         try:
-            spec = CampaignSpec.model_validate(read_json(folder / _CAMPAIGN_FILE)["spec"])
+            spec = CampaignSpec.model_validate(read_json(folder / CAMPAIGN_FILE)["spec"])
             settings = Settings.model_validate(spec.engine)
         except (KeyError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
-            raise InputError(f"{folder / _CAMPAIGN_FILE} is not from `cpmd-inputs`.") from None
+            raise InputError(f"{folder / CAMPAIGN_FILE} is not from `cpmd-inputs`.") from None
         atoms = outline(spec.structure, spec.structure.density_g_cm3)
         for rung in plan_rungs(spec):
             runs = (read_leg(folder, leg, settings, atoms) for leg in by_hand.legs(spec, rung))
@@ -96,7 +94,7 @@ class Import:
 
     def into(self, store: Store, say: Callable[[str], None]) -> str:
         """Store what is new, and give the campaign's name."""
-        with FileLock(store.home.folder("campaigns") / ".submit.lock"):
+        with campaigns_lock(store.home):
             spec = self._campaign_in(store, say)
             rungs = plan_rungs(spec)
             store.home.folder("campaigns", spec.id)
@@ -108,9 +106,10 @@ class Import:
                         f"{spec.name} already holds {known['steps']} steps of {rung.key}, and this "
                         f"folder only {self._steps(rung)}. Nothing was changed."
                     )
-            write_json(store.home.campaign_file(spec.id), {"spec": spec.model_dump()})
+            content = {"spec": spec.model_dump(), "origin": self._origin}
+            write_json(store.home.campaign_file(spec.id), content)
             store.add_imported_campaign(spec, self._origin)
-            store.add_rungs(spec, rungs, dict.fromkeys((rung.key for rung in rungs), 0.0))
+            store.add_rungs(spec, rungs, {})
             changed = [
                 rung for rung in rungs if rung.key in self._runs and self._store(store, spec, rung)
             ]
@@ -170,18 +169,9 @@ class Import:
         with suppress(FileNotFoundError):
             shutil.rmtree(path)
         draft.path.rename(path)
-        store_first_analysis(store, spec, rung, RungFolder(path))
-        store_summary(store, spec, rung, RungFolder(path), final=True)
-        store.update_rung(
-            identifier,
-            state="completed" if commit.step >= rung.steps else "interrupted",
-            plan=rung.model_dump(),
-            planned_steps=rung.steps,
-            steps=commit.step,
-            frames=commit.frames,
-            provenance=provenance,
-            imported_sha256=digest,
-        )
+        state = "completed" if commit.step >= rung.steps else "interrupted"
+        conclude(store, spec, rung, RungFolder(path), state)
+        store.update_rung(identifier, imported_sha256=digest)
         return True
 
 

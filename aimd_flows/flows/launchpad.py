@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock
 from fireworks import LaunchPad
 
 from aimd_flows.store.connection import Connection
@@ -14,10 +13,13 @@ from aimd_flows.store.home import Home, replacing
 
 
 def open_launchpad(connection: Connection) -> LaunchPad:
-    launchpad = LaunchPad(**_settings(connection), strm_lvl="CRITICAL")
+    patience = 1000 * connection.database.client.options.server_selection_timeout
+    options = {"serverSelectionTimeoutMS": patience}
+    launchpad = LaunchPad(**_settings(connection), mongoclient_kwargs=options, strm_lvl="CRITICAL")
     # What `lpad reset` sets up, without the erasing.
     if launchpad.fw_id_assigner.find_one() is None:
         launchpad.tuneup()
+        launchpad.fireworks.create_index("spec.rung_id")
         counters = {"next_fw_id": 1, "next_launch_id": 1}
         launchpad.fw_id_assigner.update_one({"_id": -1}, {"$setOnInsert": counters}, upsert=True)
     return launchpad
@@ -26,7 +28,7 @@ def open_launchpad(connection: Connection) -> LaunchPad:
 def write_launchpad_file(connection: Connection, home: Home) -> Path:
     """The file for `lpad -l` and `rlaunch -l`. Only its owner can read it."""
     path = home.folder() / "my_launchpad.yaml"
-    with FileLock(home.path / ".launchpad.lock"), replacing(path, mode=0o600) as file:
+    with replacing(path, mode=0o600) as file:
         file.write(yaml.safe_dump(_settings(connection)).encode())
     return path
 

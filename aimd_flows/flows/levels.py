@@ -9,24 +9,21 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.analysis.levels import Levels
-from aimd_flows.engines.registry import DEFAULT_ENGINE, DFT, engine_class, theory_of
+from aimd_flows.engines.registry import DFT, engine_class, name_in, resolve_block, theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.flows import machine
 from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.claims import claiming
 from aimd_flows.store.evaluated import Evaluated
-from aimd_flows.store.locks import rung_lock
 from aimd_flows.store.rung_folder import RungFolder
 
 
 def resolve_engine(block: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
     """An `engine` block, checked, for a program that is installed here."""
-    keys = dict(block)
-    name = str(keys.pop("name", None) or DEFAULT_ENGINE).strip().lower()
-    kind = engine_class(name)
-    if theory_of(name) != DFT:
+    if theory_of(name := name_in(block)) != DFT:
         raise InputError(f"--engine: {name} has no electrons. Choose pyscf or cpmd.")
-    settings = {"name": name} | kind.resolve(keys, atoms, Path.cwd())
-    kind.installation()
+    settings = resolve_block(block, atoms, Path.cwd())
+    engine_class(name).installation()
     return settings
 
 
@@ -49,7 +46,7 @@ def evaluate_rung(
     folder: RungFolder, rung: Rung, engine: dict[str, Any], count: int, say: Callable[[str], None]
 ) -> None:
     """Frames that these settings have evaluated before are not computed again."""
-    with rung_lock(folder.path):
+    with claiming(folder.path):
         steps = [int(frame.info["step"]) for frame in folder.frames(rung.discarded_steps)]
         if not steps:
             raise InputError(f"--levels: {rung.key} has no frames in its production.")

@@ -10,11 +10,12 @@ from aimd_flows.engines.protocol import Resources
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import positive
+from aimd_flows.store.claims import lost_after_seconds
 
 MEMORY_VARIABLE = "AIMD_FLOWS_MEMORY"
 CHECKPOINT_VARIABLE = "AIMD_FLOWS_CHECKPOINT_INTERVAL"
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL")
-_USABLE_SHARE_OF_MEMORY = 0.8
+USABLE_SHARE_OF_MEMORY = 0.8
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -29,11 +30,17 @@ def memory_GB(given: str | None = None) -> float:
     if asked := _setting(units.MEMORY, MEMORY_VARIABLE, given, "--memory"):
         return asked
     limits = [limit for (limit,) in _cgroup_limits("memory.max")]
-    return _USABLE_SHARE_OF_MEMORY * min([psutil.virtual_memory().available, *limits]) / 1e9
+    return USABLE_SHARE_OF_MEMORY * min([psutil.virtual_memory().available, *limits]) / 1e9
 
 
 def checkpoint_seconds() -> float | None:
     return _setting(units.WALL_TIME, CHECKPOINT_VARIABLE)
+
+
+def check_settings() -> None:
+    """Refuses a mistyped variable now, not in a worker."""
+    checkpoint_seconds()
+    lost_after_seconds()
 
 
 def share(workers: int, memory: str | None = None) -> Resources:

@@ -1,21 +1,28 @@
 """Everything that can be known, or refused, before any compute is spent."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from aimd_flows.engines.protocol import Estimate, Resources
-from aimd_flows.engines.registry import DEFAULT_ENGINE, engine_class
+from aimd_flows.engines.registry import engine_class, resolve_block
 from aimd_flows.errors import InputError
 from aimd_flows.flows import machine
 from aimd_flows.flows.preparing import resolve_preparation
 from aimd_flows.flows.start import outline, resolve_structure, starting_atoms
-from aimd_flows.spec.campaign import CampaignSpec
-from aimd_flows.spec.campaign_file import locate_campaign, read_campaign_file
+from aimd_flows.spec.campaign import DENSEST_G_CM3, CampaignSpec
+from aimd_flows.spec.campaign_file import (
+    CampaignFile,
+    campaign_file,
+    campaign_tree,
+    locate_campaign,
+)
 from aimd_flows.spec.resolve import resolve_schedule
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung, plan_rungs, wall_seconds
+from aimd_flows.spec.yaml_text import with_override
 
-# Several times denser than any solid element: a slip of the unit, or of the decimal point.
-_ABSURD_DENSITY_G_CM3 = 100.0
 _ABSURD_COMPRESSION = 2.0
 # Beyond these, a pressure in bar or MPa has probably been typed as GPa, or with a stray sign.
 _USUAL_PRESSURES_GPa = (-10.0, 1000.0)
@@ -29,6 +36,11 @@ class Plan:
     resources: Resources  # of one worker
     estimates: dict[str, Estimate]  # by rung key
     warnings: list[str]
+    source: "Source | None" = None
+
+    @property
+    def seconds_per_step(self) -> dict[str, float]:
+        return {key: estimate.seconds_per_step for key, estimate in self.estimates.items()}
 
     def seconds(self, rung: Rung) -> float:
         return rung.steps * self.estimates[rung.key].seconds_per_step
@@ -44,21 +56,57 @@ class Plan:
         return min(wanted, self.resources.memory_GB)
 
 
-def load_spec(name_or_path: str, overrides: Iterable[str] = ()) -> CampaignSpec:
+class Source(NamedTuple):
+    """A campaign file as it was typed, which is kept so that `--set` can change it later."""
+
+    tree: Any
+    beside: str  # the folder of the files that it names
+
+    def with_overrides(self, overrides: Iterable[str]) -> "Source":
+        return Source(reduce(with_override, overrides, self.tree), self.beside)
+
+    def file(self) -> CampaignFile:
+        return campaign_file(self.tree)
+
+
+def read_source(name_or_path: str) -> Source:
     path = locate_campaign(name_or_path)
-    file = read_campaign_file(path, overrides)
-    structure = resolve_structure(file, path.parent)
+    return Source(campaign_tree(path), str(path.absolute().parent))
+
+
+def load_spec(name_or_path: str, overrides: Iterable[str] = ()) -> CampaignSpec:
+    return resolve_source(read_source(name_or_path).with_overrides(overrides))
+
+
+def plan_file(
+    name_or_path: str, overrides: Iterable[str] = (), workers: int = 1, memory: str | None = None
+) -> Plan:
+    source = read_source(name_or_path).with_overrides(overrides)
+    return replace(make_plan(resolve_source(source), workers, memory), source=source)
+
+
+def resolve_source(
+    source: Source, earlier: tuple[Source, CampaignSpec] | None = None
+) -> CampaignSpec:
+    """A block that reads as it did `earlier` is taken from there: its files may be gone."""
+    file, beside = source.file(), Path(source.beside)
+
+    def block(name: str, resolve: Callable[[], Any]) -> Any:
+        same = earlier and getattr(earlier[0].file(), name) == getattr(file, name)
+        return getattr(earlier[1], name) if earlier and same else resolve()
+
+    structure = block("structure", lambda: resolve_structure(file, beside))
     atoms = outline(structure, structure.density_g_cm3)
-    block = dict(file.engine)
-    name = str(block.pop("name", None) or DEFAULT_ENGINE).strip().lower()
-    engine = engine_class(name)
-    settings = {"name": name} | engine.resolve(block, atoms, path.parent)
+    settings = block("engine", lambda: resolve_block(file.engine, atoms, beside))
+    engine = engine_class(settings["name"])
     timescales = engine(settings, machine.share(1)).timescales(atoms)
     dynamics, ladders = resolve_schedule(file, timescales, structure.density_g_cm3)
     return CampaignSpec(
         **file.model_dump(include={"name", "description", "seed", "replicas"}),
         structure=structure,
-        prepare=resolve_preparation(file.prepare, atoms, path.parent) if file.prepare else None,
+        prepare=block(
+            "prepare", lambda: file.prepare and resolve_preparation(file.prepare, atoms, beside)
+        ),
         engine=settings,
         dynamics=dynamics,
         ladders=ladders,
@@ -71,7 +119,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
     branches = len({rung.key for rung in rungs} - {rung.parent for rung in rungs})
     used = min(workers, branches, machine.cores())
     resources = machine.share(used, memory)
-    machine.checkpoint_seconds()  # refuses a mistyped setting now, not in a worker
+    machine.check_settings()
     engine = engine_class(spec.engine["name"])(spec.engine, resources)
 
     # An NPT rung is costed at the last density that is known above it in the tree.
@@ -151,7 +199,7 @@ def _likely_slips(rungs: list[Rung], densities: dict[str | None, float]) -> list
 
 def _require_sane_density(rung: Rung, density: float, parent_density: float) -> None:
     where = f"density: rung {rung.index} of {rung.ladder!r} is at {density:g} g/cm3"
-    if density > _ABSURD_DENSITY_G_CM3:
+    if density > DENSEST_G_CM3:
         raise InputError(f"{where}, where atoms overlap throughout. Check the number and its unit.")
     if rung.parent and density > _ABSURD_COMPRESSION * parent_density:
         raise InputError(

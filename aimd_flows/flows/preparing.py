@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.engines.protocol import Checkpoint
-from aimd_flows.engines.registry import CLASSICAL, engine_class, theory_of
+from aimd_flows.engines.registry import CLASSICAL, engine_class, name_in, resolve_block, theory_of
 from aimd_flows.errors import InputError, Interrupted
 from aimd_flows.flows import machine
 from aimd_flows.flows.start import draw_first_velocities, starting_atoms
@@ -18,16 +18,13 @@ from aimd_flows.spec.rungs import Conditions, Rung
 
 
 def resolve_preparation(block: PrepareBlock, atoms: Atoms, beside: Path) -> PrepareSpec:
-    keys = dict(block.engine)
-    name = str(keys.pop("name", None) or "lammps").strip().lower()
     try:
-        kind = engine_class(name)
-        if theory_of(name) != CLASSICAL:
+        if theory_of(name := name_in(block.engine, "lammps")) != CLASSICAL:
             raise InputError("engine.name: use lammps. To start with DFT, use dynamics.melt.")
-        settings = {"name": name} | kind.resolve(keys, atoms, beside)
+        settings = resolve_block(block.engine, atoms, beside, name)
     except InputError as error:
         raise InputError(f"prepare.{error}") from None
-    times = kind(settings, machine.share(1)).timescales(atoms)
+    times = engine_class(name)(settings, machine.share(1)).timescales(atoms)
     if not 1 <= (steps := block.duration.steps(times.timestep_fs)) <= MOST_STEPS:
         raise InputError(f"prepare.duration: give 1 to {MOST_STEPS:.0e} steps, as in 20 ps.")
     return PrepareSpec(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from aimd_flows.analysis.statistics import Average
 from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.rungs import Rung
-from aimd_flows.store.averages import Series, production_averages, short_of_target
+from aimd_flows.store.averages import Series, production_averages, short_of_target, until
 
 _GROWTH = 1.25
 
@@ -18,7 +18,7 @@ def prolonged(rung: Rung, dynamics: DynamicsSpec, series: Series, atoms: int) ->
     """
     if not dynamics.target_errors or rung.production_steps >= dynamics.max_production_steps:
         return None
-    averages: Mapping[str, Average] = production_averages(series, rung, atoms)
+    averages: Mapping[str, Average] = production_averages(until(series, rung.steps), rung, atoms)
     if not short_of_target(averages, dynamics.target_errors):
         return None
     steps = min(int(_GROWTH * rung.production_steps) + 1, dynamics.max_production_steps)

@@ -1,65 +1,113 @@
-"""Put back in the queue what a dead or interrupted worker on this host left behind.
+"""Put back in the queue what a dead or interrupted worker left behind, a bounded number of times.
 
-A worker holds a rung's file lock while it has the firework, so a free lock means that it is gone.
-Should that ever be wrong, the lock still keeps the rung to one process at a time.
+A worker claims a rung for as long as it has the firework, so a free claim means that it is gone.
+Should that be wrong, taking the claim has shut it out.
 """
 
-import time
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from socket import gethostname
 from typing import Any
 
 from fireworks import LaunchPad
 
-from aimd_flows.flows.launchpad import fireworks_of, workflows_of
-from aimd_flows.store.documents import Store
+from aimd_flows.errors import InputError, Interrupted, RunError, Superseded
+from aimd_flows.flows.launchpad import fireworks_of
+from aimd_flows.flows.outcomes import fail
+from aimd_flows.flows.workflow import align, clear_stale_lock
+from aimd_flows.store.claims import Claim, claim_if_free, lost_after_seconds
+from aimd_flows.store.documents import Document, Store, now
 from aimd_flows.store.home import Home
-from aimd_flows.store.locks import lock_if_free
+from aimd_flows.store.rung_folder import RungFolder
 
 WORKER_NAME = "aimd-flows"
-# `rlaunch` takes the firework first, and the lock only once it has imported the engine.
-_CHECKOUT_TIME = timedelta(seconds=30)
-# FireWorks holds a workflow's lock for milliseconds.
-_STALE_LOCK_SECONDS = 5.0
+MOST_TRIES = 8  # in a row, with no step saved
+# `rlaunch` takes the firework first, and the claim only once it has imported the engine.
+_CHECKOUT_SECONDS = 30.0
+_LONGEST_DELAY_SECONDS = 3600.0
+TAKEN = ["RESERVED", "RUNNING", "FIZZLED"]
 
 
-def requeue_lost(store: Store, launchpad: LaunchPad, homes: Mapping[str, Home]) -> None:
+def recover(store: Store, launchpad: LaunchPad, homes: Mapping[str, Home]) -> None:
     """`homes` gives the campaigns to look at, by id."""
-    clear_stale_locks(launchpad, homes)
-    store.note_dead_workers()
-    taken = fireworks_of(homes) | {"state": {"$in": ["RESERVED", "RUNNING", "FIZZLED"]}}
-    for candidate in list(launchpad.fireworks.find(taken)):
-        identifier = candidate["spec"]["rung_id"]
-        with lock_if_free(homes[identifier.partition("/")[0]].rung_path(identifier)) as free:
-            firework = free and launchpad.fireworks.find_one(taken | {"_id": candidate["_id"]})
-            if firework and _is_lost(firework, store.rung(identifier)["state"], launchpad):
-                launchpad.rerun_fw(firework["fw_id"])
+    for campaign_id, home in homes.items():
+        clear_stale_lock(launchpad, campaign_id)
+        taken = fireworks_of([campaign_id]) | {"state": {"$in": TAKEN}}
+        failed = store.rungs({"campaign_id": campaign_id, "state": "failed"}, [])
+        taken["$nor"] = [
+            {"state": "FIZZLED", "name": {"$in": [rung["_id"] for rung in failed]}},
+            {"name": {"$in": _heard_from_elsewhere(store, campaign_id)}},
+        ]
+        with suppress(Interrupted, Superseded):
+            for candidate in list(launchpad.fireworks.find(taken, ["name"])):
+                with claim_if_free(home.rung_path(candidate["name"])) as claim:
+                    firework = claim and launchpad.fireworks.find_one(taken | candidate)
+                    if claim and firework and _is_let_go(firework, claim, launchpad):
+                        _requeue(store, launchpad, firework, claim)
+            align(store, launchpad, campaign_id)
 
 
-def _is_lost(firework: dict[str, Any], rung_state: str, launchpad: LaunchPad) -> bool:
-    if firework["state"] == "FIZZLED":
-        return rung_state == "interrupted"
+def _heard_from_elsewhere(store: Store, campaign_id: str) -> list[str]:
+    """These need no look at their claims, which spares the file system when workers are many."""
+    lately = {"$gt": now() - timedelta(seconds=lost_after_seconds()), "$lte": now()}
+    running = {"campaign_id": campaign_id, "state": "running", "updated": lately}
+    return [x["_id"] for x in store.rungs(running | {"worker.host": {"$ne": gethostname()}}, [])]
+
+
+def _is_let_go(firework: dict[str, Any], claim: Claim, launchpad: LaunchPad) -> bool:
+    if firework["state"] == "FIZZLED" or claim.took_over:
+        return True
+    launch = launchpad.launches.find_one({"launch_id": {"$in": firework["launches"][-1:]}})
+    if launch and launch["state"] == "RESERVED":  # by `qlaunch -r`, for a job that is queued
+        return False
+    ours = launch and launch["fworker"]["name"] == WORKER_NAME
+    return bool(ours) or _age_seconds(firework) > _CHECKOUT_SECONDS
+
+
+def _requeue(store: Store, launchpad: LaunchPad, firework: dict[str, Any], claim: Claim) -> None:
+    rung, step = store.rung(firework["name"]), _saved_step(claim)
+    last = rung.get("tries") or {"step": 0, "count": 0}
+    tries = 0 if step != last["step"] else last["count"] + 1
+    if rung["error"] and rung["state"] == "interrupted":  # a setback needs time to pass
+        delay = min(4.0 ** (tries - 1), _LONGEST_DELAY_SECONDS)
+        if tries < MOST_TRIES and _age_seconds(firework) < delay:
+            return
+    if rung["state"] == "failed" or tries >= MOST_TRIES:
+        fail(store, rung["_id"], claim, _reason(rung, firework))
+        _fizzle(launchpad, firework)
+        return
+    changes: Document = {"tries": {"step": step, "count": tries}}
+    if rung["state"] == "running":
+        changes |= {"state": "interrupted", "live": None}
+    store.update_rung(rung["_id"], **changes)
+    align(store, launchpad, rung["campaign_id"], again=[rung["_id"]])
+
+
+def _reason(rung: Document, firework: dict[str, Any]) -> str:
+    if rung["state"] == "failed":
+        return rung["error"]
+    cause = rung["error"] or (
+        "Its worker was lost or stopped each time. It may need more memory, or a wall time in "
+        "which it can take a step. The workers' log may say more."
+    )
+    return f"Given up after {MOST_TRIES} tries in a row that saved no step. {cause}"
+
+
+def _fizzle(launchpad: LaunchPad, firework: dict[str, Any]) -> None:
+    fizzled = {"$set": {"state": "FIZZLED"}}
+    launchpad.launches.update_many({"launch_id": {"$in": firework["launches"]}}, fizzled)
+    launchpad.fireworks.update_one({"_id": firework["_id"]}, fizzled)
+
+
+def _saved_step(claim: Claim) -> int:
+    try:
+        return RungFolder(claim.path).last_commit().step
+    except (InputError, RunError):  # the next launch will say so
+        return 0
+
+
+def _age_seconds(firework: dict[str, Any]) -> float:
     updated = firework["updated_on"]
     updated = datetime.fromisoformat(updated) if isinstance(updated, str) else updated
-    overdue = datetime.now(UTC) - updated.replace(tzinfo=UTC) > _CHECKOUT_TIME
-    if not firework["launches"]:
-        return overdue
-    launch = launchpad.launches.find_one({"launch_id": firework["launches"][-1]})
-    if launch["state"] == "RESERVED" or launch["host"] != gethostname():
-        return False  # in a batch queue, or out of our sight
-    return overdue or launch["fworker"]["name"] == WORKER_NAME or rung_state == "interrupted"
-
-
-def clear_stale_locks(launchpad: LaunchPad, campaign_ids: Collection[str]) -> None:
-    """Free workflows whose lock a killed process still holds, and finish its update."""
-    for workflow in list(launchpad.workflows.find(workflows_of(campaign_ids) | {"locked": True})):
-        unchanged = {"_id": workflow["_id"], "locked": True, "updated_on": workflow["updated_on"]}
-        deadline = time.monotonic() + _STALE_LOCK_SECONDS
-        while launchpad.workflows.count_documents(unchanged):
-            if time.monotonic() > deadline:
-                launchpad.workflows.update_one(unchanged, {"$unset": {"locked": True}})
-                for fw_id in sorted(workflow["nodes"]):
-                    launchpad._refresh_wf(fw_id)  # as `lpad admin refresh` does
-                break
-            time.sleep(0.05)
+    return (now() - updated.replace(tzinfo=UTC)).total_seconds()

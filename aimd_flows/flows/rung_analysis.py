@@ -1,6 +1,7 @@
 """Analyse stored rungs again, here or as FireWorks tasks."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 from aimd_flows.analysis.options import Options
@@ -10,7 +11,9 @@ from aimd_flows.flows import levels
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.analyses import store_analysis
+from aimd_flows.store.claims import claim_if_free
 from aimd_flows.store.documents import Document, Store, rung_id
+from aimd_flows.store.rung_file import update_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.store.summary import store_summary
 
@@ -33,7 +36,7 @@ def engine_for(store: Store, document: Document, block: Mapping[str, Any] | None
         return levels.resolve_engine(
             block, RungFolder(store.folder_of(document)).checkpoint().atoms
         )
-    own = campaign["spec"]["engine"]
+    own = Rung(**document["plan"]).own_spec(CampaignSpec(**campaign["spec"])).engine
     if "origin" in campaign and "scf_tolerance" not in own:
         raise InputError("--engine: this run was imported. Choose one, as in --engine pyscf.")
     if theory_of(own["name"]) != DFT:
@@ -53,8 +56,12 @@ def reanalyse(
     document = store.rung(identifier)
     spec = CampaignSpec.model_validate(store.campaign(document["campaign"])["spec"])
     rung, folder = Rung.model_validate(document["plan"]), RungFolder(store.folder_of(document))
+    spec = rung.own_spec(spec)
     if engine:
         levels.evaluate_rung(folder, rung, engine, level_frames, say)
     store_analysis(store, spec, rung, folder, options)
+    with claim_if_free(folder.path) as claim:
+        if claim:  # so that they outlast an extension, or the database
+            update_rung_file(claim.path, options=asdict(options))
     if document["state"] == "completed":  # the options may have moved a transition
         store_summary(store, spec, rung, folder, final=True)

@@ -13,6 +13,8 @@ from aimd_flows.engines.cpmd.md_files import stamped
 from aimd_flows.errors import InputError
 from aimd_flows.store.home import CHECKPOINT
 from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.structures.files import require_plausible_count
+from aimd_flows.text_files import plain_copy
 
 
 @dataclass(frozen=True)
@@ -125,9 +127,11 @@ def _read_with_ase(path: Path) -> Iterator[Atoms]:
     count = 0
     try:
         # An absolute path keeps ASE from taking a name for standard input or a database address.
-        for frame in ase.io.iread(path.absolute(), ":", do_not_split_by_at_sign=True):
-            count += 1
-            yield frame
+        with plain_copy(path.absolute()) as plain:
+            require_plausible_count(plain)
+            for frame in ase.io.iread(plain, ":", do_not_split_by_at_sign=True):
+                count += 1
+                yield frame
     except Exception as error:  # ASE has many readers, and each fails in its own way
         reason = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
         if count:
@@ -136,7 +140,7 @@ def _read_with_ase(path: Path) -> Iterator[Atoms]:
                 f"take the frames before it with --frames :{count}."
             ) from None
         raise InputError(
-            f"{path} cannot be read ({reason}). Give a file in UTF-8 that ASE reads, named for "
+            f"{path} cannot be read ({reason}). Give a file that ASE reads, named for "
             "its format, such as .extxyz, .traj or XDATCAR."
         ) from None
     if not count:

@@ -39,7 +39,7 @@ def resolve_structure(file: CampaignFile, beside: Path) -> StructureSpec:
         )
     path = beside / Path(block.file or "").expanduser()
     atoms = geo2_quartz(block.atoms or 0) if block.builder else structures.read_structure(path)
-    if not 2 <= len(atoms) <= MOST_ATOMS:
+    if len(atoms) < 2:
         raise InputError(f"structure.file: give 2 to {MOST_ATOMS} atoms, not {len(atoms)}.")
     momenta = atoms.get_momenta()
     return StructureSpec(

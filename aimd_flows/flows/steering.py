@@ -1,35 +1,34 @@
 """After a rung of a search: decide what follows, and store that. Doing so again adds nothing."""
 
+from pathlib import Path
 from typing import Any
 
 from aimd_flows.ladder.search import Move, decide
 from aimd_flows.ladder.states import State
 from aimd_flows.ladder.tree import final_state
 from aimd_flows.spec.campaign import CampaignSpec, LadderSpec, SearchSpec
-from aimd_flows.spec.rungs import PROLONG, Rung, rung_of
+from aimd_flows.spec.rungs import Rung, in_role, rung_of
 from aimd_flows.store.decisions import add_decision, decisions
-from aimd_flows.store.documents import Document, Store, rung_id
+from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.rung_file import read_rung_file, update_rung_file
 from aimd_flows.store.transitions import judged_row
 
 
-def steer(store: Store, identifier: str) -> str | None:
-    """The id of the rung that follows, or None at the search's end."""
+def steer(store: Store, identifier: str, folder: Path) -> None:
+    """The decision goes into the rung's folder first, and the one that is there stands."""
     document = store.rung(identifier)
     spec = CampaignSpec.model_validate(store.campaign(document["campaign"])["spec"])
-    known = decisions(store, _id=identifier)
-    decision = (
-        known[0] if known else add_decision(store, identifier, _decide(store, spec, document))
-    )
-    if decision["plan"] is None:
-        return None
-    rung = Rung.model_validate(decision["plan"])
-    store.add_searched_rung(spec, rung, document)
-    return rung_id(spec.id, rung.key)
+    if not (known := decisions(store, _id=identifier)):
+        decision = read_rung_file(folder).get("decision") or _decide(store, spec, document)
+        update_rung_file(folder, decision=decision)
+        known = [add_decision(store, identifier, decision | {"campaign_id": spec.id})]
+    if plan := known[0]["plan"]:
+        store.add_searched_rung(spec, Rung.model_validate(plan), document)
 
 
 def _decide(store: Store, spec: CampaignSpec, document: Document) -> dict[str, Any]:
     last = Rung.model_validate(document["plan"])
-    ladder = next(ladder for ladder in spec.ladders if ladder.name == last.ladder)
+    ladder = spec.ladder(last.ladder)
     assert ladder.search is not None
     search: dict[str, Any] = {
         "campaign_id": spec.id,
@@ -70,10 +69,6 @@ def _exhausted(rules: SearchSpec, rungs: int, spent_s: float) -> str | None:
 
 
 def _rung_for(move: Move, spec: CampaignSpec, ladder: LadderSpec, last: Rung) -> Rung:
-    assert ladder.search is not None
     point = ladder.point_at(move.value)
     rung = rung_of(spec, ladder, last.index + 1, point, last.replica, move.parent)
-    changes: dict[str, Any] = {"role": move.role}
-    if move.role == PROLONG:
-        changes |= {"equilibration_steps": 0, "production_steps": ladder.search.prolong_steps}
-    return rung.model_copy(update=changes)
+    return in_role(rung, ladder, move.role)

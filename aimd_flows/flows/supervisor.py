@@ -1,106 +1,130 @@
-"""Keep worker processes going until some campaigns have nothing left to run."""
+"""Keep worker processes going until some campaigns have nothing left to run, or time is up."""
 
+import math
 import os
+import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from socket import gethostname
+from threading import Timer
 
-from fireworks import LaunchPad
+import psutil
 
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.errors import RunError
 from aimd_flows.flows import machine
-from aimd_flows.flows.launchpad import fireworks_of, workflows_of
-from aimd_flows.flows.recovery import requeue_lost
+from aimd_flows.flows.recovery import MOST_TRIES
+from aimd_flows.flows.watching import Outlook, Watch
 from aimd_flows.flows.worker import grace_seconds
-from aimd_flows.store.documents import Store
-from aimd_flows.store.home import HOME_VARIABLE, Home
+from aimd_flows.store.connection import DatabaseError
+from aimd_flows.store.documents import Document
+from aimd_flows.store.home import HOME_VARIABLE
 
 _POLL_SECONDS = 0.5
-_MOST_DEATHS_PER_WORKER = 3
+_MOST_DEATHS_PER_WORKER = MOST_TRIES + 2  # with no progress; a deadly rung fails first
+_MARGIN_SHARE, _LONGEST_MARGIN_SECONDS = 0.25, 300.0
 
 
-def work(
-    store: Store,
-    launchpad: LaunchPad,
-    homes: Mapping[str, Home],
-    workers: int,
-    resources: Resources,
-    on_poll: Callable[[], None],
-) -> None:
-    """Run the campaigns in `homes`. However this ends, no worker outlives it."""
-    log_file = store.home.folder("logs") / f"workers-{gethostname()}.log"
-    processes: list[subprocess.Popen] = []
-    deaths, grace = 0, grace_seconds(store, homes)
+@dataclass(frozen=True)
+class Shift:
+    workers: int
+    resources: Resources  # of each
+    wall_seconds: float = math.inf  # from the start of this process
+    idle_seconds: float = math.inf
+
+
+def work(watch: Watch, shift: Shift, show: Callable[[list[Document]], None]) -> bool:
+    """Say whether it went on until nothing was left. However it ends, no worker outlives it."""
+    crew = _Crew(watch, shift)
     try:
-        while True:
-            began = time.process_time()
-            requeue_lost(store, launchpad, homes)
-            on_poll()
-            if not _work_remains(store, launchpad, homes):
-                return
-            for ended in [process for process in processes if process.poll() is not None]:
-                processes.remove(ended)
-                deaths += 1
-                if deaths >= _MOST_DEATHS_PER_WORKER * workers:
-                    raise RunError(
-                        f"Workers keep dying, the last with status {ended.returncode} (-9 often "
-                        f"means too little memory). Their output is in {log_file}."
-                    )
-            while len(processes) < workers:
-                processes.append(_spawn(store.home, list(homes), resources, log_file))
-            # Watching thousands of rungs must not take a core from the workers.
-            time.sleep(min(max(_POLL_SECONDS, 50 * (time.process_time() - began)), 10.0))
-    except KeyboardInterrupt:
-        _stop(processes, grace)
-        requeue_lost(store, launchpad, homes)
-        raise
+        for outlook in watch.rounds(_POLL_SECONDS):
+            if outlook:
+                show(outlook.rungs)
+            if not crew.carry_on(outlook):
+                return False
+        return True
     finally:
-        _stop(processes, grace)
+        crew.dismiss()
+        with suppress(DatabaseError, OSError):
+            watch.recover()
 
 
-def _work_remains(store: Store, launchpad: LaunchPad, homes: Mapping[str, Home]) -> bool:
-    def in_hand() -> bool:
-        interrupted = store.rungs({"campaign_id": {"$in": list(homes)}, "state": "interrupted"})
-        to_requeue = {"state": "FIZZLED", "name": {"$in": [rung["_id"] for rung in interrupted]}}
-        active = {"state": {"$in": ["READY", "RESERVED", "RUNNING"]}}
-        return bool(
-            launchpad.fireworks.find_one(fireworks_of(homes) | {"$or": [active, to_requeue]})
-        )
+class _Crew:
+    def __init__(self, watch: Watch, shift: Shift) -> None:
+        self._watch, self._shift = watch, shift
+        self._processes: list[subprocess.Popen] = []
+        self._log = watch.store.home.folder("logs") / f"workers-{gethostname()}.log"
+        self._grace = grace_seconds(watch.store, watch.homes)
+        self._deaths, self._progress, self._busy_at = 0, (0, 0), time.monotonic()
+        margin = min(_MARGIN_SHARE * shift.wall_seconds, _LONGEST_MARGIN_SECONDS)
+        left = shift.wall_seconds - max(0.0, time.time() - psutil.Process().create_time())
+        self._last_call = time.monotonic() + left - margin
+        self._end = self._last_call + margin / 2
+        # On a timer, since a round can be held up by the database.
+        self._timer = Timer(min(left - margin, 1e9), self._call_time)
+        self._timer.daemon = True
+        self._timer.start()
 
-    # Between a parent's end and its child becoming ready, only the workflow's lock shows work.
-    changing = workflows_of(homes) | {"locked": True}
-    return in_hand() or bool(launchpad.workflows.count_documents(changing)) or in_hand()
+    def carry_on(self, outlook: Outlook | None) -> bool:
+        """Replace the workers that have died, unless the shift is over."""
+        ended = [process for process in self._processes if process.poll() is not None]
+        self._processes = [process for process in self._processes if process not in ended]
+        if time.monotonic() > self._last_call:
+            return bool(self._processes) and time.monotonic() < self._end
+        if outlook is None:
+            return True
+        if outlook.progress != self._progress:
+            self._deaths, self._progress = 0, outlook.progress
+        self._deaths += len(ended)
+        if self._deaths >= _MOST_DEATHS_PER_WORKER * self._shift.workers:
+            raise RunError(
+                f"Workers keep dying, the last with status {ended[-1].returncode} (-9 often means "
+                f"too little memory). Their output is in {self._log}."
+            )
+        if outlook.ready or any(map(self._is_ours, outlook.rungs)):
+            self._busy_at = time.monotonic()
+        if outlook.ready or outlook.running:
+            with suppress(OSError):  # as on a full disk
+                while len(self._processes) < self._shift.workers:
+                    self._processes.append(self._spawn())
+        return time.monotonic() - self._busy_at < self._shift.idle_seconds
 
+    def dismiss(self) -> None:
+        """Let each finish its step and save a checkpoint, unless Ctrl-C comes again."""
+        self._timer.cancel()
+        deadline = time.monotonic() + self._grace + 1
+        try:
+            for process in self._processes:
+                if process.stdin:
+                    process.stdin.close()
+            while time.monotonic() < deadline and any(p.poll() is None for p in self._processes):
+                time.sleep(0.05)
+        finally:
+            for process in self._processes:
+                process.kill()
+                process.wait()
 
-def _spawn(
-    home: Home, campaign_ids: list[str], resources: Resources, log_file: Path
-) -> subprocess.Popen:
-    settings = machine.worker_environment(resources) | {HOME_VARIABLE: str(home.path)}
-    with log_file.open("ab") as log:
-        return subprocess.Popen(
-            [sys.executable, "-P", "-u", "-m", "aimd_flows.flows.worker", *campaign_ids],
-            stdin=subprocess.PIPE,
-            stdout=log,
-            stderr=log,
-            env=os.environ | settings,
-        )
+    def _call_time(self) -> None:
+        for process in self._processes:
+            process.send_signal(signal.SIGUSR1)
 
+    def _is_ours(self, rung: Document) -> bool:
+        if rung["state"] != "running" or rung["worker"]["host"] != gethostname():
+            return False
+        return any(process.pid == rung["worker"]["pid"] for process in self._processes)
 
-def _stop(processes: list[subprocess.Popen], grace: float) -> None:
-    """Let each finish its step and save a checkpoint, unless Ctrl-C comes again."""
-    deadline = time.monotonic() + grace + 1
-    try:
-        for process in processes:
-            if process.stdin:
-                process.stdin.close()
-        while time.monotonic() < deadline and any(p.poll() is None for p in processes):
-            time.sleep(0.05)
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-        processes.clear()
+    def _spawn(self) -> subprocess.Popen:
+        settings = machine.worker_environment(self._shift.resources)
+        settings[HOME_VARIABLE] = str(self._watch.store.home.path)
+        with self._log.open("ab") as log:
+            return subprocess.Popen(
+                [sys.executable, "-P", "-u", "-m", "aimd_flows.flows.worker", *self._watch.homes],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                env=os.environ | settings,
+            )

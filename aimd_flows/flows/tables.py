@@ -5,6 +5,7 @@ import io
 import math
 import re
 from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,12 @@ from aimd_flows.errors import InputError
 from aimd_flows.ladder.states import QUANTITIES, held_by, key_of, state_from
 from aimd_flows.ladder.table import Entry
 from aimd_flows.spec.blocks import suggestion
+from aimd_flows.spec.campaign import DENSEST_G_CM3
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS
-from aimd_flows.spec.yaml_text import read_text
 from aimd_flows.store.rows import COLUMNS
+from aimd_flows.text_files import read_text
 
+Row = tuple[int, list[str]]  # a line's number, and its cells
 _POINT = ("temperature_K", "pressure_GPa", "density_g_cm3")
 _REQUIRED = (*_POINT, "ensemble")
 _NUMBERS = (
@@ -39,9 +42,9 @@ _ALSO = {
 _ALSO |= dict.fromkeys(["decompress", "decompression", "release", "cool", "cooling", "-1"], "down")
 _BLANK = ("", "nan", "na", "n/a", "none", "null")
 _CRYSTALLINE = 0.25
-_DENSEST_G_CM3 = 100.0
 _FEWEST_FOR_A_LINE, _MOSTLY_DISTINCT = 4, 0.7
-_MOST_BYTES = 20_000_000
+_MOST_BYTES, _MOST_ROWS = 20_000_000, 20_000
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -61,8 +64,10 @@ def read_table(path: Path, say: Callable[[str], None]) -> list[Entry]:
         if name and name not in by_lower.values():
             hint = suggestion(name, _KNOWN)
             say(f"The column {name[:60]!r} is not used. {hint * hint.startswith('Did')}".strip())
-    entries = []
-    for number, cells in rows:
+    entries, body = [], list(islice(rows, _MOST_ROWS + 1))
+    if len(body) > _MOST_ROWS:
+        raise InputError(f"{path}: a table holds at most {_MOST_ROWS} rows. Split it.")
+    for number, cells in _with_decimal_points(body, header):
         try:
             if any(cells[len(header) :]) or len(cells) <= max(map(header.index, _REQUIRED)):
                 raise InputError(f"it has {len(cells)} cells, and the first row {len(header)}.")
@@ -80,7 +85,7 @@ def read_table(path: Path, say: Callable[[str], None]) -> list[Entry]:
     return entries
 
 
-def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
+def _rows(path: Path) -> Iterator[Row]:
     """Those that are not blank or comments, with their line numbers."""
     text = read_text(path, "a table", _MOST_BYTES).replace("\u2212", "-").rstrip("\x1a")
     first = next((line for line in text.splitlines() if "ensemble" in line.lower()), "")
@@ -95,6 +100,19 @@ def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
         raise InputError(f"{path}, line {reader.line_num}: not CSV ({error}).") from None
 
 
+def _with_decimal_points(rows: list[Row], header: list[str]) -> list[Row]:
+    """Commas are taken for points if there are no points, and one cannot mark thousands."""
+    numeric = {index for index, name in enumerate(header) if name in _NUMBERS}
+    texts = [text for _, cells in rows for index, text in enumerate(cells) if index in numeric]
+    commas = [text for text in texts if "," in text]
+    if any("." in text for text in texts) or all(map(_THOUSANDS.fullmatch, commas)):
+        return rows
+    return [
+        (line, [text.replace(",", ".") if i in numeric else text for i, text in enumerate(cells)])
+        for line, cells in rows
+    ]
+
+
 def _entry(cells: dict[str, str], line: int) -> Entry:
     if cells.get("role") and cells.get("parent"):
         raise InputError("this rung is from a search. Give its campaign's name instead of --table.")
@@ -107,7 +125,7 @@ def _entry(cells: dict[str, str], line: int) -> Entry:
     for key in ("temperature_K", "density_g_cm3", *(f"target_{key}" for key in held)):
         if row[key] is not None and row[key] <= 0 and "pressure" not in key:
             raise InputError(f"{key} must be more than zero, not {row[key]:g}.")
-    if row["density_g_cm3"] > _DENSEST_G_CM3:
+    if row["density_g_cm3"] > DENSEST_G_CM3:
         raise InputError(f"density_g_cm3 is {row['density_g_cm3']:g}. Give it in g/cm3.")
     if not 0 <= (row["p4_fraction"] or 0) <= 1:
         raise InputError(f"p4_fraction runs from 0 to 1, not to {row['p4_fraction']:g}.")

@@ -5,9 +5,10 @@ from dataclasses import asdict
 from threading import Event
 from typing import Any
 
-from fireworks import FiretaskBase, Firework, FWAction, explicit_serialize
+from fireworks import FiretaskBase, Firework, explicit_serialize
 
 from aimd_flows.analysis.options import Options
+from aimd_flows.store.claims import claiming
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
 
@@ -28,25 +29,26 @@ class RunRung(FiretaskBase):
 
 @explicit_serialize
 class Steer(FiretaskBase):
-    """Adds the next rung of a search, unless an earlier launch has. It must be the last task."""
+    """Adds the next rung of a search and its firework, unless an earlier launch has."""
 
-    def run_task(self, fw_spec: dict[str, Any]) -> FWAction | None:
+    def run_task(self, fw_spec: dict[str, Any]) -> None:
+        from aimd_flows.flows.outcomes import patiently, recording_the_outcome
         from aimd_flows.flows.steering import steer
+        from aimd_flows.flows.workflow import align
 
-        following = steer(Store(self.launchpad.db, Home.locate()), fw_spec["rung_id"])
-        if following is None:
-            return None
-        for known in list(self.launchpad.fireworks.find({"spec.rung_id": following})):
-            if self.launchpad.workflows.count_documents({"nodes": known["fw_id"]}):
-                return None
-            self.launchpad.fireworks.delete_one({"_id": known["_id"]})  # half added by a kill
-        return FWAction(additions=[rung_firework(following, None, searched=True)])
+        store, identifier = Store(self.launchpad.db, Home.locate()), fw_spec["rung_id"]
+        campaign_id, stopping = identifier.partition("/")[0], stop_requested.is_set
+        with (
+            claiming(store.home_of(campaign_id).rung_path(identifier)) as claim,
+            recording_the_outcome(store, identifier, claim, stopping),
+        ):
+            patiently(lambda: steer(store, identifier, claim.path), stopping)
+        align(store, self.launchpad, campaign_id)
 
 
-def rung_firework(identifier: str, parent: Firework | None, searched: bool) -> Firework:
+def rung_firework(identifier: str, searched: bool) -> Firework:
     spec = {"rung_id": identifier, "_add_launchpad_and_fw_id": True}
-    tasks = [RunRung(), Steer()] if searched else [RunRung()]
-    return Firework(tasks, spec=spec, name=identifier, parents=[parent] if parent else None)
+    return Firework([RunRung(), Steer()] if searched else [RunRung()], spec=spec, name=identifier)
 
 
 @explicit_serialize

@@ -1,15 +1,17 @@
 """A worker process: it launches the ready rungs of some campaigns until it is told to stop.
 
-It stops on SIGINT or SIGTERM, or when standard input closes, as it does if the supervisor dies.
+On SIGINT or SIGTERM, or when standard input closes, as it does if the supervisor dies, it has a few
+seconds to reach a checkpoint. On SIGUSR1 it takes as long as that needs.
 """
 
+import logging
 import os
 import signal
 import sys
 import time
 from collections.abc import Iterable, Mapping
-from contextlib import chdir
-from threading import Thread
+from contextlib import chdir, suppress
+from threading import Event, Thread
 
 from fireworks import FWorker, LaunchPad
 from fireworks.core.rocket_launcher import launch_rocket
@@ -18,10 +20,13 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.flows.launchpad import fireworks_of, open_launchpad
 from aimd_flows.flows.recovery import WORKER_NAME
 from aimd_flows.flows.tasks import stop_requested
-from aimd_flows.store.connection import connect
+from aimd_flows.store.claims import claim_if_free
+from aimd_flows.store.connection import DatabaseError, connect
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
-from aimd_flows.store.locks import lock_if_free
+
+_POLL_SECONDS, _LONGEST_POLL_SECONDS, _CANDIDATES = 0.1, 2.0, 200
+_hurry = Event()
 
 
 def grace_seconds(store: Store, campaign_ids: Iterable[str]) -> float:
@@ -31,35 +36,33 @@ def grace_seconds(store: Store, campaign_ids: Iterable[str]) -> float:
 
 
 def _launch_next(store: Store, launchpad: LaunchPad, homes: Mapping[str, Home]) -> bool:
-    ready = fireworks_of(homes) | {"state": "READY"}
-    for firework in list(launchpad.fireworks.find(ready, {"fw_id": 1, "spec": 1}).sort("fw_id")):
-        identifier = firework["spec"]["rung_id"]
-        folder = homes[identifier.partition("/")[0]].rung_path(identifier)
-        with lock_if_free(folder) as free, chdir(folder):
+    ready = fireworks_of(homes.keys() - store.stopped(homes)) | {"state": "READY"}
+    found = launchpad.fireworks.find(ready, ["fw_id", "name"], sort=[("fw_id", 1)])
+    for firework in list(found.limit(_CANDIDATES)):
+        if not launchpad.workflows.count_documents({"nodes": firework["fw_id"]}):
+            continue  # not yet added in full
+        folder = homes[firework["name"].partition("/")[0]].rung_path(firework["name"])
+        with claim_if_free(folder) as claim, chdir(folder):
             # By query: given an id, FireWorks would also take one that another has reserved.
             only_this = FWorker(WORKER_NAME, query={"fw_id": firework["fw_id"]})
-            if free and launch_rocket(launchpad, only_this):
-                _note_failure_outside_task(store, launchpad, identifier)
+            if claim and not stop_requested.is_set() and launch_rocket(launchpad, only_this):
                 return True
     return False
 
 
-def _note_failure_outside_task(store: Store, launchpad: LaunchPad, identifier: str) -> None:
-    """Otherwise a rung that FireWorks cannot even begin would be requeued for ever."""
-    fizzled = launchpad.fireworks.find_one({"name": identifier, "state": "FIZZLED"})
-    if fizzled and not stop_requested.is_set() and store.rung(identifier)["state"] != "failed":
-        reason = "FireWorks could not run it. The workers' log says why."
-        store.update_rung(identifier, state="failed", live=None, error=reason)
+def _stop_soon(*_: object) -> None:
+    stop_requested.set()
+    _hurry.set()
 
 
 def _stop_when_input_closes() -> None:
     while os.read(sys.stdin.fileno(), 1):
         pass
-    stop_requested.set()
+    _stop_soon()
 
 
 def _exit_after_grace(seconds: float) -> None:
-    stop_requested.wait()
+    _hurry.wait()
     time.sleep(seconds)
     os._exit(0)  # safe at any moment: only a whole checkpoint counts
 
@@ -67,7 +70,8 @@ def _exit_after_grace(seconds: float) -> None:
 def main(campaign_ids: list[str]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, lambda *_: stop_requested.set())
+            signal.signal(number, _stop_soon)
+    signal.signal(signal.SIGUSR1, lambda *_: stop_requested.set())
     Thread(target=_stop_when_input_closes, daemon=True).start()
     home = Home.locate()
     connection = connect(home)
@@ -75,9 +79,18 @@ def main(campaign_ids: list[str]) -> None:
     store = Store(connection.database, home)
     homes = store.homes_of(campaign_ids)
     Thread(target=_exit_after_grace, args=[grace_seconds(store, homes)], daemon=True).start()
+    idle_since = time.monotonic()
     while not stop_requested.is_set():
-        if not _launch_next(store, launchpad, homes):
-            time.sleep(0.2)
+        try:
+            if _launch_next(store, launchpad, homes):
+                idle_since = time.monotonic()
+                continue
+        except (DatabaseError, OSError, RuntimeError):  # FireWorks wraps some in the last
+            with suppress(OSError):
+                logging.exception("A launch broke off, and will be tried again.")
+            time.sleep(1.0)
+        idle = time.monotonic() - idle_since
+        time.sleep(min(max(_POLL_SECONDS, idle / 20), _LONGEST_POLL_SECONDS))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Any
 from aimd_flows.ladder.states import State, by_value, held_by, merged, state_from
 from aimd_flows.ladder.sweeps import Line, Sweep, sweep_through
 from aimd_flows.ladder.words import listed
-from aimd_flows.spec.rungs import BACK, SHORTEST_PRODUCTION_PS
+from aimd_flows.spec.rungs import BACK, CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS
 
 Row = Mapping[str, Any]  # as `query` gives it, and its analysis's `transition`
 _AXES = ("pressure", "density", "temperature")
@@ -107,6 +107,11 @@ def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
         notes.append(
             f"In {unsettled} of the {len(rows)} rungs of {rows[0]['ladder']}, an average is short "
             "or drifting, so its error is only a guide."
+        )
+    if changed := sum(any(x.startswith(CHANGED_SETTINGS) for x in r["warnings"]) for r in rows):
+        notes.append(
+            f"{changed} of the rungs of {rows[0]['ladder']} ran with changed settings, which may "
+            "itself shift their averages."
         )
     if search and (replicas := search["replicas"]):
         notes.append(

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
@@ -12,7 +13,15 @@ SPEC_FORMAT = 1
 MOST_RUNGS = 10_000
 MOST_ATOMS = 50_000
 MOST_STEPS = 10**9
+# Several times denser than any solid element: a slip of the unit, or of the decimal point.
+DENSEST_G_CM3 = 100.0
 _KEYS = {"temperature": "temperature_K", "pressure": "pressure_GPa", "density": "density_g_cm3"}
+_SAMPLING = {
+    "frame_interval_steps",
+    "levels_interval_steps",
+    "target_errors",
+    "max_production_steps",
+}
 
 
 class Record(BaseModel):
@@ -120,6 +129,18 @@ class LadderSpec(Record):
         ]
 
 
+class Settings(Record):
+    """What `retry` and `extend` may change for rungs that have not begun."""
+
+    engine: dict[str, Any]
+    dynamics: DynamicsSpec
+
+    def differences_from(self, old: "Settings") -> list[str]:
+        """Those that act on the dynamics, and not only on its length or on what is saved."""
+        left_out: Any = {"dynamics": _SAMPLING}
+        return differences(old.model_dump(exclude=left_out), self.model_dump(exclude=left_out))
+
+
 class CampaignSpec(Record):
     format: int = SPEC_FORMAT
     name: str
@@ -131,6 +152,18 @@ class CampaignSpec(Record):
     engine: dict[str, Any]
     dynamics: DynamicsSpec
     ladders: list[LadderSpec]
+    earlier: list[Settings] = []  # oldest first; a rung's `revision` says which it has
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(engine=self.engine, dynamics=self.dynamics)
+
+    @cached_property
+    def ladder_places(self) -> dict[str, int]:
+        return {ladder.name: place for place, ladder in enumerate(self.ladders)}
+
+    def ladder(self, name: str) -> LadderSpec:
+        return self.ladders[self.ladder_places[name]]
 
     @property
     def id(self) -> str:
@@ -138,10 +171,12 @@ class CampaignSpec(Record):
 
     def changes_from(self, stored: "CampaignSpec") -> list[str]:
         """One line for each setting that differs. Wording and file names are not settings."""
-        return list(_differences(stored._settings(), self._settings(), ""))
+        return differences(stored.comparable(), self.comparable())
 
-    def _settings(self) -> dict[str, Any]:
-        settings = self.model_dump(exclude={"description": True, "structure": {"file"}})
+    def comparable(self) -> dict[str, Any]:
+        settings = self.model_dump(
+            exclude={"description": True, "earlier": True, "structure": {"file"}}
+        )
         if content := settings["structure"].pop("content"):
             settings["structure"]["file"] = f"content {_digest(json.dumps(content))}"
         for engine in (settings["engine"], (settings["prepare"] or {}).get("engine", {})):
@@ -160,6 +195,10 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:12]
 
 
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    return list(_differences(old, new, ""))
+
+
 def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
     if path == ".ladders":
         old, new = dict(enumerate(old)), dict(enumerate(new))
@@ -167,5 +206,5 @@ def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
         for key in old | new:
             yield from _differences(old.get(key), new.get(key), f"{path}.{key}")
     elif old != new:
-        was, now = ("nothing" if value is None else json.dumps(value) for value in (old, new))
+        was, now = ("nothing" if value is None else json.dumps(value)[:200] for value in (old, new))
         yield f"{path[1:]}: was {was}, now {now}"

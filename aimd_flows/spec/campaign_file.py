@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -27,7 +27,7 @@ from aimd_flows.spec.blocks import (
     suggestion,
 )
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT
-from aimd_flows.spec.yaml_text import read_yaml, with_override
+from aimd_flows.spec.yaml_text import read_yaml
 
 _BUILDERS = ("p4-liquid", "carbon-liquid", "geo2-quartz")
 
@@ -234,12 +234,17 @@ def locate_campaign(name_or_path: str) -> Path:
     )
 
 
-def read_campaign_file(path: Path, overrides: Iterable[str] = ()) -> CampaignFile:
-    tree = read_yaml(path)
-    if tree is None:
+def read_campaign_file(path: Path) -> CampaignFile:
+    return campaign_file(campaign_tree(path))
+
+
+def campaign_tree(path: Path) -> Any:
+    if (tree := read_yaml(path)) is None:
         raise InputError(f"{path}: the file is empty. `aimd-flows workflows` lists examples.")
-    for assignment in overrides:
-        tree = with_override(tree, assignment)
+    return tree
+
+
+def campaign_file(tree: Any) -> CampaignFile:
     # Before any key is judged: another format may have other keys.
     if isinstance(tree, dict) and tree.get("format") not in (None, str(SPEC_FORMAT)):
         raise InputError(

@@ -2,6 +2,9 @@
 
 import hashlib
 from collections.abc import Iterable
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from aimd_flows.spec.campaign import CampaignSpec, DynamicsSpec, LadderSpec, Record, StatePoint
 
@@ -10,6 +13,8 @@ SHORTEST_PRODUCTION_PS = 1.0
 # Why a search runs a rung. A replica starts with new velocities.
 CLIMB, PROLONG, BISECT = "climb", "prolong", "bisect"
 REPLICA, CONFIRM, BACK = "replica", "confirm", "back"
+CHANGED_SETTINGS = "Its settings differ from those with which the campaign began:"
+Key = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._+-]*$")]  # it names a folder
 
 
 class Conditions(Record):
@@ -28,8 +33,8 @@ class Conditions(Record):
 class Rung(Record):
     """Dynamics at one state point. Its steps are numbered from 1 to `steps`."""
 
-    key: str
-    parent: str | None
+    key: Key
+    parent: Key | None
     ladder: str
     index: int  # within the ladder, from 1
     replica: int  # from 1
@@ -40,6 +45,12 @@ class Rung(Record):
     equilibration_steps: int
     production_steps: int
     role: str | None = None  # in a search
+    revision: int = 0  # how often the campaign's settings had changed when it was planned
+
+    def own_spec(self, spec: CampaignSpec) -> CampaignSpec:
+        """The campaign's, with the engine and dynamics under which this rung runs."""
+        earlier = spec.earlier[self.revision :]
+        return spec.model_copy(update=dict(earlier[0])) if earlier else spec
 
     @property
     def discarded_steps(self) -> int:
@@ -86,6 +97,11 @@ def plan_rungs(spec: CampaignSpec) -> list[Rung]:
     return rungs
 
 
+def first_rungs(spec: CampaignSpec) -> list[Rung]:
+    """Those that are known before any has run."""
+    return [rung for rung in plan_rungs(spec) if not rung.role or rung.index == 1]
+
+
 def rung_of(
     spec: CampaignSpec,
     ladder: LadderSpec,
@@ -110,7 +126,15 @@ def rung_of(
         equilibration_steps=ladder.equilibration_steps,
         production_steps=ladder.production_steps,
         role=CLIMB if ladder.search else None,
+        revision=len(spec.earlier),
     )
+
+
+def in_role(rung: Rung, ladder: LadderSpec, role: str | None) -> Rung:
+    changes: dict[str, Any] = {"role": role}
+    if ladder.search and role == PROLONG:
+        changes |= {"equilibration_steps": 0, "production_steps": ladder.search.prolong_steps}
+    return rung.model_copy(update=changes)
 
 
 def wall_seconds(costs: Iterable[tuple[str, str | None, float]], workers: int) -> float:

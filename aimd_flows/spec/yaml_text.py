@@ -3,7 +3,6 @@
 So `no` is not false, `010` is not eight, and `1e-5` is a number wherever one is wanted.
 """
 
-import codecs
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,15 +10,12 @@ from typing import Any
 import yaml
 
 from aimd_flows.errors import InputError
+from aimd_flows.text_files import read_text
 
 MOST_BYTES = 1_000_000
-MOST_VALUES = 100_000
+MOST_VALUES = 30_000
+MOST_DEPTH = 30
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
 _NO_BREAK_SPACES = str.maketrans("\u00a0\u202f", "  ")
 
 
@@ -27,27 +23,27 @@ def read_yaml(path: Path) -> Any:
     return parse_yaml(read_text(path, "a campaign file", MOST_BYTES), str(path))
 
 
-def read_text(path: Path, kind: str, most_bytes: int) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(most_bytes + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
-    if len(data) > most_bytes:
-        raise InputError(f"{path}: {kind} holds at most {most_bytes} bytes.")
-    encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), "utf-8-sig")
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.") from None
+class _Loader(yaml.SafeLoader):
+    """Counts as it goes, so that too much is refused before it has all been parsed."""
+
+    depth = values = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth, self.values = self.depth + 1, self.values + 1
+        if self.depth > MOST_DEPTH:
+            raise RecursionError
+        if self.values > MOST_VALUES:
+            raise OverflowError
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
 
 
 def parse_yaml(text: str, source: str) -> Any:
     lines = text.translate(_NO_BREAK_SPACES).rstrip("\x1a").splitlines()
     try:
-        root = yaml.compose("\n".join(line.rstrip() for line in lines), yaml.SafeLoader)
-        return None if root is None else _plain(root, source, iter(range(MOST_VALUES)))
+        root = yaml.compose("\n".join(line.rstrip() for line in lines), _Loader)
+        return None if root is None else _plain(root, source, iter(range(MOST_VALUES)), 1)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         fault = ", ".join(filter(None, [error.context, error.problem]))
@@ -56,21 +52,29 @@ def parse_yaml(text: str, source: str) -> Any:
     except yaml.YAMLError:
         raise InputError(f"{source}: holds control characters. Save it as UTF-8 text.") from None
     except RecursionError:
-        raise InputError(f"{source}: nested too deeply, or an alias contains itself.") from None
+        raise InputError(
+            f"{source}: nested too deeply (over {MOST_DEPTH} levels), or an alias contains itself."
+        ) from None
+    except OverflowError:
+        raise InputError(
+            f"{source}: holds more than {MOST_VALUES} values, counting aliases."
+        ) from None
 
 
-def _plain(node: yaml.Node, source: str, allowance: Iterator[int]) -> Any:
+def _plain(node: yaml.Node, source: str, allowance: Iterator[int], depth: int) -> Any:
     if next(allowance, None) is None:
-        raise InputError(f"{source}: holds more than {MOST_VALUES} values, counting aliases.")
+        raise OverflowError
+    if depth > MOST_DEPTH:
+        raise RecursionError
     if isinstance(node, yaml.ScalarNode):
         return None if node.tag.endswith(":null") else node.value
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, source, allowance) for item in node.value]
+        return [_plain(item, source, allowance, depth + 1) for item in node.value]
     merged: dict[str, Any] = {}
     own: dict[str, Any] = {}
     for key, value_node in node.value:
         where = f"{source}, line {key.start_mark.line + 1}"
-        value = _plain(value_node, source, allowance)
+        value = _plain(value_node, source, allowance, depth + 1)
         if not isinstance(key, yaml.ScalarNode):
             raise InputError(f"{where}: a key must be a word.")
         if key.tag.endswith(":merge") and isinstance(value, dict):
@@ -86,7 +90,7 @@ def with_override(tree: Any, assignment: str) -> Any:
     """A copy of `tree` with `a.b.0.c=value` applied. The value is YAML."""
     key, equals, text = assignment.partition("=")
     path = key.strip().replace("[", ".").replace("]", "").split(".")
-    if not (equals and all(path)):
+    if not (equals and all(path)) or len(path) > MOST_DEPTH:
         raise InputError(f"--set {assignment}: write key=value, as in dynamics.production='2 ps'.")
     return _assign(tree, path, parse_yaml(text, f"--set {key}"), key)
 

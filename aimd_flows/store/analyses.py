@@ -21,6 +21,7 @@ from aimd_flows.store.changes import averaged_stretch, change_in, change_warning
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.evaluated import Evaluated
 from aimd_flows.store.rows import measured_columns
+from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 
 # These show a change as it happens, so they keep the whole production.
@@ -28,12 +29,15 @@ _EVOLVING = ("structure_series", "gap", "dos_windows")
 
 
 def store_first_analysis(store: Store, spec: CampaignSpec, rung: Rung, folder: RungFolder) -> None:
-    """With the default options. The dynamics is good whatever happens here, and must go on."""
+    """With the options last used. The dynamics is good whatever happens here, and must go on."""
+    options = Options(**read_rung_file(folder.path).get("options", {}))
     try:
-        report = analyse_rung(spec, rung, folder, Options())
+        report = analyse_rung(spec, rung, folder, options)
+    except OSError:  # as on a full disk, which may pass
+        raise
     except Exception as error:
         report = Report(warnings=[f"The analysis failed ({type(error).__name__}: {error})."])
-    _save(store, spec, rung, folder, Options(), report)
+    _save(store, spec, rung, folder, options, report)
 
 
 def store_analysis(

@@ -18,10 +18,13 @@ from aimd_flows.store.embedded import EmbeddedServer
 from aimd_flows.store.home import Home
 
 URI_VARIABLE = "AIMD_FLOWS_MONGO_URI"
+URI_FILE_VARIABLE = "AIMD_FLOWS_MONGO_URI_FILE"
 #: What any request to the database may raise.
 DatabaseError = PyMongoError
 _DEFAULT_DATABASE = "aimd_flows"
-_PATIENCE_MS = 3000
+_PATIENCE_SECONDS = 3.0
+# The server is shutting down, has lost a cursor or its role in doing so, or has a full disk.
+_PASSING_CODES = (43, 91, 175, 189, 237, 262, 11600, 11601, 11602, 14031)
 _MALFORMED = (
     f"{URI_VARIABLE}: this is not a usable MongoDB URI. Write mongodb://user:password@host:27017/"
     "database, with any of : / ? # @ % in the password percent-encoded, and check its options."
@@ -39,12 +42,33 @@ class Connection:
         return "the embedded server" if self.embedded else _hosts(self.uri)
 
 
-def connect(home: Home, uri: str | None = None, hurried: bool = False) -> Connection:
-    """Unless `hurried`, a request waits long for an embedded server that is starting again."""
-    if uri := (uri or os.environ.get(URI_VARIABLE, "")).strip():
-        return Connection(_open(uri, _PATIENCE_MS), uri, embedded=False)
+def connect(home: Home, uri: str | None = None, patience_seconds: float = 30.0) -> Connection:
+    """A request waits that long for an embedded server that is starting again."""
+    if uri := (uri or given_uri()).strip():
+        return Connection(_open(uri, _PATIENCE_SECONDS), uri, embedded=False)
     with EmbeddedServer(home).running() as uri:
-        return Connection(_open(uri, _PATIENCE_MS * (1 if hurried else 10)), uri, embedded=True)
+        return Connection(_open(uri, patience_seconds), uri, embedded=True)
+
+
+def given_uri() -> str:
+    if path := os.environ.get(URI_FILE_VARIABLE):
+        try:
+            return Path(path).expanduser().read_text(encoding="utf-8-sig").strip()
+        except (OSError, UnicodeError):
+            raise InputError(f"{URI_FILE_VARIABLE}: name a text file that holds the URI.") from None
+    return os.environ.get(URI_VARIABLE, "").strip()
+
+
+def is_outage(error: Exception) -> bool:
+    """Whether the same request may well succeed later."""
+    return isinstance(error, ConnectionFailure) or getattr(error, "code", None) in _PASSING_CODES
+
+
+def revive(connection: Connection, home: Home) -> None:
+    """Start an embedded server that has died. It comes back at the same address."""
+    if connection.embedded:
+        with EmbeddedServer(home).running():
+            pass
 
 
 def open_store(home: str | Path | None, uri: str | None = None) -> Store:
@@ -59,12 +83,12 @@ def spare_the_wait_at_exit() -> None:
         atexit.unregister(waiting)
 
 
-def _open(uri: str, patience_ms: int) -> Database:
+def _open(uri: str, patience_seconds: float) -> Database:
     """The driver's messages can quote a mistyped password, so none is passed on."""
     if not uri.startswith(("mongodb://", "mongodb+srv://")):
         raise InputError(_MALFORMED)
     own_timeout = "serverselectiontimeoutms" in uri.lower()
-    options: dict = {} if own_timeout else {"serverSelectionTimeoutMS": patience_ms}
+    options: dict = {} if own_timeout else {"serverSelectionTimeoutMS": 1000 * patience_seconds}
     try:
         with warnings.catch_warnings(action="error", category=UserWarning):
             client: MongoClient = MongoClient(uri, tz_aware=True, **options)
@@ -78,7 +102,7 @@ def _open(uri: str, patience_ms: int) -> Database:
         if isinstance(error, OperationFailure):
             fault = "refused access. Check the user name, the password and authSource"
         elif isinstance(error, ConnectionFailure):
-            fault = "cannot be reached. Check the address, and that the server is running"
+            fault = "cannot be reached. Check the address, any TLS options, and that it is running"
         else:
             fault = f"cannot be used ({type(error).__name__}). Check its address and version"
         raise InputError(

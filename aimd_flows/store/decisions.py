@@ -32,13 +32,17 @@ def add_decision(store: Store, after_rung_id: str, decision: Document) -> Docume
     return decisions(store, _id=after_rung_id)[0]
 
 
+def remove_decision(store: Store, after_rung_id: str) -> None:
+    store.database.decisions.delete_one({"_id": after_rung_id})
+
+
 def undecided(store: Store, rungs: Iterable[Document]) -> set[str]:
-    """The campaigns in which a search has yet to act on one of these rungs."""
+    """The ids of those of these rungs on which a search has yet to act."""
     rungs = list(rungs)
     known = {(rung["campaign_id"], rung["plan"]["key"]) for rung in rungs}
-    following = {x["_id"]: x["rung"] for x in decisions(store)}
+    following = {x["_id"]: x["rung"] for x in store.database.decisions.find({}, ["rung"])}
     return {
-        rung["campaign_id"]
+        rung["_id"]
         for rung in rungs
         if rung["plan"]["role"] and rung["state"] == "completed"
         if following.get(rung["_id"], "") is not None

@@ -1,9 +1,9 @@
 """The collections of campaigns, rungs and their curves. docs/architecture.md lists their fields."""
 
+import re
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
-from socket import gethostname
 from typing import Any
 
 from pymongo import UpdateOne
@@ -14,8 +14,8 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import MOST_RUNGS, CampaignSpec
 from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.claims import is_claimed
 from aimd_flows.store.home import CHECKPOINT, HOME_VARIABLE, SCHEMA_VERSION, Home, readable
-from aimd_flows.store.locks import lock_if_free
 
 Document = dict[str, Any]
 RUNG_ORDER = [("campaign", 1), ("order", 1)]
@@ -33,9 +33,26 @@ class Store:
         new = {"schema": SCHEMA_VERSION, "name": spec.name, "spec": spec.model_dump()}
         self.database.campaigns.update_one(
             {"_id": spec.id},
-            {"$setOnInsert": new | {"created": _now()}, "$set": {"home": str(self.home.path)}},
+            {"$setOnInsert": new | {"created": now()}, "$set": {"home": str(self.home.path)}},
             upsert=True,
         )
+
+    def replace_spec(self, spec: CampaignSpec) -> None:
+        self.database.campaigns.update_one({"_id": spec.id}, {"$set": {"spec": spec.model_dump()}})
+
+    def set_stopped(self, campaign_id: str, stopped: bool) -> None:
+        self.database.campaigns.update_one({"_id": campaign_id}, {"$set": {"stopped": stopped}})
+
+    def stopped(self, campaign_ids: Iterable[str]) -> set[str]:
+        among = {"_id": {"$in": list(campaign_ids)}, "stopped": True}
+        return set(self.database.campaigns.distinct("_id", among))
+
+    def remove_campaign(self, campaign_id: str) -> None:
+        for collection in ("curves", "analyses", "decisions", "rungs"):
+            self.database[collection].delete_many(
+                {"_id": re.compile(f"^{re.escape(campaign_id)}/")}
+            )
+        self.database.campaigns.delete_one({"_id": campaign_id})
 
     def add_imported_campaign(self, spec: CampaignSpec, origin: str) -> None:
         """`origin` says how the run began. Its spec is replaced, since the run may have grown."""
@@ -56,22 +73,18 @@ class Store:
     ) -> None:
         """Add those of a campaign's rungs that are not there yet."""
         self.database.rungs.bulk_write(
-            [
-                UpdateOne(
-                    {"_id": rung_id(spec.id, rung.key)},
-                    {"$setOnInsert": _new_rung(spec, rung, order, seconds_per_step[rung.key])},
-                    upsert=True,
-                )
-                for order, rung in enumerate(rungs)
-            ]
+            [_insertion(spec, rung, seconds_per_step.get(rung.key, 0.0)) for rung in rungs]
         )
 
     def add_searched_rung(self, spec: CampaignSpec, rung: Rung, previous: Document) -> None:
-        """It is listed after the search's previous rung, and before the next ladder."""
-        order = int(previous["order"]) + rung.index / (MOST_RUNGS + 1)
-        new = _new_rung(spec, rung, order, previous["estimated_seconds_per_step"])
-        identifier = rung_id(spec.id, rung.key)
-        self.database.rungs.update_one({"_id": identifier}, {"$setOnInsert": new}, upsert=True)
+        self.add_rungs(spec, [rung], {rung.key: previous["estimated_seconds_per_step"]})
+
+    def reset_rung(self, spec: CampaignSpec, rung: Rung, old: Document) -> None:
+        """As if it had never run."""
+        for collection in ("curves", "analyses"):
+            self.database[collection].delete_one({"_id": old["_id"]})
+        new = _new_rung(spec, rung, old["estimated_seconds_per_step"])
+        self.database.rungs.update_one({"_id": old["_id"]}, {"$set": new | {"tries": None}})
 
     def engines_of(self, campaign_ids: Iterable[str]) -> list[str]:
         """The engines that these campaigns still need."""
@@ -83,7 +96,10 @@ class Store:
         return found and readable(found, f"Campaign {campaign_id}")
 
     def campaign(self, name: str) -> Document:
-        found = self.database.campaigns.find_one({"name": str(name)})
+        """By its name, or else by its folder's."""
+        found = self.database.campaigns.find_one({"name": str(name)}) or self.find_campaign(
+            str(name)
+        )
         if found is None:
             names = self.database.campaigns.distinct("name")
             raise InputError(f"campaign: none is called {name!r}. {suggestion(str(name), names)}")
@@ -123,14 +139,12 @@ class Store:
         raise InputError(f"rung: {campaign_id} has no {key!r}. {suggestion(key, keys)}")
 
     def update_rung(self, identifier: str, **fields: Any) -> None:
-        self.database.rungs.update_one({"_id": identifier}, {"$set": fields | {"updated": _now()}})
+        self.database.rungs.update_one({"_id": identifier}, {"$set": fields | {"updated": now()}})
 
     def save_summary(
         self, identifier: str, rung: Rung, summary: Document, curves: Document
     ) -> None:
-        self.database.curves.replace_one(
-            {"_id": identifier}, {"schema": SCHEMA_VERSION} | curves, upsert=True
-        )
+        self._save("curves", identifier, curves)
         self.update_rung(identifier, summary=summary, located_at=_located_at(rung, summary))
 
     def curves(self, identifier: str) -> Document:
@@ -138,10 +152,12 @@ class Store:
         return readable(found, f"The curves of {identifier}") if found else {}
 
     def save_analysis(self, identifier: str, found: Document, curves: Document) -> None:
-        self.database.analyses.replace_one(
-            {"_id": identifier}, {"schema": SCHEMA_VERSION, "curves": curves}, upsert=True
-        )
+        self._save("analyses", identifier, {"curves": curves})
         self.update_rung(identifier, analysis=found)
+
+    def _save(self, collection: str, identifier: str, content: Document) -> None:
+        changes = {"$set": content | {"schema": SCHEMA_VERSION}}
+        self.database[collection].update_one({"_id": identifier}, changes, upsert=True)
 
     def analysed_curves(self, identifier: str) -> Document:
         found = self.database.analyses.find_one({"_id": identifier})
@@ -159,16 +175,15 @@ class Store:
         return path
 
     def note_dead_workers(self) -> None:
-        """Mark as interrupted the rungs whose process, on this host, is gone."""
-        here = {"state": "running", "worker.host": gethostname()}
-        for document in self.rungs(here):
-            for home in self.homes_of([document["campaign_id"]]).values():
-                with lock_if_free(home.rung_path(document["_id"])) as free:
-                    if free:
-                        self.database.rungs.update_one(
-                            here | {"_id": document["_id"]},
-                            {"$set": {"state": "interrupted", "live": None}},
-                        )
+        """Mark as interrupted the running rungs that nobody claims any more."""
+        running = self.rungs({"state": "running"}, ["campaign_id", "turn"])
+        homes = self.homes_of({rung["campaign_id"] for rung in running})
+        for rung in (rung for rung in running if rung["campaign_id"] in homes):
+            if not is_claimed(homes[rung["campaign_id"]].rung_path(rung["_id"])):
+                same = {"_id": rung["_id"], "state": "running", "turn": rung.get("turn")}
+                self.database.rungs.update_one(
+                    same, {"$set": {"state": "interrupted", "live": None}}
+                )
 
     def homes_of(self, campaign_ids: Iterable[str]) -> dict[str, Home]:
         """The homes of those campaigns whose files can be reached from here."""
@@ -185,17 +200,24 @@ def rung_id(campaign_id: str, key: str) -> str:
     return f"{campaign_id}/{key}"
 
 
-def _now() -> datetime:
+def now() -> datetime:
     return datetime.now(UTC)
 
 
-def _new_rung(spec: CampaignSpec, rung: Rung, order: float, seconds_per_step: float) -> Document:
+def _insertion(spec: CampaignSpec, rung: Rung, seconds_per_step: float) -> UpdateOne:
+    new = _new_rung(spec, rung, seconds_per_step)
+    return UpdateOne({"_id": rung_id(spec.id, rung.key)}, {"$setOnInsert": new}, upsert=True)
+
+
+def _new_rung(spec: CampaignSpec, rung: Rung, seconds_per_step: float) -> Document:
+    # Its whole part is the ladder's, and adding rungs or ladders moves no other rung.
+    order = (rung.replica - 1) * MOST_RUNGS + spec.ladder_places[rung.ladder]
     summary = {"averages": {}, "production_ps": 0.0, "too_short": True, "warnings": []}
     return {
         "schema": SCHEMA_VERSION,
         "campaign": spec.name,
         "campaign_id": spec.id,
-        "order": order,
+        "order": order + rung.index / (MOST_RUNGS + 1),
         "plan": rung.model_dump(),
         "engine": spec.engine["name"],
         "theory": theory_of(spec.engine["name"]),
@@ -214,7 +236,7 @@ def _new_rung(spec: CampaignSpec, rung: Rung, order: float, seconds_per_step: fl
         "analysis": None,
         "located_at": _located_at(rung, summary),
         "provenance": [],
-        "updated": _now(),
+        "updated": now(),
     }
 
 

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import stat
 import subprocess
 import sys
 import tempfile
@@ -11,16 +12,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
-from socket import AF_UNIX, socket
+from socket import AF_UNIX, gethostname, socket
 from urllib.parse import quote
 
 from filelock import BaseFileLock, FileLock
 
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.shipped import render_template
-from aimd_flows.store.home import Home
+from aimd_flows.store.home import Home, read_json, seconds_since_touched, write_json
 
-_START_SECONDS = 120
+_START_SECONDS, _KEEPER_SECONDS = 120, 20
+_LOST_HOST_SECONDS = 60  # its keeper touches the owner file every few seconds
 # Short enough for any system, and with nothing that mongod would read as a list of addresses.
 _USABLE_SOCKET = re.compile(r"[A-Za-z0-9_./-]{1,100}")
 _OTHER_SERVERS = (
@@ -48,6 +50,8 @@ class EmbeddedServer:
         self.config_file = self.folder / "mongod.conf"
         self.log_file = self.folder / "mongod.log"
         self._address_file = self.folder / "address"
+        # Which host has the files open. Locks may not reach from one host to another.
+        self.owner_file = self.folder / "owner.json"
 
     def change_lock(self) -> BaseFileLock:
         """Held to start or stop the server, and to connect, so that those never overlap."""
@@ -63,7 +67,13 @@ class EmbeddedServer:
     def uri(self) -> str:
         return f"mongodb://{quote(str(self.socket_path()), safe='')}"
 
+    def is_ours(self) -> bool:
+        """Not if another host has taken over, or the folder was copied from a running server's."""
+        return self._owner() == self._this_owner()
+
     def is_running(self) -> bool:
+        if self._owner() not in (None, self._this_owner()):
+            return False
         try:
             with socket(AF_UNIX) as probe:
                 probe.connect(str(self.socket_path()))
@@ -97,14 +107,18 @@ class EmbeddedServer:
 
     def _start(self) -> None:
         mongod = find_mongod()
-        if self._keeper_lives() and self._answers_within(10):  # its starter was interrupted
-            return
-        if self._keeper_lives():
-            raise RunError(
-                f"The database in {self.folder} is open, but not from here: another host may be "
-                "using this home. Work on that host, or share a server with AIMD_FLOWS_MONGO_URI."
-            )
-        self._address_file.write_text(str(self._new_socket_path()))
+        self._require_no_other_host()
+        deadline = time.monotonic() + _KEEPER_SECONDS
+        while self._keeper_lives():  # its starter was interrupted, or it is ending
+            if self._answers_within(0.1):
+                return
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"The database in {self.folder} is open, but does not answer here. Work on the "
+                    "host that has it, or share a server with AIMD_FLOWS_MONGO_URI."
+                )
+        self._address_file.write_text(str(self._usable_socket_path()))
+        write_json(self.owner_file, self._this_owner())
         config = render_template(
             "mongod.conf.j2",
             data_folder=str(self.home.folder("database", "data")),
@@ -130,6 +144,30 @@ class EmbeddedServer:
                     f"Its log is {self.log_file}. {_OTHER_SERVERS}"
                 )
 
+    def _this_owner(self) -> dict[str, str]:
+        return {"host": gethostname(), "home": str(self.home.path)}
+
+    def _owner(self) -> dict[str, str] | None:
+        try:
+            found = read_json(self.owner_file)
+        except FileNotFoundError:
+            return None
+        return {key: found[key] for key in ("host", "home")}
+
+    def _require_no_other_host(self) -> None:
+        owner = self._owner()
+        with suppress(FileNotFoundError):
+            elsewhere = owner and owner["host"] != gethostname()
+            if (
+                elsewhere
+                and seconds_since_touched(self.owner_file, self.folder) < _LOST_HOST_SECONDS
+            ):
+                raise InputError(
+                    f"database: {owner and owner['host']} has {self.folder} open. Work on that "
+                    "host, run `aimd-flows database stop` there, or share a server with "
+                    "AIMD_FLOWS_MONGO_URI. If that host has died, wait a minute."
+                )
+
     def _keeper_lives(self) -> bool:
         try:
             with self.keeper_lock().acquire(timeout=0):
@@ -145,10 +183,16 @@ class EmbeddedServer:
             time.sleep(0.03)
         return True
 
-    def _new_socket_path(self) -> Path:
+    def _usable_socket_path(self) -> Path:
         beside_data = self.folder / "mongod.sock"
         if _USABLE_SOCKET.fullmatch(str(beside_data)):
             return beside_data
+        with suppress(OSError):  # the last one, at which workers may still be waiting
+            if self.is_ours() and (last := self.socket_path()).parent.parent == Path("/tmp"):
+                last.parent.mkdir(0o700, exist_ok=True)
+                found = last.parent.lstat()
+                if (found.st_uid, found.st_mode) == (os.getuid(), stat.S_IFDIR | 0o700):
+                    return last
         # Not TMPDIR, which may be as long as the home, or vanish with a batch job.
         return Path(tempfile.mkdtemp(prefix="aimd-flows-", dir="/tmp")) / "mongod.sock"
 

@@ -2,18 +2,23 @@
 
 import json
 import os
+import secrets
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec.campaign import CampaignSpec
 
 HOME_VARIABLE = "AIMD_FLOWS_HOME"
 # Of every document, JSON file and checkpoint.
 SCHEMA_VERSION = 1
 
+CAMPAIGN_FILE = "campaign.json"
 # In a rung's folder.
 TRAJECTORY, SERIES, LEVELS = "trajectory.extxyz", "series.csv", "levels.jsonl"
 CHECKPOINT, RUNG_FILE = "checkpoint.npz", "rung.json"
@@ -41,7 +46,17 @@ class Home:
         return path
 
     def campaign_file(self, campaign_id: str) -> Path:
-        return self.path / "campaigns" / campaign_id / "campaign.json"
+        return self.path / "campaigns" / campaign_id / CAMPAIGN_FILE
+
+    def campaign_ids(self) -> list[str]:
+        found = (path.parent.name for path in self.path.glob(f"campaigns/*/{CAMPAIGN_FILE}"))
+        return sorted(name for name in found if not name.startswith("."))
+
+    def spec(self, campaign_id: str) -> CampaignSpec:
+        path = self.campaign_file(campaign_id)
+        if (spec := read_spec(path)).id != campaign_id:
+            raise InputError(f"{path.parent} has been renamed. Call it {spec.id} again.")
+        return spec
 
     def rung_path(self, rung_id: str) -> Path:
         return self.path / "campaigns" / rung_id
@@ -49,16 +64,30 @@ class Home:
 
 @contextmanager
 def replacing(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
-    """Write a file so that a crash at any moment leaves either the old one or the new one.
+    """Write a file so that a crash at any moment leaves either the old one or the new one."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.new")
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
 
-    Two processes must not write the same path at once.
-    """
-    draft = path.with_name(f".{path.name}.new")
-    with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+
+def seconds_since_touched(path: Path, folder: Path) -> float:
+    """By the clock of the file system that holds `folder`, on which all hosts agree."""
+    return time.time() + _clock_lead(folder, int(time.monotonic() // 60)) - path.lstat().st_mtime
+
+
+@lru_cache(maxsize=64)
+def _clock_lead(folder: Path, minute: int) -> float:
+    with suppress(OSError):
+        (folder / ".clock").touch()
+        return (folder / ".clock").stat().st_mtime - time.time()
+    return 0.0
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -67,16 +96,26 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    with suppress(json.JSONDecodeError, UnicodeDecodeError):
+        if isinstance(content := json.loads(path.read_bytes()), dict):
+            return readable(content, str(path))
+    raise RunError(f"{path} is damaged. Restore it from a backup.")
+
+
+def read_spec(path: Path) -> CampaignSpec:
+    content = read_json(path)
     try:
-        return readable(json.loads(path.read_bytes()), str(path))
-    except json.JSONDecodeError:
+        return CampaignSpec.model_validate(content.get("spec"))
+    except ValueError:
         raise RunError(f"{path} is damaged. Restore it from a backup.") from None
 
 
 def readable(document: dict[str, Any], what: str) -> dict[str, Any]:
-    if document.get("schema") != SCHEMA_VERSION:
+    if (schema := document.get("schema")) != SCHEMA_VERSION:
+        newer = isinstance(schema, int) and schema > SCHEMA_VERSION
+        fix = "A newer version wrote it: upgrade aimd-flows." if newer else "It is not ours."
         raise InputError(
-            f"{what} has format {document.get('schema')}, and this version of aimd-flows reads "
-            f"format {SCHEMA_VERSION}. Use the version that wrote it, or a later one."
+            f"{what} has format {schema}, and this version of aimd-flows reads format "
+            f"{SCHEMA_VERSION}. {fix}"
         )
     return document

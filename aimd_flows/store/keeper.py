@@ -1,5 +1,6 @@
 """The process that runs the embedded mongod, and stops it when nobody has used it for a while."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -25,6 +26,8 @@ def keep(server: EmbeddedServer, mongod: str, idle_seconds: float = IDLE_SECONDS
             _watch(server, process, idle_seconds)
         finally:
             _end(process)
+            if server.is_ours():
+                os.utime(server.owner_file, (0, 0))  # so that another host need not wait
             if socket_folder != server.folder:
                 with suppress(OSError):
                     (socket_folder / "mongod.sock").unlink(missing_ok=True)
@@ -34,7 +37,9 @@ def keep(server: EmbeddedServer, mongod: str, idle_seconds: float = IDLE_SECONDS
 def _watch(server: EmbeddedServer, process: subprocess.Popen, idle_seconds: float) -> None:
     client: MongoClient = MongoClient(server.uri(), appname=_NAME, serverSelectionTimeoutMS=500)
     last_used, seen = time.monotonic(), None
-    while server.config_file.exists():  # a deleted home needs no server
+    while server.is_ours():  # a home that is deleted, moved or taken over needs no server here
+        with suppress(OSError):
+            os.utime(server.owner_file)
         with suppress(subprocess.TimeoutExpired):
             process.wait(timeout=min(2.0, idle_seconds))
             return

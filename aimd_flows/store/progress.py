@@ -23,7 +23,9 @@ class Standing(NamedTuple):
     def record(self) -> dict[str, Any]:
         engine = self.campaign["spec"]["engine"]["name"]
         names = {"campaign": self.campaign["name"], "engine": engine, "theory": theory_of(engine)}
-        return names | progress(self.rungs)
+        record = names | progress(self.rungs)
+        halted = self.campaign.get("stopped") and record["state"] in ("waiting", "interrupted")
+        return record | ({"state": "stopped"} if halted else {})
 
 
 def standings(store: Store) -> list[Standing]:

@@ -39,7 +39,7 @@ class Commit:
 
 
 class RungFolder:
-    """Anyone may read. Writing needs the rung's lock."""
+    """Anyone may read. Writing goes through a claim's path."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -67,6 +67,11 @@ class RungFolder:
                 self._require(name, file.tell(), commit)
                 if file.tell() > commit.valid_bytes.get(name, 0):
                     file.truncate(commit.valid_bytes.get(name, 0))
+
+    def require_whole(self) -> None:
+        commit = self.last_commit()
+        for name in (TRAJECTORY, SERIES, LEVELS):
+            self._require(name, self._size(name), commit)
 
     def commit(self, segment: Segment, wall_seconds: float) -> Commit:
         """Append a segment. It counts from the moment that the new checkpoint replaces the old."""
@@ -126,11 +131,14 @@ class RungFolder:
         commit = self.last_commit()
         if not (left := commit.valid_bytes.get(name)):
             return
-        self._require(name, (self.path / name).stat().st_size, commit)
+        self._require(name, self._size(name), commit)
         with (self.path / name).open("rb") as file:
             while left > 0 and (line := file.readline()):
                 left -= len(line)
                 yield line.decode()
+
+    def _size(self, name: str) -> int:
+        return (self.path / name).stat().st_size if (self.path / name).exists() else 0
 
     def _require(self, name: str, size: int, commit: Commit) -> None:
         if size < commit.valid_bytes.get(name, 0):
@@ -144,7 +152,7 @@ class RungFolder:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 return {name: saved[name] for name in saved.files if wanted(name)}
-        except (OSError, ValueError, EOFError, BadZipFile):
+        except (FileNotFoundError, ValueError, EOFError, BadZipFile):
             raise RunError(f"{path} is missing or damaged. Restore it from a backup.") from None
 
     def _header(self, arrays: dict[str, np.ndarray]) -> Commit:

@@ -11,7 +11,7 @@ from aimd_flows.analysis.report import MOST_POINTS
 from aimd_flows.analysis.snapshot import snapshot
 from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average
 from aimd_flows.spec.campaign import CampaignSpec
-from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung
+from aimd_flows.spec.rungs import CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS, Rung
 from aimd_flows.store.averages import Series, production_averages, short_of_target, until
 from aimd_flows.store.changes import averaged_stretch, change_warning
 from aimd_flows.store.documents import Store, rung_id
@@ -33,6 +33,8 @@ def store_summary(
     summary = summarise(averaged, rung, spec.structure.atoms, spec.dynamics.timestep_fs)
     if change:
         summary["warnings"].insert(0, change_warning(change))
+    if spec.earlier and (changes := spec.settings.differences_from(spec.earlier[0])):
+        summary["warnings"].append(f"{CHANGED_SETTINGS} {'; '.join(changes)}.")
     for note, seen in folder.last_commit().notes.items():
         times = f"{seen['count']} times, the last " if seen["count"] > 1 else ""
         summary["warnings"].append(f"{note} ({times}by step {seen['last_step']}).")

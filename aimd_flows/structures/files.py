@@ -6,7 +6,11 @@ from ase import Atoms
 from ase.constraints import FixCom
 
 from aimd_flows.errors import InputError
+from aimd_flows.spec.campaign import MOST_ATOMS
 from aimd_flows.structures.checks import check_structure
+from aimd_flows.text_files import plain_copy
+
+_MOST_BYTES = 10**9
 
 
 def read_structure(path: str | Path) -> Atoms:
@@ -17,6 +21,8 @@ def read_structure(path: str | Path) -> Atoms:
     """
     path = Path(path).expanduser()
     frame = _last_frame(path)
+    if len(frame) > MOST_ATOMS:
+        raise InputError(f"structure.file: give at most {MOST_ATOMS} atoms, not {len(frame)}.")
     atoms = Atoms(numbers=frame.numbers, positions=frame.positions, cell=frame.cell, pbc=True)
     for name in ("masses", "momenta"):
         if frame.has(name):
@@ -45,8 +51,16 @@ def _last_frame(path: Path) -> Atoms:
     try:
         if not path.exists():
             raise FileNotFoundError("there is no such file")
+        if path.stat().st_size > _MOST_BYTES:
+            raise InputError(
+                "it holds at most 1 GB. Give a file with just the frame that you want."
+            )
         # An absolute path keeps ASE from taking a name for standard input or a database address.
-        frame = ase.io.read(path.absolute(), index=-1, do_not_split_by_at_sign=True)
+        with plain_copy(path.absolute()) as plain:
+            require_plausible_count(plain)
+            frame = ase.io.read(plain, index=-1, do_not_split_by_at_sign=True)
+    except InputError as error:
+        raise InputError(f"structure.file: {path}: {error}") from None
     except Exception as error:  # ASE has many readers, and each fails in its own way
         reason = " ".join(str(error).split())[:200] or "no structure found in it"
         raise InputError(
@@ -54,6 +68,15 @@ def _last_frame(path: Path) -> Atoms:
             "path of a file that ASE reads, named for its format, such as .xyz, .cif or POSCAR."
         ) from error
     return frame if isinstance(frame, Atoms) else frame[-1]
+
+
+def require_plausible_count(path: Path) -> None:
+    """ASE would look for as many lines as an XYZ file counts, however long that took."""
+    if path.is_file() and path.suffix.lower() in (".xyz", ".extxyz"):
+        with path.open("rb") as file:
+            first = file.readline(100).strip()
+        if first.isdigit() and int(first) > path.stat().st_size:
+            raise InputError(f"its first line counts {int(first)} atoms, which it does not hold.")
 
 
 def _restrains(constraint: object) -> bool:

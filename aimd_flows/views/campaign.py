@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.progress import silent_seconds, steps_now
 from aimd_flows.store.rows import ROW_FIELDS, rung_row
@@ -61,6 +63,10 @@ def analysed(store: Store, rung: Document, label: str) -> Analysed:
     return Analysed(label, rung["atoms"], store.analysed_curves(rung["_id"]))
 
 
+def own_spec(campaign: Document, rung: Document) -> CampaignSpec:
+    return Rung(**rung["plan"]).own_spec(CampaignSpec(**campaign["spec"]))
+
+
 def history(campaign: Document, rung: Document, curves: Document, found: Analysed) -> History:
-    timestep_fs = campaign["spec"]["dynamics"]["timestep_fs"]
+    timestep_fs = own_spec(campaign, rung).dynamics.timestep_fs
     return History(rung, curves.get("series", {}), found.curves, timestep_fs)

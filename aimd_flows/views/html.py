@@ -26,6 +26,7 @@ _AVERAGES = (
     ("diffusion", "cm2_s", "D (cm²/s)"),
 )
 _STATE_SIGNS = {"waiting": "○", "running": "▶", "interrupted": "■", "completed": "●", "failed": "✕"}
+_STATE_SIGNS["stopped"] = "■"  # of a campaign
 
 
 def render_page(name: str, /, **values: Any) -> str:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.spec.campaign import CampaignSpec, LadderSpec
+from aimd_flows.spec.revision import afresh
+from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Document
 
 _STARTS = {
@@ -20,7 +22,7 @@ _PROGRAMS = {
 
 
 def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
-    """`rungs` need their `provenance`."""
+    """`rungs` are the whole documents."""
     spec = CampaignSpec.model_validate(campaign["spec"])
     ensembles = {ladder.ensemble for ladder in spec.ladders}
     sentences = [
@@ -28,6 +30,7 @@ def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
         engine_class(spec.engine["name"]).describe(spec.engine, ensembles),
         _timing(spec, ensembles),
         *(_ladder(ladder, spec.dynamics.timestep_fs) for ladder in spec.ladders),
+        *_revisions(spec, [Rung(**rung["plan"]) for rung in rungs]),
         *_sampling(spec),
         *_software(rungs),
     ]
@@ -89,6 +92,24 @@ def _ladder(ladder: LadderSpec, timestep_fs: float) -> str:
         *["walk back from the new phase"] * search.hysteresis,
     ]
     return f"{text} An adaptive search was set to {_joined(steps)}."
+
+
+def _revisions(spec: CampaignSpec, rungs: Sequence[Rung]) -> Iterator[str]:
+    """Where rungs, numbered as in the table, depart from what has been said."""
+    departures: dict[str, list[str]] = {}
+    for number, rung in enumerate(rungs, 1):
+        own = rung.own_spec(spec)
+        if changes := spec.settings.differences_from(own.settings):
+            departures.setdefault("; ".join(changes), []).append(str(number))
+    for changed, numbers in departures.items():
+        yield f"Rung(s) {_joined(numbers)} began before these settings changed: {changed}."
+    if any(_lengths(rung, spec) != _lengths(afresh(spec, rung), spec) for rung in rungs):
+        yield "Some runs were of another length, which the table gives."
+
+
+def _lengths(rung: Rung, spec: CampaignSpec) -> list[str]:
+    timestep_fs = rung.own_spec(spec).dynamics.timestep_fs
+    return [_ps(steps, timestep_fs) for steps in (rung.discarded_steps, rung.production_steps)]
 
 
 def _sampling(spec: CampaignSpec) -> Iterator[str]:

@@ -1,4 +1,5 @@
 import os
+import shutil
 import stat
 import time
 from threading import Thread
@@ -9,7 +10,7 @@ import pytest
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.store.connection import connect
 from aimd_flows.store.embedded import EmbeddedServer, find_mongod
-from aimd_flows.store.home import Home
+from aimd_flows.store.home import Home, write_json
 from aimd_flows.store.keeper import keep
 
 
@@ -70,3 +71,17 @@ def test_errors_never_show_a_password(tmp_path, closed_port, uri, complaint):
     with pytest.raises(InputError, match=complaint) as caught:
         connect(Home(tmp_path), uri.format(address=f"127.0.0.1:{closed_port}"))
     assert "hunter2" not in str(caught.value)
+
+
+def test_files_that_another_host_has_open_are_refused_until_it_falls_silent(program):
+    server = EmbeddedServer(Home(program.home))
+    server.folder.mkdir(parents=True)
+    write_json(server.owner_file, {"host": "another-node", "home": str(program.home)})
+    assert "another-node has" in program("status", status=2).stderr
+    assert not (server.folder / "data").exists()
+    os.utime(server.owner_file, (time.time() - 100,) * 2)
+    program("status")
+
+    copy = EmbeddedServer(Home(program.folder / "copy"))
+    shutil.copytree(server.folder, copy.folder, ignore=shutil.ignore_patterns("data", "*.sock"))
+    assert server.is_running() and not copy.is_running()

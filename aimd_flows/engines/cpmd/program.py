@@ -10,10 +10,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from aimd_flows.errors import InputError, RunError
+from aimd_flows.errors import InputError, RunError, Setback
 
 COMMAND_VARIABLE = "AIMD_FLOWS_CPMD"
 _POLL_SECONDS = 0.25
+_OUTSIDE_SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGHUP, signal.SIGXFSZ)
+_FULL_DISK = "No space left|quota exceeded|File too large"
 # The pipe on standard input closes when this process dies, even by SIGKILL. CPMD then goes too.
 _GUARD = """exec 3<&0
 "$@" </dev/null &
@@ -72,7 +74,9 @@ def run(folder: Path, name: str, text: str, watch: Callable[[], None] | None = N
                     watch()
     printed = output.read_text(errors="replace")
     if process.returncode or "PROGRAM CPMD ENDED" not in printed:
-        raise RunError(f"CPMD {_cause(folder, printed, process.returncode)} See {output}.")
+        outside = process.returncode < 0 or process.returncode - 128 in _OUTSIDE_SIGNALS
+        failure = Setback if outside or re.search(_FULL_DISK, printed[-4000:]) else RunError
+        raise failure(f"CPMD {_cause(folder, printed, process.returncode)} See {output}.")
     if unknown := re.search(r"UNKNOWN KEYWORDS? IN SECTION (\S+).*\n\s*=?\s*(.*?)\s*=?\n", printed):
         raise RunError(f"CPMD does not know {unknown[2]!r} in {unknown[1]}. See {output}.")
     with suppress(FileNotFoundError):

@@ -66,7 +66,7 @@ class _Database:
             raise _Lost from None
 
     def _connected(self) -> Store:
-        return Store(connect(self._home, hurried=True).database, self._home)
+        return Store(connect(self._home, patience_seconds=3.0).database, self._home)
 
 
 def create_app(home: Home, token: str | None = None) -> Flask:

@@ -18,6 +18,7 @@ from aimd_flows.views.campaign import (
     analysed,
     campaign_figures,
     history,
+    own_spec,
     shown_row,
 )
 from aimd_flows.views.dashboard.studies import Latest, Studies
@@ -69,7 +70,10 @@ def rung(store: Store, _: Studies, __: MultiDict, campaign_id: str, key: str) ->
     curves, own = store.curves(found["_id"]), analysed(store, found, key)
     figures = [*history(document, found, curves, own).figures(), *overlays([own])]
     figures.insert([x.name for x in figures].index("dos") + 1, dos_in_time(own))
-    row, spec = shown_row(found, reasons(store, campaign_id).get(key)), document["spec"]
+    row, spec = (
+        shown_row(found, reasons(store, campaign_id).get(key)),
+        own_spec(document, found).model_dump(),
+    )
     settings = {"rung": found["plan"]} | {x: spec[x] for x in ("engine", "dynamics", "prepare")}
     settings["structure"] = spec["structure"] | {"content": None}
     content = {

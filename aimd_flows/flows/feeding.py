@@ -1,0 +1,54 @@
+"""Keep a batch queue fed with jobs until a campaign has nothing left to run."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+
+from aimd_flows.errors import RunError
+from aimd_flows.flows.batch import Queue
+from aimd_flows.flows.recovery import MOST_TRIES
+from aimd_flows.flows.watching import Watch
+from aimd_flows.store.connection import URI_VARIABLE
+from aimd_flows.store.documents import Document
+from aimd_flows.store.home import replacing
+
+_POLL_SECONDS = 5.0
+_MOST_IDLE_ROUNDS = MOST_TRIES + 2  # of jobs that get nothing done; a deadly rung fails first
+_REFUSAL_PATIENCE_SECONDS = 6 * 3600  # a scheduler may be down for upkeep, or the user's share full
+
+
+def feed(
+    watch: Watch, queue: Queue, most_jobs: int, workers: int, show: Callable[[list[Document]], None]
+) -> None:
+    """Jobs are found by their name, so this may be ended and started again at any time."""
+    for folder in (queue.folder, queue.logs):
+        watch.store.home.folder(folder.name)
+    with replacing(queue.uri_file, mode=0o600) as file:
+        file.write(watch.connection.uri.encode())
+    os.environ.pop(URI_VARIABLE, None)  # a scheduler would store it with each job
+    progress, idle_rounds, accepted, refused_at = None, 0, False, None
+    for outlook in filter(None, watch.rounds(_POLL_SECONDS)):
+        show(outlook.rungs)
+        if outlook.progress != progress:
+            progress, idle_rounds = outlook.progress, 0
+        wanted = min(most_jobs, math.ceil((outlook.ready + outlook.running) / workers))
+        if not outlook.ready or (queued := queue.get_njobs_in_queue()) is None or queued >= wanted:
+            continue
+        if (idle_rounds := idle_rounds + (not queued)) > _MOST_IDLE_ROUNDS:
+            raise RunError(f"Jobs keep ending with nothing done. Their output is in {queue.logs}.")
+        try:
+            for _ in range(min(wanted - queued, outlook.ready)):
+                watch.say(f"Submitted job {queue.submit()} ({queue.name}).")
+                accepted, refused_at = True, None
+        except RunError as error:
+            if not (accepted or queued):  # most likely a mistake in the options
+                raise
+            if refused_at is None:
+                watch.say(f"{error} Trying again.")
+            refused_at, idle_rounds = refused_at or time.monotonic(), 0
+            if time.monotonic() - refused_at > _REFUSAL_PATIENCE_SECONDS:
+                raise
+            time.sleep(10 * _POLL_SECONDS)
+    if not queue.get_njobs_in_queue():
+        queue.uri_file.unlink(missing_ok=True)

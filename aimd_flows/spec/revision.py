@@ -1,0 +1,83 @@
+"""What may change in a campaign that has begun, and what then becomes of each rung's plan."""
+
+from typing import Any
+
+from aimd_flows.errors import InputError
+from aimd_flows.spec.campaign import MOST_STEPS, CampaignSpec, LadderSpec, differences
+from aimd_flows.spec.rungs import PROLONG, Rung, in_role, rung_of
+
+# These define the energy surface. Rungs that differ in one share no ladder.
+_MODEL = (
+    *("name", "xc", "dispersion", "basis", "pseudo", "pseudopotentials", "cutoff_Ry"),
+    *("potential", "pair_style", "pair_coeff", "files", "charges", "tail"),
+)
+_ANOTHER = "That needs a campaign of another name."
+
+
+def revised(old: CampaignSpec, new: CampaignSpec, retrying: bool) -> CampaignSpec:
+    """`new`, remembering the settings under which rungs were planned until now."""
+    fixed = differences(_fixed(old), _fixed(new))
+    if fixed:
+        raise InputError(f"These cannot change: {'; '.join(fixed)}. {_ANOTHER}")
+    if new.replicas < old.replicas:
+        raise InputError(f"replicas: there are {old.replicas}, and none can be taken away.")
+    if not retrying and (changes := new.settings.differences_from(old.settings)):
+        raise InputError(f"`extend` only adds. Use `retry` for: {'; '.join(changes)}.")
+    ladders = {ladder.name: ladder for ladder in new.ladders}
+    for before in old.ladders:
+        if before.name not in ladders:
+            raise InputError(f"ladders: {before.name!r} has gone. Keep it, and add to it.")
+        _require_same_start(before, ladders[before.name])
+    if [x.name for x in new.ladders[: len(old.ladders)]] != [x.name for x in old.ladders]:
+        raise InputError("ladders: keep their order, and put new ones last.")
+    same = new.settings == old.settings
+    return new.model_copy(update={"earlier": [*old.earlier, *[old.settings] * (not same)]})
+
+
+def _fixed(spec: CampaignSpec) -> dict[str, Any]:
+    settings = spec.comparable()
+    engine = {key: settings["engine"].get(key) for key in _MODEL}
+    return {key: settings[key] for key in ("seed", "structure", "prepare")} | {"engine": engine}
+
+
+def _require_same_start(old: LadderSpec, new: LadderSpec) -> None:
+    where, points = f"ladders: {old.name!r}", old.points()
+    if new.points()[: len(points)] != points:
+        raise InputError(
+            f"{where} must begin with the {len(points)} state points that it has, ending at "
+            f"{points[-1].label()}. Add new ones after them, or in a new ladder."
+        )
+    if (new.after_ladder, new.after_index) != (old.after_ladder, old.after_index):
+        raise InputError(
+            f"{where} would start from another rung. Name its present one by its state point, as "
+            f"in after: {{ladder: {old.after_ladder}, pressure: 2 GPa}}."
+        )
+    rules = [
+        x.search and (x.search.resolution, x.search.replicas, x.search.hysteresis)
+        for x in (old, new)
+    ]
+    if new.ensemble != old.ensemble or rules[0] != rules[1]:
+        raise InputError(f"{where} cannot change its ensemble, or its search but for the budget.")
+
+
+def afresh(spec: CampaignSpec, rung: Rung) -> Rung:
+    """Its plan under the latest settings, for a rung that starts from its first step."""
+    ladder = spec.ladder(rung.ladder)
+    planned = rung_of(spec, ladder, rung.index, rung.point, rung.replica, rung.parent)
+    return in_role(planned, ladder, rung.role)
+
+
+def lengthened(spec: CampaignSpec, rung: Rung) -> Rung:
+    """To its ladder's production, under its own settings. It never gets shorter."""
+    timesteps = spec.dynamics.timestep_fs, rung.own_spec(spec).dynamics.timestep_fs
+    wanted_fs = spec.ladder(rung.ladder).production_steps * timesteps[0]
+    missing_fs = wanted_fs - rung.production_steps * timesteps[1]
+    if rung.role == PROLONG or missing_fs < 0.99 * max(timesteps):  # no more than rounding
+        return rung
+    return longer_by(rung, round(missing_fs / timesteps[1]))
+
+
+def longer_by(rung: Rung, steps: int) -> Rung:
+    if rung.production_steps + steps > MOST_STEPS:
+        raise InputError(f"{rung.key} would have more than {MOST_STEPS:.0e} steps. Check the unit.")
+    return rung.model_copy(update={"production_steps": rung.production_steps + steps})

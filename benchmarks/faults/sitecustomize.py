@@ -1,0 +1,17 @@
+"""Has each worker tell of every step that it computes, whether or not that is ever saved."""
+
+import os
+import sys
+import time
+
+if "aimd_flows.flows.worker" in sys.orig_argv:
+    from aimd_flows.flows.rung import _Runner
+
+    pipe, report = os.open(os.environ["STEPS_PIPE"], os.O_WRONLY), _Runner._report_step
+
+    def telling(runner, row):
+        turn = f"{runner.id} {runner.claim.path.name}"
+        os.write(pipe, f"{turn} {int(row['step'])} {time.time()}\n".encode())
+        report(runner, row)
+
+    _Runner._report_step = telling

@@ -1,0 +1,154 @@
+"""Damaged files give a result or an InputError, and quickly."""
+
+import re
+import shutil
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from aimd_flows.engines.cpmd.finished import find_md_input, read_own_run
+from aimd_flows.errors import InputError
+from aimd_flows.flows.described import describe_run
+from aimd_flows.flows.tables import read_table
+from aimd_flows.ladder.judging import verdict_records
+from aimd_flows.ladder.table import lines_in
+from aimd_flows.spec.rungs import plan_rungs
+from aimd_flows.structures import read_structure
+
+DATA = Path(__file__).parent / "data"
+TABLE = (DATA / "phosphorus-densities.csv").read_text()
+CAMPAIGN = """\
+name: any
+seed: 3
+replicas: 2
+structure: {builder: p4-liquid, atoms: 8, cell: fcc, density: 1.5 g/cm3}
+engine: {name: cpmd, method: cp, cutoff: 25 Ry, keywords: {cpmd: [MEMORY BIG]}}
+dynamics: {timestep: 4 a.u., melt: 1 ps, target_error: {gap: 0.1 eV}, max_production: 9 ps}
+ladders:
+  - &first {name: a, temperature: 1500 K, pressure: {from: 1 GPa, to: 3 GPa, step: 1 GPa}}
+  - {<<: *first, name: b, after: {ladder: a, pressure: 2 GPa}, search: {resolution: 0.1 GPa}}
+"""
+ODD_WORDS = [
+    *(
+        b"",
+        b"0",
+        b"-1",
+        b"1e400",
+        b"1e-320",
+        b"nan",
+        b"inf",
+        b"9" * 30,
+        b"9" * 5000,
+        b"1,5",
+        b"***",
+    ),
+    *(
+        b"null",
+        b"[]",
+        b"{}",
+        b"[[1]]",
+        b"{a: 1}",
+        b"*first",
+        b"!!binary x",
+        b'"\\ud800"',
+        b'"\\U99999999"',
+    ),
+    *(b"\n", b"\x00", b"\xff", b'"', b"&END", "²".encode(), b"1e9", b"up", b"nvt"),
+]
+seeded = settings(
+    derandomize=True, database=None, deadline=3000, suppress_health_check=list(HealthCheck)
+)
+
+
+@st.composite
+def damaged(draw, whole):
+    """With a few words or lines replaced, repeated or cut."""
+    for _ in range(draw(st.integers(1, 3))):
+        pattern = draw(st.sampled_from([rb"[\w.+-]+", rb"[\d.]+", rb"[^\n]*\n"]))
+        if spans := [found.span() for found in re.finditer(pattern, whole)]:
+            start, end = spans[draw(st.integers(0, len(spans) - 1))]
+            new = draw(
+                st.sampled_from([*ODD_WORDS, whole[start:end] * 2, None]) | st.binary(max_size=3)
+            )
+            whole = whole[:start] if new is None else whole[:start] + new + whole[end:]
+    return whole
+
+
+@settings(seeded, max_examples=250)
+@given(damaged(CAMPAIGN.encode()))
+def test_campaign_files(load, text):
+    with suppress(InputError):
+        assert plan_rungs(load(text=text))
+
+
+@settings(seeded, max_examples=100)
+@given(damaged(TABLE.encode()))
+def test_tables(tmp_path, text):
+    (tmp_path / "table.csv").write_bytes(text)
+    with suppress(InputError):
+        assert verdict_records(lines_in(read_table(tmp_path / "table.csv", str)), {})
+
+
+@settings(seeded, max_examples=100)
+@given(damaged((DATA / "dft" / "p8-cubic.xyz").read_bytes()))
+def test_structures(tmp_path, text):
+    (tmp_path / "start.xyz").write_bytes(text)
+    with suppress(InputError):
+        assert np.isfinite(read_structure(tmp_path / "start.xyz").positions).all()
+
+
+@settings(seeded, max_examples=200)
+@given(st.data())
+def test_cpmd_folders(tmp_path, data):
+    source = DATA / "cpmd" / data.draw(st.sampled_from(["bo-nvt", "cp-npt-continued"]))
+    file = data.draw(st.sampled_from([source / "cpmd.inp", *sorted(source.iterdir())]))
+    shutil.rmtree(folder := tmp_path / "run", ignore_errors=True)
+    shutil.copytree(source, folder)
+    (folder / file.name).write_bytes(data.draw(damaged(file.read_bytes())))
+    with suppress(InputError):
+        md = find_md_input(folder, folder / "cpmd.inp")[1]
+        run = read_own_run(folder, md)
+        plan_rungs(describe_run("any", "cpmd.inp", md, run, None))
+        steps = [row["step"] for segment in run.segments() for row in segment.series]
+        assert steps == sorted(set(steps))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+def test_a_structure_saved_on_windows(tmp_path, encoding):
+    clean, saved = DATA / "dft" / "p8-cubic.xyz", tmp_path / "My Start.XYZ"
+    saved.write_text(clean.read_text(), encoding, newline="\r\n")
+    assert read_structure(saved) == read_structure(clean)
+
+
+def test_decimal_commas_are_read_unless_they_could_mark_thousands(tmp_path):
+    (path := tmp_path / "table.csv").write_text(TABLE.replace(",", ";").replace(".", ","))
+    assert read_table(path, str) == read_table(DATA / "phosphorus-densities.csv", str)
+    path.write_text("temperature_K;pressure_GPa;density_g_cm3;ensemble\n1,500;1;2;npt\n")
+    with pytest.raises(InputError, match="line 2: temperature_K is '1,500'"):
+        read_table(path, str)
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("a: " + "[" * 400_000, "nested too deeply"),
+        ("a: [" + "1," * 400_000 + "]", "more than 30000 values"),
+        (
+            "a0: &a0 [1]\n"
+            + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}]\n" for i in range(12)),
+            "aliases",
+        ),
+        ("#" * 1_000_001, "at most 1000000 bytes"),
+    ],
+    ids=["depth", "values", "aliases", "bytes"],
+)
+def test_too_much_is_refused_quickly(load, text, complaint):
+    began = time.process_time()
+    with pytest.raises(InputError, match=complaint):
+        load(text=text)
+    assert time.process_time() - began < 5
