@@ -178,4 +178,7 @@ def _agrees(output: str, md: MDInput) -> bool:
         r"ION DYNAMICS:(?:.*\n){1,3} +TARGET TEMP.*: +(\S+)": md.temperature_K or 0.0,
     }
     printed = ((re.search(pattern, output), value) for pattern, value in asked.items())
-    return all(isclose(float(found[1]), value, rel_tol=1e-3) for found, value in printed if found)
+    try:
+        return all(isclose(float(found[1]), x, rel_tol=1e-3) for found, x in printed if found)
+    except ValueError:  # stars, or a damaged line
+        return False

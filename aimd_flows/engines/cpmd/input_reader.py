@@ -195,6 +195,8 @@ def _symmetry(system: _Section) -> int:
 
 def _lattice(symmetry: int, lengths: list[float], cosines: np.ndarray) -> np.ndarray:
     a, b, c = lengths
+    if symmetry in (5, 12, 14) and not (np.abs(cosines) < 1).all():
+        raise InputError("CELL must end with three cosines, between -1 and 1.")
     if symmetry == 5:
         across, up = a * np.sqrt((1 - cosines[0]) / 6), a * np.sqrt((1 + 2 * cosines[0]) / 3)
         x = np.sqrt(3) * across

@@ -42,6 +42,9 @@ class MDFiles:
         self._stress_steps, self._stresses = self._tensors(folder / "STRESS")
         self._cell_steps, self._cells = self._tensors(folder / "CELL")
         self.has_cells = bool(len(self._cells))
+        with np.errstate(all="ignore"):
+            if not (np.abs(np.linalg.det(self._cells)) > 0).all():
+                raise InputError(f"{folder / 'CELL'} holds a flat cell. Cut the file before it.")
         self._trajectory = RecordFile(folder / "FTRAJECTORY", len(atoms))
         plain = RecordFile(folder / "TRAJECTORY", len(atoms))
         if plain.count > self._trajectory.count + 1:
@@ -60,6 +63,8 @@ class MDFiles:
         steps, offsets = file.by_step(self._shifts)
         tensors = np.empty((len(steps), 3, 3))
         for tensor, rows in zip(tensors, file.read(offsets), strict=True):
+            if rows.shape[1] < 3 or not np.isfinite(rows).all():
+                raise InputError(f"{path} holds a record that is no tensor. Cut the file before it.")
             tensor[:] = rows[:, :3]
         return steps, tensors
 

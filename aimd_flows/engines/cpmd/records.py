@@ -16,7 +16,8 @@ import numpy as np
 
 from aimd_flows.errors import InputError
 
-_HEADING = re.compile(rb"Step: *(\d+)")
+_HEADING = re.compile(rb"Step: *(\d{1,12})(?!\d)")
+_STEP = re.compile(rb"\d{1,12}")
 
 
 @dataclass
@@ -57,7 +58,7 @@ class RecordFile:
                 continue
             # Lines have a fixed width, so any other is a mark, or was cut and then appended to.
             words, length = line.split(None, 1), len(line.rstrip())
-            numeric = words and (self._headed or words[0].isdigit()) and line.endswith(b"\n")
+            numeric = words and (self._headed or _STEP.fullmatch(words[0])) and line.endswith(b"\n")
             if numeric and (not width or length == len(following.rstrip())):
                 width = length  # it changes with the kind of dynamics
             if not numeric or length != width:
