@@ -64,7 +64,9 @@ class MDFiles:
         tensors = np.empty((len(steps), 3, 3))
         for tensor, rows in zip(tensors, file.read(offsets), strict=True):
             if rows.shape[1] < 3 or not np.isfinite(rows).all():
-                raise InputError(f"{path} holds a record that is no tensor. Cut the file before it.")
+                raise InputError(
+                    f"{path} holds a record that is no tensor. Cut the file before it."
+                )
             tensor[:] = rows[:, :3]
         return steps, tensors
 
