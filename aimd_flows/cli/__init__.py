@@ -14,6 +14,7 @@ from aimd_flows.cli import (
     campaigns,
     elsewhere,
     export,
+    learning,
     queue,
     reading,
     showing,
@@ -41,6 +42,8 @@ app.command()(reading.status)
 app.command()(reading.query)
 for verdicts in (transitions.transitions, transitions.phase_diagram, transitions.decisions):
     app.command()(verdicts)
+for surrogate in (learning.labels, learning.confirm, learning.fit):
+    app.command()(surrogate)
 app.command()(showing.dashboard)
 app.command()(showing.report)
 app.command()(analyze.analyze)

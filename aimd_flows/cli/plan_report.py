@@ -6,6 +6,8 @@ from aimd_flows.engines.registry import theory_of
 from aimd_flows.flows.plan import Plan
 from aimd_flows.views.formats import duration, table
 
+_NOT_SHOWN = ("template", "sha256", "keywords", "files", "parameters", "exploring")
+
 
 def plan_record(plan: Plan) -> dict[str, Any]:
     return {
@@ -76,5 +78,5 @@ def _settings(settings: dict[str, Any]) -> str:
     return ", ".join(
         f"{key} {shown(value)}"
         for key, value in settings.items()
-        if value not in (None, [], {}) and key not in ("template", "sha256", "keywords", "files")
+        if value not in (None, [], {}) and key not in _NOT_SHOWN
     )

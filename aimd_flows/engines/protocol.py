@@ -89,7 +89,7 @@ class Engine(Protocol):
 
     @staticmethod
     def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
-        """Sentences for a methods section, on the forces and on the integrator."""
+        """Sentences for a methods section, on the forces and any ensembles' integrator."""
 
     def timescales(self, atoms: Atoms) -> Timescales:
         """The default timestep, thermostat and barostat for these atoms."""
@@ -117,8 +117,10 @@ class Engine(Protocol):
         raises RunError.
         """
 
-    def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:
+    def evaluate(
+        self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
+    ) -> tuple[Atoms, Levels | None]:
         """A copy of one frame with its energy, forces and stress, and its levels.
 
-        These have their participation ratios.
+        These have their participation ratios, and are None if they are not wanted.
         """

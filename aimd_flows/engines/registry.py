@@ -13,11 +13,12 @@ if TYPE_CHECKING:
 
     from aimd_flows.engines.protocol import Engine
 
-DFT, CLASSICAL = "DFT", "classical"
+DFT, CLASSICAL, SURROGATE = "DFT", "classical", "surrogate"
 ENGINES = {
     "pyscf": ("aimd_flows.engines.pyscf.engine:PySCFEngine", DFT),
     "cpmd": ("aimd_flows.engines.cpmd.engine:CPMDEngine", DFT),
     "lammps": ("aimd_flows.engines.lammps.engine:LAMMPSEngine", CLASSICAL),
+    SURROGATE: ("aimd_flows.learning.engine:SurrogateEngine", SURROGATE),
 }
 DEFAULT_ENGINE = "pyscf"
 

@@ -39,6 +39,7 @@ def levels_of(frame: Atoms, engine: dict[str, Any], temperature_K: float, scratc
     evaluator = engine_class(engine["name"])(engine, machine.share(1))
     _, levels = evaluator.evaluate(frame, temperature_K, scratch)
     shutil.rmtree(scratch, ignore_errors=True)
+    assert levels is not None
     return levels
 
 

@@ -6,12 +6,14 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aimd_flows.engines.ase_dynamics import default_timestep_fs
 from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.engines.registry import engine_class, resolve_block
 from aimd_flows.errors import InputError
 from aimd_flows.flows import machine
 from aimd_flows.flows.preparing import resolve_preparation
 from aimd_flows.flows.start import outline, resolve_structure, starting_atoms
+from aimd_flows.learning.settings import resolve_learning
 from aimd_flows.spec.campaign import DENSEST_G_CM3, CampaignSpec
 from aimd_flows.spec.campaign_file import (
     CampaignFile,
@@ -91,16 +93,23 @@ def resolve_source(
     """A block that reads as it did `earlier` is taken from there: its files may be gone."""
     file, beside = source.file(), Path(source.beside)
 
-    def block(name: str, resolve: Callable[[], Any]) -> Any:
-        same = earlier and getattr(earlier[0].file(), name) == getattr(file, name)
+    def block(name: str, resolve: Callable[[], Any], *others: str) -> Any:
+        then = earlier and earlier[0].file()
+        same = then and all(getattr(then, x) == getattr(file, x) for x in (name, *others))
         return getattr(earlier[1], name) if earlier and same else resolve()
+
+    def stepping_engine() -> dict[str, Any]:
+        named = resolve_block(file.engine, atoms, beside)
+        if file.learn is None:
+            return named
+        timestep_fs = file.dynamics.timestep_fs or default_timestep_fs(atoms)
+        return resolve_learning(file, named, atoms, beside, timestep_fs)
 
     structure = block("structure", lambda: resolve_structure(file, beside))
     atoms = outline(structure, structure.density_g_cm3)
-    settings = block("engine", lambda: resolve_block(file.engine, atoms, beside))
-    engine = engine_class(settings["name"])
-    timescales = engine(settings, machine.share(1)).timescales(atoms)
-    dynamics, ladders = resolve_schedule(file, timescales, structure.density_g_cm3)
+    settings = block("engine", stepping_engine, "learn")
+    timescales = engine_class(settings["name"])(settings, machine.share(1)).timescales(atoms)
+    dynamics, ladders = resolve_schedule(file, timescales, structure)
     return CampaignSpec(
         **file.model_dump(include={"name", "description", "seed", "replicas"}),
         structure=structure,
@@ -124,16 +133,19 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
 
     # An NPT rung is costed at the last density that is known above it in the tree.
     densities: dict[str | None, float] = {None: spec.structure.density_g_cm3}
-    costs: dict[tuple[float, str], Estimate] = {}  # by density and ensemble
+    costs: dict[tuple[Any, ...], Estimate] = {}
+    estimates = {}
     for rung in rungs:
         density = densities[rung.key] = rung.point.density_g_cm3 or densities[rung.parent]
         _require_sane_density(rung, density, densities[rung.parent])
-        if (kind := (density, rung.ensemble)) not in costs:
-            conditions = rung.stages(spec.dynamics)[-1][1]
-            costs[kind] = engine.estimate(outline(spec.structure, density), conditions)
-            require_memory(costs[kind], resources, spec.structure.atoms, used)
-    for rung in {densities[r.key]: r for r in rungs if r.parent is None}.values():
-        starting_atoms(spec, rung)
+        if (kind := (density, rung.ensemble, rung.exploring_atoms)) not in costs:
+            own, conditions = rung.own_spec(spec), rung.stages(spec.dynamics)[-1][1]
+            costing = engine_class(own.engine["name"])(own.engine, resources)
+            costs[kind] = costing.estimate(outline(own.structure, density), conditions)
+            require_memory(costs[kind], resources, own.structure.atoms, used)
+        estimates[rung.key] = costs[kind]
+    for rung in {(densities[r.key], r.exploring_atoms): r for r in rungs if not r.parent}.values():
+        starting_atoms(rung.own_spec(spec), rung)
 
     warnings = _likely_slips(rungs, densities)
     warnings += dict.fromkeys(text for cost in costs.values() for text in cost.warnings)
@@ -161,7 +173,11 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
                 f"{ladder.name!r} is a search. The estimate is for its {len(ladder.points())} "
                 f"rungs of climbing, and its budget is {ladder.search.max_rungs} rungs in all."
             )
-    estimates = {rung.key: costs[densities[rung.key], rung.ensemble] for rung in rungs}
+    if budget_s := spec.engine.get("budget_s"):
+        warnings.append(
+            "A surrogate does the stepping. Labels for frames that it cannot trust are not in the "
+            f"estimate, and may take up to the budget of {budget_s / 3600:.3g} core hours."
+        )
     return Plan(spec, rungs, used, resources, estimates, warnings)
 
 

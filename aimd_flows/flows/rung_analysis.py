@@ -37,6 +37,7 @@ def engine_for(store: Store, document: Document, block: Mapping[str, Any] | None
             block, RungFolder(store.folder_of(document)).checkpoint().atoms
         )
     own = Rung(**document["plan"]).own_spec(CampaignSpec(**campaign["spec"])).engine
+    own = own.get("teacher", own)
     if "origin" in campaign and "scf_tolerance" not in own:
         raise InputError("--engine: this run was imported. Choose one, as in --engine pyscf.")
     if theory_of(own["name"]) != DFT:

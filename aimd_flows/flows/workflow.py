@@ -21,7 +21,7 @@ from aimd_flows.store.listing import count
 _STALE_LOCK_SECONDS = 5.0
 _PLAN_FIELDS = [
     "campaign_id",
-    *(f"plan.{x}" for x in ("key", "parent", "role", "ladder", "replica")),
+    *(f"plan.{x}" for x in ("key", "parent", "role", "ladder", "replica", "exploring_atoms")),
 ]
 
 
@@ -49,8 +49,8 @@ def align(
         for firework, before in _new_fireworks(store, campaign_id, ids):
             workflow.id_fw[firework.fw_id], workflow.links[firework.fw_id] = firework, []
             workflow.fw_states[firework.fw_id] = "WAITING"
-            if before is not None:
-                workflow.links[before].append(firework.fw_id)
+            for fw_id in before:
+                workflow.links[fw_id].append(firework.fw_id)
             changed.add(firework.fw_id)
         for fw_id in _misplaced(workflow.links.parent_links, workflow.fw_states):
             changed |= workflow.refresh(fw_id)
@@ -66,8 +66,8 @@ def add_workflow(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
     for firework, before in _new_fireworks(store, campaign_id, {}):
         fireworks.append(firework)
         links[firework.fw_id] = []
-        if before is not None:
-            links[before].append(firework.fw_id)
+        for fw_id in before:
+            links[fw_id].append(firework.fw_id)
     folder = campaign_folder(campaign_id)
     launchpad.add_wf(Workflow(fireworks, links, folder, {"campaign_folder": folder}))
 
@@ -113,24 +113,28 @@ def _fireworks(launchpad: LaunchPad, campaign_id: str) -> dict[str, Document]:
 
 def _new_fireworks(
     store: Store, campaign_id: str, ids: dict[str, int]
-) -> Iterator[tuple[Firework, int | None]]:
-    """For the rungs not in `ids`, each with the id that it waits for. Their ids are negative."""
+) -> Iterator[tuple[Firework, list[int]]]:
+    """For the rungs not in `ids`, each with the ids that it waits for. Their ids are negative."""
     rungs = store.rungs({"campaign_id": campaign_id}, _PLAN_FIELDS)
     latest: dict[tuple[str, int], str] = {}
-    waits_for: dict[str, str | None] = {}
+    waits_for: dict[str, list[str]] = {}
+    exploring = [rung["_id"] for rung in rungs if rung["plan"].get("exploring_atoms")]
     for rung in rungs:
         plan = rung["plan"]
         parent = plan["parent"] and rung_id(campaign_id, plan["parent"])
         # A search's rung follows the one before it, whichever it continues from.
         search = plan["ladder"], plan["replica"]
-        waits_for[rung["_id"]] = latest.get(search, parent) if plan["role"] else parent
+        before = latest.get(search, parent) if plan["role"] else parent
+        waits_for[rung["_id"]] = (
+            [before] if before else [] if rung["_id"] in exploring else exploring
+        )
         latest[search] = rung["_id"]
     new = [rung for rung in rungs if rung["_id"] not in ids]
     ids = ids | {rung["_id"]: order - len(new) for order, rung in enumerate(new)}
     for rung in new:
         firework = rung_firework(rung["_id"], searched=bool(rung["plan"]["role"]))
-        firework.fw_id, before = ids[rung["_id"]], waits_for[rung["_id"]]
-        yield firework, ids[before] if before else None
+        firework.fw_id = ids[rung["_id"]]
+        yield firework, [ids[before] for before in waits_for[rung["_id"]]]
 
 
 def _at_odds(store: Store, launchpad: LaunchPad, campaign_id: str) -> bool:

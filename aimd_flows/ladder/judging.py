@@ -40,7 +40,7 @@ def judge(line: Line) -> list[Verdict]:
             verdict.evidence += _repeats(verdict, line.sweeps, found)
         if verdict.verdict == FIRST_ORDER:
             _doubt_liquids(verdict, line.sweeps)
-        _doubt_short_runs(verdict)
+        _doubt_the_rungs(verdict)
         verdict.evidence += line.notes
     return verdicts
 
@@ -112,13 +112,19 @@ def _doubt_liquids(verdict: Verdict, sweeps: Sequence[Sweep]) -> None:
         verdict.evidence.append(f"It is solid at {', '.join(amount(axis, x) for x in solid)}.")
 
 
-def _doubt_short_runs(verdict: Verdict) -> None:
-    decisive = (
-        [verdict.before, verdict.after] if verdict.verdict in _ABRUPT else verdict.sweep.states
-    )
-    if any(state and state.short for state in decisive):
-        if verdict.verdict != INCONCLUSIVE:
-            verdict.evidence.append(f"Longer runs like these would be called {verdict.verdict}.")
-        verdict.evidence.insert(0, "The rungs are too short for physics.")
-        verdict.verdict, verdict.kind, verdict.meaning = INCONCLUSIVE, None, None
+def _doubt_the_rungs(verdict: Verdict) -> None:
+    sides = [state for state in (verdict.before, verdict.after) if state]
+    decisive = sides if verdict.verdict in _ABRUPT else verdict.sweep.states
+    if any(state.short for state in decisive):
+        why, better = "The rungs are too short for physics.", "Longer runs like these"
         verdict.next_run = "Give each rung several ps of production."
+    elif doubted := [state.name for state in decisive if state.doubted]:
+        why = f"The surrogate is too far from DFT in {', '.join(doubted)}."
+        better = "The same from a closer one"
+        verdict.next_run = "Explore there with more labels, or use `aimd-flows confirm`."
+    else:
+        return
+    if verdict.verdict != INCONCLUSIVE:
+        verdict.evidence.append(f"{better} would be called {verdict.verdict}.")
+    verdict.evidence.insert(0, why)
+    verdict.verdict, verdict.kind, verdict.meaning = INCONCLUSIVE, None, None

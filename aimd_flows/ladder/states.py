@@ -51,6 +51,7 @@ class State(Record):
     values: dict[str, Measured]
     matter: str | None = None
     short: bool = False  # too short for physics
+    doubted: bool = False  # from a surrogate that DFT does not bear out there
     changing: bool = False  # a transition began in it and has not ended
 
     def at(self, name: str) -> float:
@@ -76,7 +77,8 @@ def state_from(row: Mapping[str, Any], name: str, ensemble: str, **flags: bool) 
             mean, error = mean if target is None else target, 0.0
         if mean is not None:
             values[quantity] = Measured(mean, math.nan if error is None else error)
-    return State(name=name, values=values, matter=row.get("matter"), **flags)
+    doubted = row.get("agrees_with_dft") is False
+    return State(name=name, values=values, matter=row.get("matter"), doubted=doubted, **flags)
 
 
 def by_value(states: Iterable[State], axis: str) -> list[list[State]]:
@@ -133,4 +135,5 @@ def merged(states: Sequence[State]) -> State:
         variance = np.maximum(np.mean(errors**2), offsets.var(ddof=1)) / len(kept)
         values[name] = Measured(float(means[0] + offsets.mean()), math.sqrt(variance))
     matter = next((state.matter for state in reversed(kept) if state.matter), None)
-    return kept[-1].model_copy(update={"values": values, "matter": matter})
+    doubted = any(state.doubted for state in kept)
+    return kept[-1].model_copy(update={"values": values, "matter": matter, "doubted": doubted})

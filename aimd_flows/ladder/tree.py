@@ -4,6 +4,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
+from aimd_flows.analysis.rounding import with_error
 from aimd_flows.ladder.states import State, by_value, held_by, merged, state_from
 from aimd_flows.ladder.sweeps import Line, Sweep, sweep_through
 from aimd_flows.ladder.words import listed
@@ -24,6 +27,7 @@ def final_state(row: Row) -> State:
 def lines_of(rows: Sequence[Row], searches: Mapping[tuple[str, int], Row]) -> list[Line]:
     """`searches` has the latest decision of each ladder and replica that is searched."""
     usable = [row for row in rows if row["ensemble"] in ("npt", "nvt") and row["production_ps"]]
+    usable = [row for row in usable if not row.get("exploring")]
     by_key = {row["rung"]: row for row in usable}
     ladders: dict[tuple[str, int], list[Row]] = defaultdict(list)
     for row in usable:
@@ -107,6 +111,15 @@ def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
         notes.append(
             f"In {unsettled} of the {len(rows)} rungs of {rows[0]['ladder']}, an average is short "
             "or drifting, so its error is only a guide."
+        )
+    if checked := [row for row in rows if row.get("dft_force_difference_eV_per_A") is not None]:
+        forces = [row["dft_force_difference_eV_per_A"] for row in checked]
+        pressures = np.array([row["dft_pressure_difference_GPa"] for row in checked])
+        error = float(pressures.std(ddof=1) / np.sqrt(len(checked))) if len(checked) > 1 else None
+        notes.append(
+            f"A surrogate ran {rows[0]['ladder']}, and only its gaps are DFT's. Rung by rung its "
+            f"forces differ from DFT's by {min(forces):.2f} to {max(forces):.2f} eV/Å, and its "
+            f"pressure by {with_error(float(pressures.mean()), error)} GPa on average."
         )
     if changed := sum(any(x.startswith(CHANGED_SETTINGS) for x in r["warnings"]) for r in rows):
         notes.append(

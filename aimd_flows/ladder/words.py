@@ -6,7 +6,7 @@ from aimd_flows.analysis.matter import LIQUID
 from aimd_flows.analysis.rounding import with_error
 from aimd_flows.ladder.states import QUANTITIES, Measured, State
 
-_MOLECULAR, _NETWORK = 0.75, 0.25  # P4 fractions
+MOLECULAR, NETWORK = 0.75, 0.25  # P4 fractions
 
 
 def amount(name: str, value: float, figures: int = 6) -> str:
@@ -24,6 +24,6 @@ def listed(names: Iterable[str]) -> str:
 
 def phase_name(state: State) -> str | None:
     molecules = state.values.get("p4_fraction")
-    if state.matter == LIQUID and molecules and not _NETWORK < molecules.mean < _MOLECULAR:
-        return "molecular liquid" if molecules.mean >= _MOLECULAR else "non-molecular liquid"
+    if state.matter == LIQUID and molecules and not NETWORK < molecules.mean < MOLECULAR:
+        return "molecular liquid" if molecules.mean >= MOLECULAR else "non-molecular liquid"
     return state.matter

@@ -99,6 +99,7 @@ class LadderSpec(Record):
     equilibration_steps: int
     production_steps: int
     search: SearchSpec | None = None
+    exploring_atoms: int | None = None  # set if it only gathers labels, in a cell of so many
 
     def varied(self) -> tuple[str, list[float]]:
         """The name of the quantity with the most values, and those."""
@@ -137,7 +138,8 @@ class Settings(Record):
 
     def differences_from(self, old: "Settings") -> list[str]:
         """Those that act on the dynamics, and not only on its length or on what is saved."""
-        left_out: Any = {"dynamics": _SAMPLING}
+        labelling = {"budget_s", "exploring", "label_interval_steps"}
+        left_out: Any = {"dynamics": _SAMPLING, "engine": labelling}
         return differences(old.model_dump(exclude=left_out), self.model_dump(exclude=left_out))
 
 
@@ -160,10 +162,20 @@ class CampaignSpec(Record):
 
     @cached_property
     def ladder_places(self) -> dict[str, int]:
-        return {ladder.name: place for place, ladder in enumerate(self.ladders)}
+        """Those that explore come before zero, so that either kind can be added to."""
+        places = {x.name: n - MOST_RUNGS for n, x in enumerate(self.exploring_ladders)}
+        return places | {ladder.name: n for n, ladder in enumerate(self.measuring_ladders)}
+
+    @property
+    def exploring_ladders(self) -> list[LadderSpec]:
+        return [ladder for ladder in self.ladders if ladder.exploring_atoms]
+
+    @property
+    def measuring_ladders(self) -> list[LadderSpec]:
+        return [ladder for ladder in self.ladders if not ladder.exploring_atoms]
 
     def ladder(self, name: str) -> LadderSpec:
-        return self.ladders[self.ladder_places[name]]
+        return next(ladder for ladder in self.ladders if ladder.name == name)
 
     @property
     def id(self) -> str:

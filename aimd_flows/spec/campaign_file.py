@@ -179,6 +179,24 @@ class LadderBlock(Block):
         return self
 
 
+class ExploreBlock(LadderBlock):
+    atoms: int | None = Field(None, ge=2, le=MOST_ATOMS)
+
+
+class LearnBlock(Block):
+    budget_s: Annotated[float, above_zero(units.WALL_TIME)] = Field(alias="budget")
+    potential: str | None = None
+    explore: list[ExploreBlock] | None = None
+    label_interval: Length = units.Duration(1000, in_steps=True)
+    trusted_grade: float = Field(3.0, ge=1)
+    force_tolerance_eV_per_A: Annotated[float, above_zero(units.FORCE)] = Field(
+        0.4, alias="force_tolerance"
+    )
+    pressure_tolerance_GPa: Annotated[float, above_zero(units.PRESSURE)] = Field(
+        0.5, alias="pressure_tolerance"
+    )
+
+
 class CampaignFile(Block):
     format: int = SPEC_FORMAT
     name: str = Field(min_length=1, max_length=100)
@@ -188,6 +206,7 @@ class CampaignFile(Block):
     structure: StructureBlock
     prepare: PrepareBlock | None = None
     engine: dict[str, Any] = {}  # checked by the engine that it names
+    learn: LearnBlock | None = None
     dynamics: DynamicsBlock = DynamicsBlock.model_construct()
     ladders: list[LadderBlock]
 

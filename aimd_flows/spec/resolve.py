@@ -1,15 +1,24 @@
 """Fill in what a campaign file leaves out, and check what its blocks say about each other."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
-from aimd_flows.spec.campaign import MOST_RUNGS, MOST_STEPS, DynamicsSpec, LadderSpec, StatePoint
-from aimd_flows.spec.campaign_file import AfterBlock, CampaignFile, LadderBlock
+from aimd_flows.spec.campaign import (
+    MOST_RUNGS,
+    MOST_STEPS,
+    DynamicsSpec,
+    LadderSpec,
+    StatePoint,
+    StructureSpec,
+)
+from aimd_flows.spec.campaign_file import AfterBlock, CampaignFile, ExploreBlock, LadderBlock
+from aimd_flows.spec.exploring import default_exploration
 from aimd_flows.spec.search import resolve_search
 from aimd_flows.spec.units import Duration
 
-_FEWEST_SAMPLES = 4
+_FEWEST_SAMPLES, _CHECKS = 4, 2
 
 
 class Timescales(NamedTuple):
@@ -23,18 +32,56 @@ class Timescales(NamedTuple):
 
 
 def resolve_schedule(
-    file: CampaignFile, defaults: Timescales, start_density_g_cm3: float
+    file: CampaignFile, defaults: Timescales, structure: StructureSpec
 ) -> tuple[DynamicsSpec, list[LadderSpec]]:
     timestep_fs = file.dynamics.timestep_fs or defaults.timestep_fs
+    ladders = _ladders(file, file.ladders, "ladders", timestep_fs, structure)
+    dynamics = _dynamics(file, defaults, timestep_fs, ladders)
+    if file.learn is None:
+        return dynamics, ladders
+    exploring = _ladders(file, file.learn.explore or [], "learn.explore", timestep_fs, structure)
+    if file.learn.explore is None and file.learn.potential is None:
+        exploring = default_exploration(ladders, structure)
+    if twice := {x.name.lower() for x in ladders} & {x.name.lower() for x in exploring}:
+        raise InputError(f"ladders: an exploring one is called {min(twice)!r} too. Rename one.")
+    return dynamics, exploring + ladders
+
+
+def _ladders(
+    file: CampaignFile,
+    blocks: Sequence[LadderBlock],
+    field: str,
+    timestep_fs: float,
+    structure: StructureSpec,
+) -> list[LadderSpec]:
     ladders: dict[str, LadderSpec] = {}
     rungs = 0
-    for position, block in enumerate(file.ladders):
-        ladder = _ladder(file, position, block, ladders, timestep_fs, start_density_g_cm3)
-        ladders[ladder.name] = ladder
+    for position, block in enumerate(blocks):
+        where, exploring = f"{field}.{position}", isinstance(block, ExploreBlock)
+        name = block.name or f"{'explore' if exploring else 'ladder'}{position + 1}"
+        ladder = _ladder(file, where, name, block, ladders, timestep_fs, structure.density_g_cm3)
+        if isinstance(block, ExploreBlock):
+            atoms = _exploring_atoms(block, ladders, structure, where)
+            ladder = ladder.model_copy(update={"exploring_atoms": atoms})
+        ladders[name] = ladder
         rungs += file.replicas * len(ladder.points())
         if rungs > MOST_RUNGS:
-            raise InputError(f"ladders: more than {MOST_RUNGS} rungs in all. Split the campaign.")
-    return _dynamics(file, defaults, timestep_fs, list(ladders.values())), list(ladders.values())
+            raise InputError(f"{field}: more than {MOST_RUNGS} rungs in all. Split the campaign.")
+    return list(ladders.values())
+
+
+def _exploring_atoms(
+    block: ExploreBlock, earlier: dict[str, LadderSpec], structure: StructureSpec, where: str
+) -> int | None:
+    if block.search:
+        raise InputError(f"{where}.search: exploring judges nothing. Remove this key.")
+    if block.atoms and (block.after or structure.content):
+        raise InputError(f"{where}.atoms: only a builder's first ladder can choose. Remove it.")
+    return (
+        earlier[block.after.ladder].exploring_atoms
+        if block.after
+        else block.atoms or structure.atoms
+    )
 
 
 def _dynamics(
@@ -54,6 +101,8 @@ def _dynamics(
 
     def interval(key: str, usual_steps: int) -> int:
         if (duration := getattr(block, key)) is None:
+            if file.learn and key == "levels_interval":  # each is a costly check by DFT
+                return max(1, shortest // _CHECKS)
             return min(usual_steps, max(1, shortest // _FEWEST_SAMPLES))
         steps = _steps(duration, timestep_fs, f"dynamics.{key}", least=1)
         if steps > shortest:
@@ -93,13 +142,13 @@ def _dynamics(
 
 def _ladder(
     file: CampaignFile,
-    position: int,
+    where: str,
+    name: str,
     block: LadderBlock,
     earlier: dict[str, LadderSpec],
     timestep_fs: float,
     start_density_g_cm3: float,
 ) -> LadderSpec:
-    where, name = f"ladders.{position}", block.name or f"ladder{position + 1}"
     if name.lower() in map(str.lower, earlier):
         raise InputError(f"{where}.name: another ladder is called {name!r}. Rename one.")
     temperatures, pressures = block.temperature_K, block.pressure_GPa

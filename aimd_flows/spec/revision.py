@@ -1,5 +1,6 @@
 """What may change in a campaign that has begun, and what then becomes of each rung's plan."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from aimd_flows.errors import InputError
@@ -10,6 +11,7 @@ from aimd_flows.spec.rungs import PROLONG, Rung, in_role, rung_of
 _MODEL = (
     *("name", "xc", "dispersion", "basis", "pseudo", "pseudopotentials", "cutoff_Ry"),
     *("potential", "pair_style", "pair_coeff", "files", "charges", "tail"),
+    "descriptors",
 )
 _ANOTHER = "That needs a campaign of another name."
 
@@ -28,16 +30,24 @@ def revised(old: CampaignSpec, new: CampaignSpec, retrying: bool) -> CampaignSpe
         if before.name not in ladders:
             raise InputError(f"ladders: {before.name!r} has gone. Keep it, and add to it.")
         _require_same_start(before, ladders[before.name])
-    if [x.name for x in new.ladders[: len(old.ladders)]] != [x.name for x in old.ladders]:
+    if any(new.ladder_places[name] != place for name, place in old.ladder_places.items()):
         raise InputError("ladders: keep their order, and put new ones last.")
     same = new.settings == old.settings
     return new.model_copy(update={"earlier": [*old.earlier, *[old.settings] * (not same)]})
 
 
+def model_of(engine: Mapping[str, Any]) -> dict[str, Any]:
+    model = {key: engine.get(key) for key in _MODEL}
+    if "teacher" in engine:
+        model["teacher"] = model_of(engine["teacher"])
+        model["electronic_temperature_K"] = engine["electronic_temperature_K"]
+    return model
+
+
 def _fixed(spec: CampaignSpec) -> dict[str, Any]:
     settings = spec.comparable()
-    engine = {key: settings["engine"].get(key) for key in _MODEL}
-    return {key: settings[key] for key in ("seed", "structure", "prepare")} | {"engine": engine}
+    fixed = {key: settings[key] for key in ("seed", "structure", "prepare")}
+    return fixed | {"engine": model_of(settings["engine"])}
 
 
 def _require_same_start(old: LadderSpec, new: LadderSpec) -> None:
@@ -56,8 +66,11 @@ def _require_same_start(old: LadderSpec, new: LadderSpec) -> None:
         x.search and (x.search.resolution, x.search.replicas, x.search.hysteresis)
         for x in (old, new)
     ]
-    if new.ensemble != old.ensemble or rules[0] != rules[1]:
-        raise InputError(f"{where} cannot change its ensemble, or its search but for the budget.")
+    same_kind = (new.ensemble, new.exploring_atoms) == (old.ensemble, old.exploring_atoms)
+    if not same_kind or rules[0] != rules[1]:
+        raise InputError(
+            f"{where} cannot change its ensemble or atoms, or its search but for the budget."
+        )
 
 
 def afresh(spec: CampaignSpec, rung: Rung) -> Rung:

@@ -1,6 +1,7 @@
 """The tree of rungs that a campaign describes."""
 
 import hashlib
+import math
 from collections.abc import Iterable
 from typing import Annotated, Any
 
@@ -45,12 +46,21 @@ class Rung(Record):
     equilibration_steps: int
     production_steps: int
     role: str | None = None  # in a search
+    exploring_atoms: int | None = None  # as in its ladder
     revision: int = 0  # how often the campaign's settings had changed when it was planned
 
     def own_spec(self, spec: CampaignSpec) -> CampaignSpec:
-        """The campaign's, with the engine and dynamics under which this rung runs."""
+        """The campaign's, with the engine, dynamics and atoms with which this rung runs."""
         earlier = spec.earlier[self.revision :]
-        return spec.model_copy(update=dict(earlier[0])) if earlier else spec
+        own = dict(earlier[0] if earlier else spec.settings)
+        if "budget_s" in spec.engine:  # which all rungs draw on
+            own["engine"] = own["engine"] | {"budget_s": spec.engine["budget_s"]}
+        if self.exploring_atoms:
+            share = self.exploring_atoms / spec.structure.atoms  # small cells are cheap to label
+            every = math.ceil(share * own["engine"]["label_interval_steps"])
+            own["engine"] = own["engine"] | {"exploring": True, "label_interval_steps": every}
+            own["structure"] = spec.structure.model_copy(update={"atoms": self.exploring_atoms})
+        return spec.model_copy(update=own)
 
     @property
     def discarded_steps(self) -> int:
@@ -89,7 +99,7 @@ def plan_rungs(spec: CampaignSpec) -> list[Rung]:
     rungs: list[Rung] = []
     for replica in range(1, spec.replicas + 1):
         keys: dict[tuple[str | None, int | None], str] = {}
-        for ladder in spec.ladders:
+        for ladder in spec.ladders if replica == 1 else spec.measuring_ladders:
             parent = keys.get((ladder.after_ladder, ladder.after_index))
             for index, point in enumerate(ladder.points(), start=1):
                 rungs.append(rung_of(spec, ladder, index, point, replica, parent))
@@ -126,6 +136,7 @@ def rung_of(
         equilibration_steps=ladder.equilibration_steps,
         production_steps=ladder.production_steps,
         role=CLIMB if ladder.search else None,
+        exploring_atoms=ladder.exploring_atoms,
         revision=len(spec.earlier),
     )
 

@@ -20,7 +20,7 @@ _OTHER_SPELLINGS = {
     "au": "a.u.", "a.u": "a.u.", "kelvin": "K", "ryd": "Ry", "rydberg": "Ry", "hartree": "Ha",
     "g/cc": "g/cm3", "g/ml": "g/cm3", "gcm-3": "g/cm3", "kgm-3": "kg/m3", "step": "steps",
     "1/cm": "cm-1", "/cm": "cm-1", "å": "A", "ang": "A", "angstrom": "A", "bohr": "a.u.",
-    "ev/atom": "eV", "mev/atom": "meV", "day": "days", "d": "days",
+    "ev/atom": "eV", "mev/atom": "meV", "ev/å": "eV/A", "day": "days", "d": "days",
 }  # fmt: skip
 # In another letter case these are milli-units, or the reverse.
 _CASE_MATTERS = {"MPa", "Mbar", "meV"}
@@ -110,6 +110,7 @@ HARTREES = Dimension(
     "energy", "0.03 a.u.", {"a.u.": 1.0, "Ha": 1.0, "Ry": 0.5, "eV": 1 / _HARTREE_eV}
 )
 LENGTH = Dimension("length", "2.8 A", {"A": 1.0, "nm": 10.0, "pm": 0.01, "a.u.": _BOHR_A})
+FORCE = Dimension("force", "0.4 eV/A", {"eV/A": 1.0, "meV/A": 1e-3})
 ELECTRON_MASS = Dimension("mass", "400 a.u.", {"a.u.": 1.0})
 WAVENUMBER = Dimension("frequency", "300 cm-1", {"cm-1": 1.0, "THz": 1e-3 / _LIGHT_cm_PER_fs})
 MEMORY = Dimension(

@@ -138,6 +138,7 @@ def _electrons(
     if not (levels := [x for x in levels if rung.discarded_steps < x.step <= rung.steps]):
         report.missing.append("No gap or DoS: compute them with `analyze --levels N`.")
         return
+    engine = engine.get("teacher", engine)
     report.values["levels_engine"] = f"{engine['name']}, {engine['xc']}"
     clock = {"time_ps": np.array([x.step for x in levels]) * spec.dynamics.timestep_fs / 1000}
     report_electrons(report, levels, clock, spec.structure.atoms, temperature_K, options)

@@ -10,6 +10,10 @@ from aimd_flows.analysis.statistics import Average, average
 from aimd_flows.spec.rungs import Rung
 
 Series = Mapping[str, np.ndarray]
+DIFFERENCES = {
+    "dft_force_difference": "dft_force_difference_eV_per_A",
+    "dft_pressure_difference": "dft_pressure_difference_GPa",
+}
 
 
 def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Average]:
@@ -41,6 +45,16 @@ def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Ave
         "pulay": raw_pressure and pulay,
     }
     return {name: value for name, value in found.items() if value}
+
+
+def dft_differences(series: Series) -> dict[str, Average]:
+    """Of a surrogate, over all of a rung's checks, which are too far apart to be correlated."""
+    found = {}
+    for name, key in DIFFERENCES.items():
+        if (values := series[key][~np.isnan(series[key])]).size:
+            error = float(values.std(ddof=1) / np.sqrt(values.size)) if values.size > 1 else None
+            found[name] = average(values)._replace(error=error)
+    return found
 
 
 def until(series: Series, last_step: int) -> Series:

@@ -89,7 +89,9 @@ class Store:
     def engines_of(self, campaign_ids: Iterable[str]) -> list[str]:
         """The engines that these campaigns still need."""
         unfinished = {"campaign_id": {"$in": list(campaign_ids)}, "state": {"$ne": "completed"}}
-        return self.database.rungs.distinct("engine", unfinished)
+        names = self.database.rungs.distinct("engine", unfinished)
+        taught = {"_id": {"$in": self.database.rungs.distinct("campaign_id", unfinished)}}
+        return names + self.database.campaigns.distinct("spec.engine.teacher.name", taught)
 
     def find_campaign(self, campaign_id: str) -> Document | None:
         found = self.database.campaigns.find_one({"_id": campaign_id})
@@ -222,7 +224,7 @@ def _new_rung(spec: CampaignSpec, rung: Rung, seconds_per_step: float) -> Docume
         "engine": spec.engine["name"],
         "theory": theory_of(spec.engine["name"]),
         "elements": spec.structure.elements,
-        "atoms": spec.structure.atoms,
+        "atoms": rung.exploring_atoms or spec.structure.atoms,
         "state": "waiting",
         "error": None,
         "planned_steps": rung.steps,

@@ -14,12 +14,15 @@ QUANTITIES = {
     "gap": "eV",
     "raw_pressure": "GPa",
     "pulay": "GPa",
+    "dft_force_difference": "eV_per_A",
+    "dft_pressure_difference": "GPa",
 }
 STATES = ("waiting", "running", "interrupted", "completed", "failed")
 
 _IDENTITY = ("campaign", "rung", "state", "ladder", "index", "replica", "parent", "ensemble")
 _SYSTEM = (
     "role",
+    "exploring",
     "engine",
     "theory",
     "elements",
@@ -42,7 +45,7 @@ COLUMNS = (
     *(f"target_{name}" for name in _TARGETS),
     *(f"{name}{part}_{unit}" for name, unit in QUANTITIES.items() for part in ("", "_error")),
     *_ANALYSED,
-    *("too_short", "warnings", "analysis_warnings", "error"),
+    *("too_short", "agrees_with_dft", "warnings", "analysis_warnings", "error"),
     *("wall_time_s", "seconds_per_step", "seed", "trajectory"),
 )
 _MEANS = [(name, f"{name}_{unit}", f"{name}_error_{unit}") for name, unit in QUANTITIES.items()]
@@ -54,8 +57,8 @@ _OWN = (
 #: All that `rung_row` reads.
 ROW_FIELDS = (
     *_OWN,
-    *(f"plan.{name}" for name in ("key", "point", *_PLANNED)),
-    *(f"summary.{name}" for name in ("production_ps", "too_short", "warnings")),
+    *(f"plan.{name}" for name in ("key", "point", "exploring_atoms", *_PLANNED)),
+    *(f"summary.{name}" for name in ("production_ps", "too_short", "agrees_with_dft", "warnings")),
     *(f"summary.averages.{name}.{part}" for name in QUANTITIES for part in ("mean", "error")),
     *(f"analysis.{name}" for name in ("warnings", *_ANALYSED)),
 )
@@ -74,6 +77,8 @@ def rung_row(document: dict[str, Any]) -> dict[str, Any]:
     row.update(
         measured_columns(summary["averages"], analysis),
         rung=plan["key"],
+        exploring=bool(plan.get("exploring_atoms")),
+        agrees_with_dft=summary.get("agrees_with_dft"),
         production_ps=summary["production_ps"],
         too_short=summary["too_short"],
         warnings=summary["warnings"],

@@ -10,9 +10,17 @@ from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV, Levels
 from aimd_flows.analysis.report import MOST_POINTS
 from aimd_flows.analysis.snapshot import snapshot
 from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average
+from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS, Rung
-from aimd_flows.store.averages import Series, production_averages, short_of_target, until
+from aimd_flows.store.averages import (
+    DIFFERENCES,
+    Series,
+    dft_differences,
+    production_averages,
+    short_of_target,
+    until,
+)
 from aimd_flows.store.changes import averaged_stretch, change_warning
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.rows import QUANTITIES
@@ -31,6 +39,8 @@ def store_summary(
     rung = averaged_stretch(rung, change, int(series["step"][-1]))
     averaged = until(series, rung.steps)
     summary = summarise(averaged, rung, spec.structure.atoms, spec.dynamics.timestep_fs)
+    if spec.engine["name"] == SURROGATE:
+        _judge_surrogate(summary, series, spec.engine, final)
     if change:
         summary["warnings"].insert(0, change_warning(change))
     if spec.earlier and (changes := spec.settings.differences_from(spec.earlier[0])):
@@ -55,7 +65,8 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
     """Averages over the production steps done so far."""
     averages = production_averages(series, rung, atoms)
     production_ps = max(0, int(series["step"][-1]) - rung.discarded_steps) * timestep_fs / 1000
-    judged = averages.keys() - {"raw_pressure", "pulay"}
+    # A surrogate has its gap from a few checks alone.
+    judged = averages.keys() - {"raw_pressure", "pulay", *["gap"] * ("grade" in series)}
     unsettled = [name for name in QUANTITIES if name in judged and not averages[name].reliable]
     warnings = []
     if production_ps < SHORTEST_PRODUCTION_PS:
@@ -71,6 +82,28 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
         "too_short": bool(warnings),
         "warnings": warnings + list(_caveats(series, rung, averages)),
     }
+
+
+def _judge_surrogate(
+    summary: dict[str, Any], series: Series, engine: Mapping[str, Any], final: bool
+) -> None:
+    if engine["exploring"]:
+        summary["warnings"] = ["It only gathers labels, and its potential changes as it goes."]
+        summary["too_short"] = False
+        return
+    found = dft_differences(series)
+    summary["averages"] |= {name: average._asdict() for name, average in found.items()}
+    limits = engine["force_tolerance_eV_per_A"], engine["pressure_tolerance_GPa"]
+    if not found:
+        summary["agrees_with_dft"] = False if final else None
+        summary["warnings"].append("DFT has checked none of the surrogate's frames here.")
+        return
+    force, pressure = (abs(found[name].mean) for name in DIFFERENCES)
+    summary["agrees_with_dft"] = force <= limits[0] and pressure <= limits[1]
+    if not summary["agrees_with_dft"]:
+        summary["warnings"].append(
+            f"The surrogate is too far from DFT: over {limits[0]:g} eV/Å or {limits[1]:g} GPa."
+        )
 
 
 def _caveats(series: Series, rung: Rung, averages: Mapping[str, Average]) -> Iterator[str]:

@@ -13,7 +13,7 @@ from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.rows import ROW_FIELDS, rung_row
 
-_MODEL = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files")
+_MODEL = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files", "teacher")
 
 
 class Study(NamedTuple):

@@ -11,6 +11,7 @@ from aimd_flows.analysis.report import keys
 from aimd_flows.analysis.rounding import with_error
 from aimd_flows.shipped import render_template
 from aimd_flows.views import formats
+from aimd_flows.views.learning import SURROGATE_NOTE
 from aimd_flows.views.transitions import transition_line, verdict_parts
 
 Row = Mapping[str, Any]
@@ -24,6 +25,8 @@ _AVERAGES = (
     ("coordination", "", "Coordination"),
     ("enthalpy", "eV_per_atom", "H (eV/atom)"),
     ("diffusion", "cm2_s", "D (cm²/s)"),
+    ("dft_force_difference", "eV_per_A", "F − DFT (eV/Å)"),
+    ("dft_pressure_difference", "GPa", "P − DFT (GPa)"),
 )
 _STATE_SIGNS = {"waiting": "○", "running": "▶", "interrupted": "■", "completed": "●", "failed": "✕"}
 _STATE_SIGNS["stopped"] = "■"  # of a campaign
@@ -33,6 +36,7 @@ def render_page(name: str, /, **values: Any) -> str:
     return render_template(
         f"pages/{name}.html.j2",
         version=__version__,
+        surrogate_note=SURROGATE_NOTE,
         state_signs=_STATE_SIGNS,
         averages_in=_averages_in,
         verdict_parts=verdict_parts,

@@ -24,12 +24,13 @@ _PROGRAMS = {
 def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
     """`rungs` are the whole documents."""
     spec = CampaignSpec.model_validate(campaign["spec"])
-    ensembles = {ladder.ensemble for ladder in spec.ladders}
+    ensembles = {ladder.ensemble for ladder in spec.measuring_ladders}
     sentences = [
         *_start(spec),
         engine_class(spec.engine["name"]).describe(spec.engine, ensembles),
         _timing(spec, ensembles),
-        *(_ladder(ladder, spec.dynamics.timestep_fs) for ladder in spec.ladders),
+        *_exploration(spec),
+        *(_ladder(ladder, spec.dynamics.timestep_fs) for ladder in spec.measuring_ladders),
         *_revisions(spec, [Rung(**rung["plan"]) for rung in rungs]),
         *_sampling(spec),
         *_software(rungs),
@@ -40,7 +41,7 @@ def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
 def _start(spec: CampaignSpec) -> Iterator[str]:
     structure, dynamics = spec.structure, spec.dynamics
     source = _STARTS.get(structure.builder or "") or f"the structure in {structure.file}"
-    first = spec.ladders[0].density_g_cm3 or [structure.density_g_cm3]
+    first = spec.measuring_ladders[0].density_g_cm3 or [structure.density_g_cm3]
     yield (
         f"We simulated {structure.atoms} atoms ({', '.join(structure.elements)}) in "
         f"{_SHAPES.get(structure.cell or '', 'a')} periodic cell, starting from {source} at "
@@ -67,6 +68,21 @@ def _timing(spec: CampaignSpec, ensembles: set[str]) -> str:
         if "npt" in ensembles:
             parts.append(f"the barostat's {dynamics.barostat_time_fs:.4g} fs")
     return f"{_joined(parts)}."
+
+
+def _exploration(spec: CampaignSpec) -> Iterator[str]:
+    if ladders := spec.exploring_ladders:
+        points = [point for ladder in ladders for point in ladder.points()]
+        sizes = map(str, sorted({ladder.exploring_atoms or 0 for ladder in ladders}))
+        spans = [
+            " to ".join(dict.fromkeys(f"{end(values):g}" for end in (min, max))) + f" {unit}"
+            for key, unit in _UNITS.items()
+            if (values := [x for point in points if (x := getattr(point, key)) is not None])
+        ]
+        yield (
+            f"Labels were first gathered in {len(points)} exploring runs of {_joined(sizes)} "
+            f"atoms, at {_joined(spans)}, which enter no result."
+        )
 
 
 def _ladder(ladder: LadderSpec, timestep_fs: float) -> str:
@@ -114,7 +130,7 @@ def _lengths(rung: Rung, spec: CampaignSpec) -> list[str]:
 
 def _sampling(spec: CampaignSpec) -> Iterator[str]:
     dynamics = spec.dynamics
-    if sum(len(ladder.points()) for ladder in spec.ladders) > 1:
+    if sum(len(ladder.points()) for ladder in spec.measuring_ladders) > 1:
         yield "Each run along a ladder continued from the last configuration of its parent."
     if spec.replicas > 1:
         yield f"There were {spec.replicas} independent replicas of the whole."

@@ -4,9 +4,11 @@ from itertools import groupby
 from typing import Any
 
 from aimd_flows.analysis.rounding import with_error
+from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.store.documents import Document
 from aimd_flows.store.progress import progress, steps_now
 from aimd_flows.views.formats import duration, table
+from aimd_flows.views.learning import SURROGATE_NOTE
 
 _MEANS = {
     "T (K)": ("temperature", "K"),
@@ -14,6 +16,10 @@ _MEANS = {
     "density (g/cm3)": ("density", "g_cm3"),
     "H (eV/atom)": ("enthalpy", "eV_per_atom"),
     "gap (eV)": ("gap", "eV"),
+}
+_CHECKS = {
+    "F - DFT (eV/A)": ("dft_force_difference", "eV_per_A"),
+    "P - DFT (GPa)": ("dft_pressure_difference", "GPa"),
 }
 _LIVE = {
     "temperature_K": "{:.0f} K",
@@ -32,15 +38,17 @@ def results_tables(rows: list[dict[str, Any]]) -> str:
 
 def _results_table(campaign: str, rows: list[dict[str, Any]]) -> str:
     notes: dict[str, int] = {}
-    cells = []
+    surrogate = rows[0]["theory"] == SURROGATE
+    cells, shown = [], _MEANS | _CHECKS if surrogate else _MEANS
     for row in rows:
         marks = "".join(f"[{notes.setdefault(remark, len(notes) + 1)}]" for remark in remarks(row))
-        means = [with_error(row[f"{n}_{u}"], row[f"{n}_error_{u}"]) for n, u in _MEANS.values()]
+        means = [with_error(row[f"{n}_{u}"], row[f"{n}_error_{u}"]) for n, u in shown.values()]
         steps = f"{row['steps']}/{row['planned_steps']}"
         cells.append([row["rung"], row["state"], steps, *means, marks])
-    body = table(["rung", "state", "steps", *_MEANS, "notes" if notes else ""], cells)
+    body = table(["rung", "state", "steps", *shown, "notes" if notes else ""], cells)
     title = f"{campaign} ({rows[0]['theory']})"
-    return "\n".join([title, body, *(f"[{number}] {note}" for note, number in notes.items())])
+    below = [f"[{number}] {note}" for note, number in notes.items()]
+    return "\n".join([title, body, *below, *[SURROGATE_NOTE] * surrogate])
 
 
 def remarks(row: dict[str, Any]) -> list[str]:

@@ -14,11 +14,14 @@ def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterat
     """Of an imported run, only what the first sentence needs is known."""
     chosen, imported = settings["pseudopotentials"], "chain_length" not in settings
     files = chosen if imported else [found["file"] for found in chosen.values()]
+    what = _METHODS[settings["method"]] if ensembles else "DFT on single frames"
     yield (
-        f"We ran {_METHODS[settings['method']]} in CPMD, with the {settings['xc'].upper()} "
+        f"We ran {what} in CPMD, with the {settings['xc'].upper()} "
         f"functional, pseudopotentials ({', '.join(files)}) and plane waves up to "
         f"{settings['cutoff_Ry']:g} Ry."
     )
+    if not ensembles:
+        return
     if imported:
         yield "The run was set up outside aimd-flows: take its other settings from its input."
         return

@@ -122,7 +122,9 @@ class CPMDEngine:
                 "electron_mass."
             )
 
-    def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:
+    def evaluate(
+        self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
+    ) -> tuple[Atoms, Levels | None]:
         inputs, layout = Inputs(self._settings, atoms, temperature_K), Layout(atoms)
         folder.mkdir(parents=True, exist_ok=True)
         inputs.write_pseudopotentials(folder)
@@ -140,6 +142,8 @@ class CPMDEngine:
             forces=forces * units.Hartree / units.Bohr,
             stress=full_3x3_to_voigt_6_stress(stress),
         )
+        if not with_levels:
+            return frame, None
         levels, _ = sample.results(inputs, atoms.info.get("step", 0))
         populations = lowdin_populations(inputs, folder)[: len(levels.levels_eV)]
         return frame, levels._replace(participation=participation_ratios(populations))

@@ -17,7 +17,7 @@ from aimd_flows.engines.lammps import library
 from aimd_flows.engines.lammps.description import sentences
 from aimd_flows.engines.lammps.potentials import NAMED
 from aimd_flows.engines.lammps.settings import LAMMPSBlock, Settings, require_neutral
-from aimd_flows.engines.lammps.simulation import Simulation
+from aimd_flows.engines.lammps.simulation import Simulation, evaluated
 from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment, clock
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.resolve import Timescales
@@ -25,16 +25,6 @@ from aimd_flows.spec.rungs import Conditions
 
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS, _FRAME_STEPS = 100, 1000, 100
 _OWN_STYLE_SECONDS = 1e-5  # for one atom and one step
-_TRIAL = Conditions(
-    ensemble="nve",
-    temperature_K=1.0,
-    pressure_GPa=None,
-    timestep_fs=1.0,
-    thermostat_time_fs=100.0,
-    barostat_time_fs=1000.0,
-    frame_interval_steps=1,
-    levels_interval_steps=1,
-)
 
 
 class LAMMPSEngine:
@@ -43,8 +33,14 @@ class LAMMPSEngine:
     stop_seconds: ClassVar[float] = 4.0
     exact_ensembles: ClassVar[tuple[str, ...]] = ("nve", "nvt", "npt")
 
-    def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
-        self._settings = Settings.model_validate(settings)
+    def __init__(
+        self,
+        settings: Mapping[str, Any],
+        resources: Resources,
+        watcher: tuple[int, Callable[[Atoms], None]] | None = None,
+    ) -> None:
+        """A `watcher` is shown a frame every so many steps and the last, and may raise."""
+        self._settings, self._watcher = Settings.model_validate(settings), watcher
 
     @staticmethod
     def installation() -> str:
@@ -93,13 +89,18 @@ class LAMMPSEngine:
         if restart is not None and int(start.state["version"]) != _version():
             restart, notes = None, ["A new LAMMPS began the thermostat and barostat afresh"]
         sampled, framed = self._settings.sample_interval, conditions.frame_interval_steps
+        watched, watch = self._watcher or (framed, None)
         frames, series, step = [], [], start.step
         with closing(Simulation(self._settings, start.atoms, conditions, restart)) as simulation:
             simulation.set_up()
             while step < last:
-                count = min(sampled - step % sampled, framed - step % framed, last - step)
+                count = min(last - step, *(x - step % x for x in (sampled, framed, watched)))
                 simulation.step(count)
                 step += count
+                if watch and (step % watched == 0 or step == last):
+                    frame = simulation.frame()
+                    frame.info = clock(step, conditions.timestep_fs)
+                    watch(frame)
                 if step % framed == 0:
                     frames.append(simulation.frame())
                     frames[-1].info = clock(step, conditions.timestep_fs)
@@ -110,14 +111,17 @@ class LAMMPSEngine:
                             f"The dynamics blew up by step {step}. Shorten the timestep."
                         )
                     on_step(series[-1])
-                    if should_stop() or time.monotonic() > deadline:
+                    seen = not watch or step % watched == 0
+                    if seen and (should_stop() or time.monotonic() > deadline):
                         break
             atoms = simulation.frame().copy()
             state = {"restart": simulation.restart(), "conditions": np.array(held)}
         end = Checkpoint(atoms, step, state | {"version": np.array(_version())})
         return Segment(end, frames, series, [], notes)
 
-    def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:
+    def evaluate(
+        self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
+    ) -> tuple[Atoms, Levels | None]:
         raise InputError("engine: LAMMPS has no electrons. Choose pyscf or cpmd.")
 
 
@@ -132,8 +136,7 @@ def _try_out(settings: Settings, atoms: Atoms) -> None:
     side, trial = math.ceil(len(atoms) ** (1 / 3)), atoms.copy()
     trial.set_scaled_positions(np.indices([side] * 3).reshape(3, -1).T[: len(atoms)] / side)
     try:
-        with closing(Simulation(settings, trial, _TRIAL, None)) as simulation:
-            simulation.set_up()
+        evaluated(settings, trial)
     except RunError as error:
         raise InputError(
             f"engine.pair_style: {error}. Correct it or pair_coeff, whose types are "

@@ -1,5 +1,6 @@
 """One LAMMPS instance, holding one system under one set of conditions."""
 
+from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,6 +19,16 @@ _PS = 1000 * units.fs
 _BAR_PER_GPa = 1e4
 _THERMO = "step temp press vol pe ke econserve c_virial[*]"
 _TENSOR = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
+AT_REST = Conditions(
+    ensemble="nve",
+    temperature_K=1.0,
+    pressure_GPa=None,
+    timestep_fs=1.0,
+    thermostat_time_fs=100.0,
+    barostat_time_fs=1000.0,
+    frame_interval_steps=1,
+    levels_interval_steps=1,
+)
 
 
 class Simulation:
@@ -145,6 +156,13 @@ class Simulation:
         with library.quoting_errors():
             for command in commands:
                 self._lammps.command(command)
+
+
+def evaluated(settings: Settings, atoms: Atoms) -> Atoms:
+    """A copy with its energy, forces and stress."""
+    with closing(Simulation(settings, atoms, AT_REST, None)) as simulation:
+        simulation.set_up()
+        return simulation.frame()
 
 
 def _dynamics(conditions: Conditions, cell: str) -> list[str]:

@@ -8,8 +8,9 @@ _DISPERSION = {"d3": "zero", "d3bj": "Becke-Johnson"}
 
 def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterator[str]:
     bases = ", ".join(f"{name} for {element}" for element, name in settings["basis"].items())
+    what = "Born-Oppenheimer forces" if ensembles else "Labels"
     yield (
-        "Born-Oppenheimer forces came from spin-restricted Kohn-Sham DFT at the Γ point, with the "
+        f"{what} came from spin-restricted Kohn-Sham DFT at the Γ point, with the "
         f"{settings['xc'].upper()} functional, GTH pseudopotentials ({settings['pseudo']}), a "
         f"Gaussian basis ({bases}) and a density cutoff of {settings['cutoff_Ry']:g} Ry, in "
         "aimd-flows' own engine on PySCF's tables and libxc."
@@ -24,4 +25,5 @@ def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterat
         f"{settings['scf_tolerance']:g} (Frobenius norm over √atoms)."
     )
     barostat = ", with an isotropic Martyna-Tobias-Klein barostat in NPT" * ("npt" in ensembles)
-    yield f"The thermostat was a Nosé-Hoover chain of length 4{barostat}."
+    if ensembles:
+        yield f"The thermostat was a Nosé-Hoover chain of length 4{barostat}."

@@ -107,11 +107,14 @@ class PySCFEngine:
         self._live = (end, conditions, dynamics)
         return Segment(end, frames, series, levels)
 
-    def evaluate(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Levels]:
+    def evaluate(
+        self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
+    ) -> tuple[Atoms, Levels | None]:
         atoms = atoms.copy()
         atoms.calc = self._calculator(temperature_K)
         atoms.get_stress()
-        return _frame(atoms, atoms.info), _levels(atoms.calc, atoms.info.get("step", 0))
+        levels = _levels(atoms.calc, atoms.info.get("step", 0)) if with_levels else None
+        return _frame(atoms, atoms.info), levels
 
     def _calculator(self, ionic_temperature_K: float) -> "PySCFCalculator":
         from aimd_flows.engines.pyscf.calculator import PySCFCalculator  # slow to import

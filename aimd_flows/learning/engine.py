@@ -1,0 +1,210 @@
+"""The engine protocol, served by a potential in LAMMPS that DFT teaches and checks as it goes.
+
+A stretch of dynamics counts only if every graded frame of it lies in the trusted region. If one
+does not, it is labelled, the potential is refitted, and the stretch is run again.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.analysis.levels import Levels, homo_lumo_gap
+from aimd_flows.engines.ase_dynamics import default_timestep_fs
+from aimd_flows.engines.lammps.engine import LAMMPSEngine
+from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment
+from aimd_flows.engines.registry import engine_class
+from aimd_flows.errors import InputError, Interrupted, RunError
+from aimd_flows.learning import school
+from aimd_flows.learning.description import sentences
+from aimd_flows.learning.potential import Potential
+from aimd_flows.learning.school import School
+from aimd_flows.learning.settings import Settings
+from aimd_flows.learning.watching import Graded, Grader, LeftTrustedRegion
+from aimd_flows.spec.resolve import Timescales
+from aimd_flows.spec.rungs import Conditions
+from aimd_flows.store.averages import DIFFERENCES
+
+_ROW_STEPS, _GRADED_STEPS, _LONGEST_STRETCH, _FRAME_STEPS = 5, 25, 500, 10
+_THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250  # a rung of a few ps must settle within one
+_EXPLORING_SHARE = 0.85  # of the budget; the rest is kept for production rungs
+_WORTH_LABELLING = 30.0  # times the trusted grade; a wilder frame is traced back
+_MOST_REDOS = 60
+_RATTLES = (0.03, 0.05, 0.07, 0.09)  # of a bond, for the first labels
+_FIRST_FORCES = 600  # components, about as many as there are descriptors
+_SECONDS_PER_ATOM_STEP, _STEPS_PER_LABEL = 7e-5, 3.0  # a DFT frame has no history to start from
+_DIFFERENCES = tuple(DIFFERENCES.values())
+_REFITTED = "The potential was refitted, which may shift its energy a little"
+
+
+class SurrogateEngine:
+    packages: ClassVar[tuple[str, ...]] = ("lammps", "pyscf")
+    segment_seconds: ClassVar[float] = 20.0
+    stop_seconds: ClassVar[float] = 4.0
+    exact_ensembles: ClassVar[tuple[str, ...]] = LAMMPSEngine.exact_ensembles
+
+    def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
+        self._settings, self._resources = Settings.model_validate(settings), resources
+        teacher = self._settings.teacher
+        self._teacher = engine_class(teacher["name"])(teacher, resources)
+        self._stretch = _LONGEST_STRETCH
+        self._candidate: Graded | None = None  # since the last label
+
+    @staticmethod
+    def installation() -> str:
+        return LAMMPSEngine.installation()
+
+    @staticmethod
+    def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
+        raise InputError("engine.name: name the DFT engine here, and add a `learn` block.")
+
+    @staticmethod
+    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
+        return " ".join(sentences(Settings.model_validate(settings), ensembles))
+
+    def timescales(self, atoms: Atoms) -> Timescales:
+        step_fs = default_timestep_fs(atoms)
+        times_fs = _THERMOSTAT_STEPS * step_fs, _BAROSTAT_STEPS * step_fs
+        return Timescales(step_fs, *times_fs, frame_interval_steps=_FRAME_STEPS)
+
+    def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
+        dft = self._teacher.estimate(atoms, conditions.model_copy(update={"ensemble": "nvt"}))
+        labelling = _STEPS_PER_LABEL * dft.seconds_per_step / self._dft_interval(conditions)
+        return dft._replace(seconds_per_step=_SECONDS_PER_ATOM_STEP * len(atoms) + labelling)
+
+    def advance(
+        self,
+        start: Checkpoint,
+        conditions: Conditions,
+        max_steps: int,
+        folder: Path,
+        on_step: Callable[[dict[str, float]], None],
+        should_stop: Callable[[], bool],
+        seconds: float = math.inf,
+    ) -> Segment:
+        teaching = School(self._settings, folder, self._resources, conditions.temperature_K)
+        every = self._dft_interval(conditions)
+        most = min(max_steps, every - start.step % every)
+        if not (potential := teaching.potential()).labels:
+            potential = self._first_labels(teaching, start.atoms)
+        for _ in range(_MOST_REDOS):
+            try:
+                steps = min(most, self._stretch)
+                segment, graded = self._run(
+                    potential, start, conditions, steps, on_step, should_stop
+                )
+                break
+            except LeftTrustedRegion as left:
+                self._require_budget(teaching, start.step, left.frame)
+                if should_stop():
+                    raise Interrupted("Stopped before a label.") from None
+                potential = _learn(teaching, left.frame, school.UNTRUSTED, potential)
+                self._stretch = max(_GRADED_STEPS, self._stretch // 2)
+        else:
+            raise RunError(
+                f"{_MOST_REDOS} new labels did not make the stretch after step {start.step} "
+                "trustworthy. Check the state point, or shorten the timestep."
+            )
+        self._stretch = min(_LONGEST_STRETCH, 2 * self._stretch)
+        segment = self._annotated(segment, start, potential, graded)
+        due = segment.checkpoint.step % every == 0
+        if self._settings.exploring:
+            self._explore(teaching, potential, graded, due)
+        elif due:
+            _check(teaching, segment, potential)
+        return segment
+
+    def evaluate(
+        self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
+    ) -> tuple[Atoms, Levels | None]:
+        kelvin = self._settings.electronic_temperature_K
+        return self._teacher.evaluate(atoms, kelvin, folder, with_levels)
+
+    def _dft_interval(self, conditions: Conditions) -> int:
+        if self._settings.exploring:
+            return self._settings.label_interval_steps
+        return conditions.levels_interval_steps
+
+    def _run(
+        self,
+        potential: Potential,
+        start: Checkpoint,
+        conditions: Conditions,
+        steps: int,
+        on_step: Callable[[dict[str, float]], None],
+        should_stop: Callable[[], bool],
+    ) -> tuple[Segment, list[Graded]]:
+        """If it goes wild between two graded frames, it is run again and graded at every step."""
+        settings = potential.basis.settings(potential.coefficients, _ROW_STEPS).model_dump()
+        trusted = self._settings.trusted_grade
+        for every, wildest in ((_GRADED_STEPS, _WORTH_LABELLING * trusted), (1, np.inf)):
+            grader = Grader(potential, trusted)
+            engine = LAMMPSEngine(settings, self._resources, (every, grader))
+            try:
+                segment = engine.advance(start, conditions, steps, Path(), on_step, should_stop)
+                return segment, grader.frames
+            except LeftTrustedRegion as left:
+                if left.frame.grade < wildest:
+                    raise
+            except RunError:
+                pass  # it blew up
+        raise LeftTrustedRegion(grader.frames[-1] if grader.frames else Graded(start.atoms))
+
+    def _annotated(
+        self, segment: Segment, start: Checkpoint, potential: Potential, graded: list[Graded]
+    ) -> Segment:
+        count, end = len(potential.labels), segment.checkpoint
+        grades = {frame.atoms.info["step"]: frame.grade for frame in graded}
+        for row in segment.series:
+            row |= {"labels": count, "grade": grades.get(row["step"], np.nan)}
+            row |= dict.fromkeys(("gap_eV", *_DIFFERENCES), np.nan)
+        changed = (
+            start.step and int(start.state["labels"]) != count and not self._settings.exploring
+        )
+        state = {**end.state, "labels": np.array(count)}
+        notes = segment.notes + [_REFITTED] * bool(changed)
+        return replace(segment, checkpoint=replace(end, state=state), notes=notes)
+
+    def _first_labels(self, teaching: School, atoms: Atoms) -> Potential:
+        rng = np.random.default_rng(abs(int(1e6 * atoms.positions.sum())))
+        for share in islice(cycle(_RATTLES), math.ceil(_FIRST_FORCES / (3 * len(atoms)))):
+            rattled = atoms.copy()
+            rattled.rattle(share * self._settings.descriptors.bond_A, rng=rng)
+            teaching.label(rattled, school.FIRST)
+        return teaching.refit()
+
+    def _explore(self, teaching: School, by: Potential, graded: list[Graded], due: bool) -> None:
+        """The refit after each label makes frames like it worth less, which keeps them diverse."""
+        best = max(filter(None, [self._candidate, *graded]), key=lambda frame: frame.worth)
+        self._candidate = None if due else best
+        if due and teaching.spent_seconds() < _EXPLORING_SHARE * self._settings.budget_s:
+            _learn(teaching, best, school.UNCERTAIN, by)
+
+    def _require_budget(self, teaching: School, step: int, frame: Graded) -> None:
+        if teaching.spent_seconds() >= self._settings.budget_s:
+            raise RunError(
+                f"After step {step} the potential left its trusted region (grade "
+                f"{frame.grade:.2g}), and the DFT budget is spent. Raise it with `aimd-flows "
+                "extend NAME --set learn.budget=…`, and then `retry`."
+            )
+
+
+def _learn(teaching: School, frame: Graded, reason: str, by: Potential) -> Potential:
+    grade = round(min(frame.grade, 1e9), 2)
+    teaching.label(frame.atoms, reason, by, grade=grade, breaking=frame.breaking)
+    return teaching.refit()
+
+
+def _check(teaching: School, segment: Segment, by: Potential) -> None:
+    """Of its last frame, whose label is learned only at a later refit."""
+    end = segment.checkpoint
+    label, levels = teaching.label(end.atoms, school.CHECK, by, step=end.step)
+    assert levels is not None
+    segment.series[-1]["gap_eV"] = homo_lumo_gap(levels.levels_eV, levels.electrons)
+    segment.series[-1] |= {key: label.info[key.removeprefix("dft_")] for key in _DIFFERENCES}
+    segment.levels.append(levels._replace(step=end.step))

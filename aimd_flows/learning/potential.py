@@ -1,0 +1,160 @@
+"""A linear potential as the sums of its least-squares problem, to which labels can be added.
+
+With rows a and targets y, each over its expected error, the information is Σ aaᵀ and the
+coefficients solve (Σ aaᵀ) c = Σ ay. A new row's leverage, aᵀ (Σ aaᵀ)⁻¹ a, is the variance of
+its prediction in units of that error: over 1, it lies outside what the labels have fixed.
+"""
+
+import io
+import json
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+from zipfile import BadZipFile
+
+import numpy as np
+from ase import Atoms, units
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from aimd_flows.engines.lammps.pod import Basis, Design
+from aimd_flows.engines.lammps.simulation import evaluated
+from aimd_flows.errors import InputError
+from aimd_flows.store.home import SCHEMA_VERSION, readable
+
+# The errors that are expected of 64 P atoms. A smaller cell's are larger, at Γ alone.
+_FULL_SIZE, _BOND_A = 64, 2.14
+_ENERGY_eV_PER_ATOM, _FORCE_eV_A, _STRESS_GPa = 0.004, 0.15, 0.15
+_FORCE_SHARE = 0.06  # of an atom's own force, added in quadrature
+_RIDGE = 1e-8  # of each descriptor's own information
+_VOLUME_REACH = 1.15  # forces say little of how far a volume is from those that were labelled
+
+
+class Differences(NamedTuple):
+    """The potential's less DFT's."""
+
+    force_difference_eV_per_A: float  # the RMS of a component
+    pressure_difference_GPa: float
+    energy_difference_eV_per_atom: float
+
+
+def _free_energy(label: Atoms) -> float:
+    results = label.calc.results
+    return results["free_energy"] if "free_energy" in results else results["energy"]
+
+
+@dataclass(frozen=True)
+class Potential:
+    basis: Basis
+    teacher: dict[str, Any] | None  # the DFT engine's settings, if they are known
+    electronic_temperature_K: float | None
+    labels: tuple[str, ...] = ()  # the names of those that it has learned
+    information: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    moment: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    zero_eV: float = 0.0  # of an atom, taken out so that rounding does not swamp the rest
+    volumes_A3: tuple[float, float] = (np.inf, 0.0)  # the least and the most, of an atom
+
+    @classmethod
+    def untaught(cls, element: str, teacher: dict[str, Any] | None, kelvin: float | None) -> Self:
+        return cls(Basis.of(element), teacher, kelvin)
+
+    def taught(
+        self, name: str, label: Atoms, rows: Design, with_energy: bool = True
+    ) -> "Potential":
+        count, small = len(label), max(1.0, _FULL_SIZE / len(label))
+        zero_eV = self.zero_eV if self.labels else _free_energy(label) / count
+        forces, core = label.get_forces(), rows.core
+        sizes = np.linalg.norm(forces, axis=1, keepdims=True)
+        errors = np.hypot(self._expected.force_difference_eV_per_A, _FORCE_SHARE * sizes) * np.cbrt(
+            small
+        )
+        parts = [(rows.forces / errors[..., None], (forces - core.get_forces()) / errors)]
+        if with_energy:
+            error = self._expected.energy_difference_eV_per_atom * small * count
+            energy = _free_energy(label) - core.get_potential_energy() - zero_eV * count
+            parts.append((rows.energy / error, np.array(energy / error)))
+        if "stress" in label.calc.results:
+            error = self._expected.pressure_difference_GPa * small * units.GPa
+            parts.append((rows.stress / error, (label.get_stress() - core.get_stress()) / error))
+        a = np.vstack([part.reshape(-1, len(rows.energy)) for part, _ in parts])
+        y = np.concatenate([target.ravel() for _, target in parts])
+        volume = float(label.cell.volume) / count
+        return replace(
+            self,
+            labels=(*self.labels, name),
+            information=a.T @ a + (self.information if self.labels else 0),
+            moment=a.T @ y + (self.moment if self.labels else 0),
+            zero_eV=zero_eV,
+            volumes_A3=(min(self.volumes_A3[0], volume), max(self.volumes_A3[1], volume)),
+        )
+
+    @property
+    def _expected(self) -> Differences:
+        """A covalent bond's energy goes as the inverse square of its length."""
+        short = _BOND_A / self.basis.bond_A
+        return Differences(
+            _FORCE_eV_A * short**3, _STRESS_GPa * short**5, _ENERGY_eV_PER_ATOM * short**2
+        )
+
+    @cached_property
+    def _factor(self) -> tuple[np.ndarray, np.ndarray]:
+        """The descriptors' scales, and the Cholesky factor of the information in those."""
+        scales = np.sqrt(np.maximum(self.information.diagonal(), 1e-300))
+        scaled = self.information / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
+        return scales, cholesky(scaled, lower=True)
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        scales, factor = self._factor
+        found = cho_solve((factor, True), self.moment / scales) / scales
+        found[0] += self.zero_eV
+        return found
+
+    def grades(self, force_rows: np.ndarray) -> np.ndarray:
+        """For each atom, the root of its force's mean leverage."""
+        scales, factor = self._factor
+        rows = force_rows.reshape(-1, len(scales)) / (
+            scales * self._expected.force_difference_eV_per_A
+        )
+        leverages = (solve_triangular(factor, rows.T, lower=True, check_finite=False) ** 2).sum(0)
+        return np.sqrt(leverages.reshape(-1, 3).mean(axis=1))
+
+    def reaches(self, atoms: Atoms) -> bool:
+        least, most = self.volumes_A3
+        return bool(least / _VOLUME_REACH < atoms.cell.volume / len(atoms) < most * _VOLUME_REACH)
+
+    def differences(self, label: Atoms) -> Differences:
+        ours = evaluated(self.basis.settings(self.coefficients), label)
+        stress = ours.get_stress() - label.calc.results.get("stress", np.nan)
+        return Differences(
+            float(np.sqrt(np.mean((ours.get_forces() - label.get_forces()) ** 2))),
+            float(-stress[:3].mean() / units.GPa),
+            float(ours.get_potential_energy() - _free_energy(label)) / len(label),
+        )
+
+    def packed(self) -> bytes:
+        header = {"schema": SCHEMA_VERSION, "basis": self.basis.model_dump()}
+        header |= {name: getattr(self, name) for name in _DESCRIBED}
+        half = self.information[np.tril_indices(len(self.moment))]
+        np.savez(file := io.BytesIO(), header=json.dumps(header), half=half, moment=self.moment)
+        return file.getvalue()
+
+    @classmethod
+    def unpacked(cls, content: bytes, source: str) -> "Potential":
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as saved:
+                header, moment = readable(json.loads(str(saved["header"])), source), saved["moment"]
+                information = np.zeros((len(moment),) * 2)
+                information[np.tril_indices(len(moment))] = saved["half"]
+            if not np.isfinite(information @ moment).all():
+                raise ValueError
+            information += np.tril(information, -1).T
+            told = {name: header[name] for name in _DESCRIBED}
+            told |= {name: tuple(told[name]) for name in ("labels", "volumes_A3")}
+            return cls(Basis(**header["basis"]), information=information, moment=moment, **told)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, EOFError, OSError, BadZipFile):
+            raise InputError(f"{source} is no potential from `aimd-flows fit`.") from None
+
+
+_DESCRIBED = ("teacher", "electronic_temperature_K", "labels", "zero_eV", "volumes_A3")

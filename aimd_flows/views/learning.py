@@ -1,0 +1,46 @@
+"""A surrogate's labels and errors, for a terminal."""
+
+from typing import Any
+
+from aimd_flows.analysis.rounding import with_error
+from aimd_flows.views.formats import duration, table
+
+SURROGATE_NOTE = (
+    "A surrogate potential gave all numbers but the gaps and densities of states. Those are DFT's, "
+    "on a few fresh frames of each rung, as are the errors of its forces (RMS) and pressure."
+)
+_DIFFERENCES = {
+    "force, RMS (eV/A)": ("force_difference", "eV_per_A"),
+    "pressure (GPa)": ("pressure_difference", "GPa"),
+    "energy (eV/atom)": ("energy_difference", "eV_per_atom"),
+}
+
+
+def differences_table(rows: list[dict[str, Any]]) -> str:
+    def cells(row: dict[str, Any]) -> list[Any]:
+        means = (
+            with_error(row[f"{n}_{u}"], row[f"{n}_error_{u}"]) for n, u in _DIFFERENCES.values()
+        )
+        return [row["atoms"], row["phase"], row["frames"], *means]
+
+    return table(["atoms", "phase", "frames", *_DIFFERENCES], map(cells, rows))
+
+
+def tally_text(found: dict[str, Any]) -> str:
+    reasons = ", ".join(f"{count} {why}" for why, count in found["labels_by_reason"].items())
+    sizes = ", ".join(f"{count} of {atoms}" for atoms, count in found["labels_by_atoms"].items())
+    lines = [
+        f"steps:  {found['steps']} by the surrogate, {found['exploring_ps']:.6g} ps exploring and "
+        f"{found['measuring_ps']:.6g} ps measuring",
+        f"labels: {found['labels']} by DFT",
+    ]
+    if found["labels"] and found["steps"]:
+        lines[-1] += f", {found['labels'] / found['steps']:.2%} of the steps ({reasons})"
+        lines.append(f"        {sizes} atoms; {found['labels_of_breaking_bonds']} as a bond broke")
+    teaching, budget, checking = (
+        duration(found[f"{part}_core_s"]) for part in ("teaching", "budget", "checking")
+    )
+    lines.append(f"cost:   of one core, {teaching} teaching (budget {budget}), {checking} checking")
+    if found["checks"]:
+        lines += ["\nThe surrogate less DFT, on fresh frames:", differences_table(found["checks"])]
+    return "\n".join(lines)

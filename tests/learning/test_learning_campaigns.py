@@ -1,0 +1,167 @@
+"""Active learning under FireWorks, with real DFT on very few atoms."""
+
+import json
+
+import ase.io
+import numpy as np
+import pytest
+from ase import units
+
+from aimd_flows import PySCFCalculator, Results
+from aimd_flows.errors import InputError
+from aimd_flows.shipped import shipped_folder
+
+pytest.importorskip("lammps", reason="needs the lammps extra")
+FROM_NOTHING = """\
+name: pupil
+structure: {builder: p4-liquid, atoms: 4, density: 0.9 g/cm3}
+engine: {name: pyscf, xc: lda, basis: gth-szv, cutoff: 30 Ry, scf_tolerance: 1.0e-3}
+dynamics: {timestep: 1 fs, equilibration: 0, production: 50 steps, levels_interval: 25 steps}
+learn:
+  budget: 1 h
+  label_interval: 25 steps
+  explore: [{temperature: 600 K}]
+ladders: [{name: up, temperature: 300 K}]
+"""
+TAUGHT = """\
+name: taught
+structure: {builder: p4-liquid, atoms: 8, density: 1.2 g/cm3}
+engine: {name: pyscf, xc: blyp, cutoff: 50 Ry, scf_tolerance: 3.0e-3}
+dynamics: {equilibration: 0.2 ps, production: 1 ps, levels_interval: 1 ps}
+learn: {budget: 1 h, potential: phosphorus, trusted_grade: 10, force_tolerance: 1 meV/A}
+ladders: [{name: up, temperature: 1500 K, pressure: [1 GPa, 2 GPa]}]
+"""
+
+
+@pytest.fixture(scope="module")
+def pupil(shared_program):
+    return shared_program.json("run", shared_program.write(FROM_NOTHING))
+
+
+def test_a_campaign_learns_from_nothing_and_dft_checks_it(shared_program, pupil):
+    exploring, measured = pupil
+    assert (exploring["exploring"], measured["exploring"]) == (True, False)
+    assert (measured["state"], measured["theory"]) == ("completed", "surrogate")
+    with Results(shared_program.home) as results:
+        frames = results.trajectory("pupil", measured["rung"])
+        series = results.series("pupil", measured["rung"], full=True)
+        assert [x.step for x in results.levels("pupil", measured["rung"])] == [25, 50]
+    assert np.nanmax(series["grade"]) <= 3
+    # The last frame has the surrogate's results, and DFT on it anew must give the same check.
+    ours, dft = frames[-1], frames[-1].copy()
+    dft.calc = PySCFCalculator(
+        xc="lda", basis="gth-szv", cutoff_Ry=30, electronic_temperature_K=300
+    )
+    force = np.sqrt(np.mean((ours.get_forces() - dft.get_forces()) ** 2))
+    pressure = (dft.get_stress() - ours.get_stress())[:3].mean() / units.GPa
+    assert series["dft_force_difference_eV_per_A"][-1] == pytest.approx(force, abs=0.005)
+    assert series["dft_pressure_difference_GPa"][-1] == pytest.approx(pressure, abs=0.01)
+    assert series["gap_eV"][-1] == pytest.approx(
+        np.diff(dft.calc.get_eigenvalues()[9:11]), abs=0.01
+    )
+    assert force < 0.3 * dft.get_forces().std()
+
+    tally = shared_program.json("labels", "pupil")
+    assert tally["steps"] == 100
+    assert (tally["labels_by_reason"]["uncertain"], tally["labels_by_reason"]["check"]) == (2, 2)
+    (checks,) = tally["checks"]
+    mean = measured["dft_force_difference_eV_per_A"]
+    assert checks["force_difference_eV_per_A"] == pytest.approx(mean)
+
+
+def test_its_labels_and_archive_serve_elsewhere(shared_program, pupil):
+    fitted = shared_program.json("fit", "pupil", "-o", "my fit")
+    assert fitted["teacher"]["xc"] == "lda"
+    labels = ase.io.read(shared_program.folder / "my fit" / "labels.extxyz.gz", ":")
+    assert sum(row["frames"] for row in fitted["held_out"]) == len(labels)
+    assert "exists" in shared_program("fit", "pupil", "-o", "my fit", status=2).stderr
+    assert "zeros" in shared_program("fit", "pupil", "carbon", "-o", "both", status=2).stderr
+    shared_program("export", "--campaign", "pupil", "--archive")
+    shared_program("import", "pupil.zip", "--name", "copy")
+    assert shared_program.json("labels", "copy")["labels"] == len(labels)
+
+
+def test_an_untrusted_stretch_waits_for_budget_and_is_then_redone(shared_program, pupil):
+    hot = "--set", "ladders.0.temperature=1500 K", "--set", "dynamics.production=25 steps"
+    text = FROM_NOTHING.replace("pupil", "hot").replace("1 h", "0.001 s")
+    start = shared_program.home / "campaigns" / "pupil" / "learning" / "potential.npz"
+    text = text.replace("explore: [{temperature: 600 K}]", f"potential: {json.dumps(str(start))}")
+    failed = shared_program("run", shared_program.write(text, "hot.yaml"), *hot, status=1)
+    assert "budget is spent" in failed.stderr
+    assert shared_program.json("labels", "hot")["labels_by_reason"] == {"untrusted": 1}
+    shared_program("retry", "hot", "--set", "learn.budget=1 h")
+    (row,) = shared_program.json("work", "hot")
+    with Results(shared_program.home) as results:
+        series = results.series("hot", row["rung"], full=True)
+    assert series["step"].tolist() == [5, 10, 15, 20, 25] and series["grade"][-1] <= 3
+    assert series["labels"][-1] > shared_program.json("labels", "pupil")["labels"]
+
+
+def test_too_large_an_error_is_said_everywhere_and_dft_can_take_over(shared_program):
+    rows = shared_program.json("run", shared_program.write(TAUGHT, "taught.yaml"))
+    assert [row["agrees_with_dft"] for row in rows] == [False, False]
+    (found,) = shared_program.json("transitions", "taught")
+    assert (found["verdict"], found["theory"]) == ("inconclusive", "surrogate")
+    assert "too far from DFT" in found["evidence"][0]
+    assert "A surrogate potential gave" in shared_program("query", "--campaign", "taught").stdout
+    assert "bracketed nothing" in shared_program("confirm", "taught", status=2).stderr
+    brief = "--set", "dynamics={equilibration: 0, production: 2 steps}"
+    (dft,) = shared_program.json("confirm", "taught", "--rung", rows[1]["rung"], *brief)
+    assert (dft["theory"], dft["target_pressure_GPa"], dft["state"]) == ("DFT", 2, "completed")
+    with Results(shared_program.home) as results:
+        before = results.trajectory("taught", rows[1]["rung"])[-1]
+        after = results.trajectory(dft["campaign"], dft["rung"])[0]
+    moved = after.positions - before.positions * (after.cell.volume / before.cell.volume) ** (1 / 3)
+    expected = before.get_velocities() * 2 * units.fs
+    assert np.abs(moved - expected).max() < 0.2 * np.abs(expected).max()
+
+
+def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tiny, recorded):
+    shared_program("run", shared_program.write(tiny, "tiny.yaml"))
+    shared_program("import", recorded("bo-nvt"), "--name", "waves")
+    for name, count in (("tiny", 20), ("waves", 10)):
+        fitted = shared_program.json("fit", name, "--spacing", "0.1 fs", "-o", name + "-fit")
+        assert fitted["sources"][0]["labels"] == count
+    frames = ase.io.read(shared_program.folder / "tiny-fit" / "labels.extxyz.gz", ":")
+    del frames[3].calc.results["forces"]
+    ase.io.write(shared_program.folder / "mine.xyz", frames)
+    refusal = shared_program("fit", "mine.xyz", "-o", "mine", status=2).stderr
+    assert "frame 4 has no finite `forces`" in refusal
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("engine.xc=pbe", "taught with other settings"),
+        ("engine.electronic_temperature=300 K", "electronic_temperature_K: was 2500"),
+        ("learn.potential=phosphorous", "Did you mean 'phosphorus'"),
+        ("learn.potential=carbon", "it is for C, not P"),
+        ("learn.potential=campaign.yaml", "is no potential"),
+        ("learn.budget=3", "learn.budget"),
+        ("learn.explore=[{name: up, temperature: 1 K}]", "Rename one"),
+        ("engine={name: lammps, pair_style: zero 4, pair_coeff: '* *'}", "it is the teacher"),
+    ],
+)
+def test_bad_learning_is_refused(load, change, message):
+    with pytest.raises(InputError, match=message):
+        load(change, text=TAUGHT)
+
+
+def test_with_no_potential_it_explores_smaller_and_hotter_cells_first(load):
+    spec = load("learn={budget: 1 h}", "structure.atoms=64", text=TAUGHT)
+    found = [(x.exploring_atoms, x.temperature_K) for x in spec.ladders]
+    assert found == [(32, [1500]), (32, [1950]), (64, [1500]), (None, [1500])]
+
+
+@pytest.mark.parametrize("name", ["phosphorus", "carbon"])
+def test_ready_labels_are_dft_of_the_teacher_that_they_name(name):
+    folder = shipped_folder("potentials") / name
+    told = json.loads((folder / "provenance.json").read_text())
+    label = next(
+        x for x in ase.io.iread(folder / "labels.extxyz.gz") if x.info["reason"] != "first"
+    )
+    again, teacher = label.copy(), told["teacher"]
+    settings = {key: teacher[key] for key in ("xc", "basis", "cutoff_Ry", "scf_tolerance")}
+    kelvin = told["electronic_temperature_K"]
+    again.calc = PySCFCalculator(**settings, electronic_temperature_K=kelvin)
+    assert again.get_forces() == pytest.approx(label.get_forces(), abs=0.002)

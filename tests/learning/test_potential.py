@@ -1,0 +1,129 @@
+"""The fit, against labels whose answer is known: those of a potential of its own form."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ase import units
+
+from aimd_flows.engines.lammps.pod import design, force_rows
+from aimd_flows.engines.lammps.simulation import evaluated
+from aimd_flows.errors import InputError
+from aimd_flows.learning.accuracy import phase_of
+from aimd_flows.learning.potential import Potential
+from aimd_flows.learning.watching import Grader, LeftTrustedRegion
+from aimd_flows.shipped import shipped_folder
+from aimd_flows.structures import p4_liquid, scaled_to_density
+
+pytest.importorskip("lammps", reason="needs the lammps extra")
+
+
+def ready(name):
+    return Potential.unpacked(
+        (shipped_folder("potentials") / name / "potential.npz").read_bytes(), ""
+    )
+
+
+def molecules(seed, rattle_A=0.1, atoms=16):
+    rng = np.random.default_rng(seed)
+    frame = p4_liquid(atoms, rng.uniform(1.4, 1.8), "fcc", rng)
+    frame.rattle(rattle_A, rng=rng)
+    frame.rotate(rng.uniform(0, 90), rng.normal(size=3), rotate_cell=True)
+    return frame
+
+
+def labelled(frame, potential):
+    return evaluated(potential.basis.settings(potential.coefficients), frame)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return ready("phosphorus")
+
+
+@pytest.fixture(scope="module")
+def pupil(truth):
+    pupil = Potential.untaught("P", None, None)
+    for seed in range(40):
+        label = labelled(molecules(seed), truth)
+        pupil = pupil.taught(str(seed), label, design(pupil.basis, label))
+    return pupil
+
+
+@pytest.mark.parametrize("atoms", [4, 16])
+def test_the_rows_of_the_fit_give_what_lammps_runs(truth, atoms):
+    frame = molecules(100, atoms=atoms)
+    rows, run = design(truth.basis, frame), labelled(frame, truth)
+    for name in ("energy", "forces", "stress"):
+        ours = getattr(rows, name) @ truth.coefficients + rows.core.calc.results[name]
+        assert ours == pytest.approx(run.calc.results[name], abs=1e-6)
+
+
+def test_a_fit_recovers_the_potential_that_made_its_labels(truth, pupil):
+    force, pressure, energy = pupil.differences(labelled(molecules(101), truth))
+    assert force < 0.005 and abs(pressure) < 0.02 and abs(energy) < 0.001
+
+
+def test_differences_have_the_sign_and_unit_that_they_claim(truth):
+    label = labelled(molecules(102), truth)
+    results = label.calc.results
+    results["forces"] += 0.25
+    results["stress"][:3] += 1.5 * units.GPa  # so its pressure is lower
+    results["energy"] -= 0.1 * len(label)
+    assert truth.differences(label) == pytest.approx((0.25, 1.5, 0.1))
+
+
+def test_a_grade_is_high_for_the_unseen_and_falls_once_that_is_taught(truth, pupil):
+    strange = molecules(103, rattle_A=0.22)
+    familiar, unseen = (force_rows(pupil.basis, x) for x in (molecules(104, 0.05), strange))
+    assert pupil.grades(familiar).max() < 3 < pupil.grades(unseen).max()
+    taught = pupil.taught("new", labelled(strange, truth), design(pupil.basis, strange))
+    assert taught.grades(unseen).max() < 3
+
+
+def test_the_core_repels_whatever_was_fitted(pupil):
+    frame = molecules(105)
+    frame.set_distance(0, 1, 0.7, mic=True)
+    apart = frame.get_distance(0, 1, mic=True, vector=True) / 0.7
+    assert labelled(frame, pupil).get_forces()[1] @ apart > 100
+
+
+@pytest.mark.parametrize("spoil", ["overlap", "nan", "dilute"])
+def test_a_wild_frame_is_never_trusted(truth, spoil):
+    frame = molecules(106, 0.03)
+    Grader(truth, 3.0)(frame)
+    if spoil == "overlap":
+        frame.set_distance(0, 1, 1.0, mic=True)
+    elif spoil == "nan":
+        frame.positions[0] = np.nan
+    else:
+        frame.set_cell(3 * frame.cell.array)
+    with pytest.raises(LeftTrustedRegion):
+        Grader(truth, 1e9)(frame)
+
+
+def test_a_bond_that_opens_after_lasting_makes_its_frame_worth_more(truth):
+    frame, grader = molecules(107, 0.02), Grader(truth, 1e9)
+    for _ in range(4):
+        grader(frame)
+    frame.set_distance(0, 1, 3.0, mic=True)
+    grader(frame)
+    grader(frame)
+    assert [x.breaking for x in grader.frames] == [False] * 4 + [True, False]
+    assert grader.frames[4].worth > 2 * grader.frames[5].worth
+
+
+def test_phases_are_told_apart():
+    frame = molecules(108, 0.05)
+    assert phase_of(frame) == "molecular"
+    assert phase_of(scaled_to_density(frame, 0.4)) == "network"  # no molecule is left
+
+
+def test_a_potential_is_stored_whole_and_damage_is_named(pupil):
+    again = Potential.unpacked(packed := pupil.packed(), "file")
+    assert again.coefficients == pytest.approx(pupil.coefficients, rel=1e-9)
+    assert (again.labels, again.volumes_A3) == (pupil.labels, pupil.volumes_A3)
+    broken = replace(pupil, moment=pupil.moment * np.nan).packed()
+    for content in (b"", b"text", packed[:-100], broken):
+        with pytest.raises(InputError, match="file is no potential"):
+            Potential.unpacked(content, "file")
