@@ -68,6 +68,7 @@ def queue(
         each = memory_GB and f"{machine.USABLE_SHARE_OF_MEMORY * memory_GB / workers} GB"
         plan = plan_file(campaign, overrides or (), memory=each or None)
     campaign_id = plan.spec.id if plan else session.store.campaign(campaign)["_id"]
+    session.refuse_imported([campaign_id])
     own_home = session.store.homes_of([campaign_id]).get(campaign_id, session.home)
     batch = Queue(job, own_home, campaign_id)
     script = batch.script()

@@ -48,7 +48,7 @@ class Session:
             note(warning)
 
     def resume(self, campaign_id: str) -> None:
-        self._refuse_imported([campaign_id])
+        self.refuse_imported([campaign_id])
         resume(self.store, self.launchpad, campaign_id, failed_too=False)
 
     def unfinished(self) -> list[str]:
@@ -100,12 +100,12 @@ class Session:
             raise
         self._report(watch, as_json)
 
-    def _refuse_imported(self, ids: list[str]) -> None:
+    def refuse_imported(self, ids: list[str]) -> None:
         if imported := set(ids) & set(self.store.imported_ids()):
             raise InputError(f"{min(imported)} was imported. Carry it on there, and import again.")
 
     def _watch(self, ids: list[str]) -> Watch:
-        self._refuse_imported(ids)
+        self.refuse_imported(ids)
         homes = {campaign_id: self.store.home_of(campaign_id) for campaign_id in ids}
         return Watch(self.connection, self.store, self.launchpad, homes, note)
 

@@ -92,6 +92,8 @@ def _revise(
     }
     if summary := ", ".join(f"{count} {what}" for what, count in counts.items() if count):
         note(f"{done.name}: {summary}. Run it with `aimd-flows work` or `queue`.")
+    elif done.new_settings:
+        note(f"No rung of {done.name} has changed. The new settings hold for any that are added.")
     else:
         note(f"No rung of {done.name} has changed. {hint}")
 

@@ -13,7 +13,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.flows.plan import Source, make_plan, read_source, resolve_source
 from aimd_flows.flows.submit import campaigns_lock, resume
 from aimd_flows.spec.campaign import CampaignSpec
-from aimd_flows.spec.revision import afresh, lengthened, longer_by, revised
+from aimd_flows.spec.revision import afresh, lengthened, longer_by, replanned, revised
 from aimd_flows.spec.rungs import CLIMB, Rung
 from aimd_flows.spec.units import Duration
 from aimd_flows.store.claims import Claim, claiming
@@ -35,6 +35,7 @@ class Revision:
     restarted: int = 0
     retried: int = 0  # from their checkpoints
     searches: int = 0  # which had ended, and go on
+    new_settings: bool = False
 
 
 def revise(
@@ -60,7 +61,7 @@ def revise(
     costs = make_plan(new, memory=memory).seconds_per_step
     if only:
         store.rung(rung_id(kept, only))
-    done = Revision(new.name)
+    done = Revision(new.name, new_settings=bool(new.changes_from(old)))
     with campaigns_lock(store.home), ExitStack() as held:
         store.note_dead_workers()
         rungs = store.rungs({"campaign_id": kept})
@@ -78,7 +79,11 @@ def revise(
         write_json(store.home.campaign_file(kept), stored | content)
         store.replace_spec(new)
         for document in changed:
-            _replan(store, new, document, plans[document["_id"]], claims[document["_id"]], done)
+            plan, claim = plans[document["_id"]], claims[document["_id"]]
+            if document["state"] == "failed" and not retrying:
+                _lengthen(store, document, plan, claim, done)
+            else:
+                _replan(store, new, document, plan, claim, done)
         for identifier in reopened:
             update_rung_file(claims[identifier].path, decision=None)
             remove_decision(store, identifier)
@@ -118,7 +123,7 @@ def _plan(
     begun = document["state"] == "running" or (store.folder_of(document) / CHECKPOINT).exists()
     outdated = rung.revision < len(new.earlier) or afresh(old, rung) != afresh(new, rung)
     if outdated and (not begun or restart_failed and document["state"] == "failed"):
-        rung = afresh(new, rung)
+        rung = replanned(old, new, rung)
     rung = lengthened(new, rung)
     if more and only in (None, rung.key):
         if not (steps := more.steps(rung.own_spec(new).dynamics.timestep_fs)):
@@ -127,19 +132,22 @@ def _plan(
     return rung
 
 
+def _lengthen(store: Store, document: Document, plan: Rung, claim: Claim, done: Revision) -> None:
+    state = "failed" if document["state"] == "failed" else "interrupted"
+    update_rung_file(claim.path, plan=plan.model_dump())
+    store.update_rung(
+        document["_id"], plan=plan.model_dump(), planned_steps=plan.steps, state=state
+    )
+    done.lengthened += 1
+
+
 def _replan(
     store: Store, spec: CampaignSpec, document: Document, plan: Rung, claim: Claim, done: Revision
 ) -> None:
     begun = (claim.folder / CHECKPOINT).exists()
     before = Rung.model_validate(document["plan"])
     if begun and longer_by(before, plan.production_steps - before.production_steps) == plan:
-        state = "failed" if document["state"] == "failed" else "interrupted"
-        update_rung_file(claim.path, plan=plan.model_dump())
-        store.update_rung(
-            document["_id"], plan=plan.model_dump(), planned_steps=plan.steps, state=state
-        )
-        done.lengthened += 1
-        return
+        return _lengthen(store, document, plan, claim, done)
     if failed := document["state"] == "failed":
         aside = store.home.folder("campaigns", spec.id, "failed")
         names = (aside / f"{plan.key}.{number}" for number in count(1))

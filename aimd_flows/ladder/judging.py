@@ -40,7 +40,7 @@ def judge(line: Line) -> list[Verdict]:
             verdict.evidence += _repeats(verdict, line.sweeps, found)
         if verdict.verdict == FIRST_ORDER:
             _doubt_liquids(verdict, line.sweeps)
-        _doubt_the_rungs(verdict)
+        _doubt_the_rungs(verdict, line.awaited)
         verdict.evidence += line.notes
     return verdicts
 
@@ -112,10 +112,13 @@ def _doubt_liquids(verdict: Verdict, sweeps: Sequence[Sweep]) -> None:
         verdict.evidence.append(f"It is solid at {', '.join(amount(axis, x) for x in solid)}.")
 
 
-def _doubt_the_rungs(verdict: Verdict) -> None:
+def _doubt_the_rungs(verdict: Verdict, awaited: Sequence[str]) -> None:
     sides = [state for state in (verdict.before, verdict.after) if state]
     decisive = sides if verdict.verdict in _ABRUPT else verdict.sweep.states
-    if any(state.short for state in decisive):
+    if awaited:
+        why, better = f"It lacks what is being run longer: {', '.join(awaited)}.", "The rest"
+        verdict.next_run = "Let that finish, with `aimd-flows work`."
+    elif any(state.short for state in decisive):
         why, better = "The rungs are too short for physics.", "Longer runs like these"
         verdict.next_run = "Give each rung several ps of production."
     elif doubted := [state.name for state in decisive if state.doubted]:

@@ -49,6 +49,7 @@ class State(Record):
 
     name: str  # a rung's key, or a table's row
     values: dict[str, Measured]
+    merged_with: tuple[str, ...] = ()  # the other repeats that its values cover
     matter: str | None = None
     short: bool = False  # too short for physics
     doubted: bool = False  # from a surrogate that DFT does not bear out there
@@ -66,7 +67,7 @@ class State(Record):
         return None if self.matter is None else self.matter != LIQUID
 
 
-def state_from(row: Mapping[str, Any], name: str, ensemble: str, **flags: bool) -> State:
+def state_from(row: Mapping[str, Any], name: str, ensemble: str, **flags: Any) -> State:
     """`row` has the keys of `query`."""
     values = {}
     for quantity, about in QUANTITIES.items():
@@ -135,5 +136,7 @@ def merged(states: Sequence[State]) -> State:
         variance = np.maximum(np.mean(errors**2), offsets.var(ddof=1)) / len(kept)
         values[name] = Measured(float(means[0] + offsets.mean()), math.sqrt(variance))
     matter = next((state.matter for state in reversed(kept) if state.matter), None)
-    doubted = any(state.doubted for state in kept)
-    return kept[-1].model_copy(update={"values": values, "matter": matter, "doubted": doubted})
+    names = dict.fromkeys(name for state in kept for name in (*state.merged_with, state.name))
+    del names[kept[-1].name]
+    together = {"values": values, "matter": matter, "merged_with": tuple(names)}
+    return kept[-1].model_copy(update=together | {"doubted": any(x.doubted for x in kept)})

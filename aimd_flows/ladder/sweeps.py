@@ -51,6 +51,7 @@ class Line:
     sweeps: list[Sweep]
     ladders: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # evidence from outside its states
+    awaited: list[str] = field(default_factory=list)  # rungs that are being run longer
 
 
 def sweep_through(states: Sequence[State], axis: str, ensemble: str, direction: int) -> Sweep:

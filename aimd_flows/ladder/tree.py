@@ -102,6 +102,7 @@ def _add(sweep: Sweep, sweeps: list[Sweep]) -> None:
 
 
 def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
+    ladder = rows[0]["ladder"] + f", replica {rows[0]['replica']}" * (rows[0]["replica"] > 1)
     notes = [
         f"Within {row['rung']}, the {listed(change['signals'])} changed {change['when']}."
         for row in rows
@@ -109,7 +110,7 @@ def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
     ]
     if unsettled := sum(row["too_short"] for row in rows):
         notes.append(
-            f"In {unsettled} of the {len(rows)} rungs of {rows[0]['ladder']}, an average is short "
+            f"In {unsettled} of the {len(rows)} rungs of {ladder}, an average is short "
             "or drifting, so its error is only a guide."
         )
     if checked := [row for row in rows if row.get("dft_force_difference_eV_per_A") is not None]:
@@ -117,13 +118,13 @@ def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
         pressures = np.array([row["dft_pressure_difference_GPa"] for row in checked])
         error = float(pressures.std(ddof=1) / np.sqrt(len(checked))) if len(checked) > 1 else None
         notes.append(
-            f"A surrogate ran {rows[0]['ladder']}, and only its gaps are DFT's. Rung by rung its "
+            f"A surrogate ran {ladder}, and only its gaps are DFT's. Rung by rung its "
             f"forces differ from DFT's by {min(forces):.2f} to {max(forces):.2f} eV/Å, and its "
             f"pressure by {with_error(float(pressures.mean()), error)} GPa on average."
         )
     if changed := sum(any(x.startswith(CHANGED_SETTINGS) for x in r["warnings"]) for r in rows):
         notes.append(
-            f"{changed} of the rungs of {rows[0]['ladder']} ran with changed settings, which may "
+            f"{changed} of the rungs of {ladder} ran with changed settings, which may "
             "itself shift their averages."
         )
     if search and (replicas := search["replicas"]):

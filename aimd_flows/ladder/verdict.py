@@ -78,7 +78,8 @@ def flat(values: dict[str, Measured]) -> dict[str, float]:
 
 
 def _side(state: State) -> dict[str, Any]:
-    return {"from": state.name, "state": phase_name(state)} | flat(state.values)
+    origin = {"from": state.name, "merged_with": list(state.merged_with)}
+    return origin | {"state": phase_name(state)} | flat(state.values)
 
 
 def _hysteresis(way_back: WayBack, axis: str) -> dict[str, Any]:

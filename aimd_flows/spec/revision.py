@@ -80,6 +80,13 @@ def afresh(spec: CampaignSpec, rung: Rung) -> Rung:
     return in_role(planned, ladder, rung.role)
 
 
+def replanned(old: CampaignSpec, new: CampaignSpec, rung: Rung) -> Rung:
+    """Afresh, but with any time that it had been given beyond its ladder's."""
+    planned_fs = afresh(old, rung).production_steps * old.dynamics.timestep_fs
+    extra_fs = rung.production_steps * rung.own_spec(old).dynamics.timestep_fs - planned_fs
+    return longer_by(afresh(new, rung), max(0, round(extra_fs / new.dynamics.timestep_fs)))
+
+
 def lengthened(spec: CampaignSpec, rung: Rung) -> Rung:
     """To its ladder's production, under its own settings. It never gets shorter."""
     timesteps = spec.dynamics.timestep_fs, rung.own_spec(spec).dynamics.timestep_fs

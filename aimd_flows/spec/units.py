@@ -116,7 +116,18 @@ WAVENUMBER = Dimension("frequency", "300 cm-1", {"cm-1": 1.0, "THz": 1e-3 / _LIG
 MEMORY = Dimension(
     "memory", "8 GB", {"GB": 1.0, "MB": 1e-3, "TB": 1e3, "GiB": 2**30 / 1e9, "MiB": 2**20 / 1e9}
 )
-WALL_TIME = Dimension("wall time", "20 s", {"s": 1.0, "min": 60.0, "h": 3600.0, "days": 86400.0})
+
+
+class _WallTime(Dimension):
+    def split(self, value: object) -> tuple[float, str]:
+        """Also as schedulers write it: [DAYS-]HOURS:MINUTES:SECONDS."""
+        if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,4}):(\d\d):(\d\d)", str(value).strip()):
+            days, hours, minutes, seconds = map(int, clock.groups("0"))
+            return ((24 * days + hours) * 60 + minutes) * 60 + seconds, "s"
+        return super().split(value)
+
+
+WALL_TIME = _WallTime("wall time", "20 s", {"s": 1.0, "min": 60.0, "h": 3600.0, "days": 86400.0})
 
 
 def wavenumber_per_cm(time_fs: float) -> float:

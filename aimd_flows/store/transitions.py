@@ -68,7 +68,13 @@ def _lines(store: Store, campaign: Document) -> list[Line]:
     own = {"campaign_id": campaign["_id"]}
     latest = {(x["ladder"], x["replica"]): x for x in decisions(store, **own)}
     rungs = store.rungs(own | {"state": "completed"}, [*ROW_FIELDS, "analysis.transition"])
-    return lines_of([judged_row(rung) for rung in rungs], latest)
+    lines = lines_of([judged_row(rung) for rung in rungs], latest)
+    # Of our own rungs, only one that had been completed has an analysis.
+    extended = own | {"state": {"$ne": "completed"}, "analysis": {"$ne": None}}
+    for rung in [] if "origin" in campaign else store.rungs(extended, ["plan"]):
+        for line in (line for line in lines if rung["plan"]["ladder"] in line.ladders):
+            line.awaited.append(rung["plan"]["key"])
+    return lines
 
 
 def _some_lines(store: Store, campaign: Document) -> list[Line]:

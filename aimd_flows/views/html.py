@@ -7,6 +7,7 @@ from typing import Any
 from markupsafe import Markup
 
 from aimd_flows import __version__
+from aimd_flows.analysis.matter import LIQUID
 from aimd_flows.analysis.report import keys
 from aimd_flows.analysis.rounding import with_error
 from aimd_flows.shipped import render_template
@@ -62,4 +63,6 @@ def _averages_in(rows: Sequence[Row]) -> list[dict[str, Any]]:
 
 
 def _average(mean_key: str, error_key: str, row: Row) -> str:
+    if mean_key.startswith("diffusion") and row["matter"] not in (None, LIQUID):
+        return "solid"  # its slope is that of vibrations
     return with_error(row[mean_key], row[error_key])

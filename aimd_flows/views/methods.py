@@ -4,8 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.spec.campaign import CampaignSpec, LadderSpec
-from aimd_flows.spec.revision import afresh
-from aimd_flows.spec.rungs import Rung
+from aimd_flows.spec.rungs import PROLONG, Rung, plan_rungs
 from aimd_flows.store.documents import Document
 
 _STARTS = {
@@ -22,16 +21,18 @@ _PROGRAMS = {
 
 
 def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
-    """`rungs` are the whole documents."""
-    spec = CampaignSpec.model_validate(campaign["spec"])
+    """`rungs` are the whole documents. Their own plans count over the campaign's latest."""
+    latest = CampaignSpec.model_validate(campaign["spec"])
+    plans = [Rung(**rung["plan"]) for rung in rungs] or plan_rungs(latest)
+    spec = next(plan for plan in plans if not plan.exploring_atoms).own_spec(latest)
     ensembles = {ladder.ensemble for ladder in spec.measuring_ladders}
     sentences = [
         *_start(spec),
         engine_class(spec.engine["name"]).describe(spec.engine, ensembles),
-        _timing(spec, ensembles),
+        *_timing(spec, ensembles),
         *_exploration(spec),
-        *(_ladder(ladder, spec.dynamics.timestep_fs) for ladder in spec.measuring_ladders),
-        *_revisions(spec, [Rung(**rung["plan"]) for rung in rungs]),
+        *(_ladder(ladder, plans, latest) for ladder in spec.measuring_ladders),
+        *_revisions(spec, plans, latest),
         *_sampling(spec),
         *_software(rungs),
     ]
@@ -41,12 +42,15 @@ def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
 def _start(spec: CampaignSpec) -> Iterator[str]:
     structure, dynamics = spec.structure, spec.dynamics
     source = _STARTS.get(structure.builder or "") or f"the structure in {structure.file}"
-    first = spec.measuring_ladders[0].density_g_cm3 or [structure.density_g_cm3]
+    roots = [ladder for ladder in spec.measuring_ladders if not ladder.after_ladder]
+    firsts = (f"{(x.density_g_cm3 or [structure.density_g_cm3])[0]:.4g}" for x in roots)
     yield (
         f"We simulated {structure.atoms} atoms ({', '.join(structure.elements)}) in "
         f"{_SHAPES.get(structure.cell or '', 'a')} periodic cell, starting from {source} at "
-        f"{first[0]:.4g} g/cm³."
+        f"{_joined(dict.fromkeys(firsts))} g/cm³."
     )
+    if len(roots) > 1:
+        yield f"{len(roots)} ladders started so, each by itself."
     if plan := spec.prepare:
         model = engine_class(plan.engine["name"]).describe(plan.engine, {"nvt"})
         yield (
@@ -60,14 +64,16 @@ def _start(spec: CampaignSpec) -> Iterator[str]:
         )
 
 
-def _timing(spec: CampaignSpec, ensembles: set[str]) -> str:
+def _timing(spec: CampaignSpec, ensembles: set[str]) -> Iterator[str]:
     dynamics = spec.dynamics
     parts = [f"The timestep was {dynamics.timestep_fs:.4g} fs"]
     if dynamics.thermostat_time_fs:  # an imported run's are not known
         parts.append(f"the thermostat's time constant {dynamics.thermostat_time_fs:.4g} fs")
         if "npt" in ensembles:
             parts.append(f"the barostat's {dynamics.barostat_time_fs:.4g} fs")
-    return f"{_joined(parts)}."
+    yield f"{_joined(parts)}."
+    if "nve" in ensembles and dynamics.thermostat_time_fs:
+        yield "In NVE the thermostat acted during the equilibration alone."
 
 
 def _exploration(spec: CampaignSpec) -> Iterator[str]:
@@ -75,7 +81,7 @@ def _exploration(spec: CampaignSpec) -> Iterator[str]:
         points = [point for ladder in ladders for point in ladder.points()]
         sizes = map(str, sorted({ladder.exploring_atoms or 0 for ladder in ladders}))
         spans = [
-            " to ".join(dict.fromkeys(f"{end(values):g}" for end in (min, max))) + f" {unit}"
+            f"{_span(values)} {unit}"
             for key, unit in _UNITS.items()
             if (values := [x for point in points if (x := getattr(point, key)) is not None])
         ]
@@ -85,47 +91,48 @@ def _exploration(spec: CampaignSpec) -> Iterator[str]:
         )
 
 
-def _ladder(ladder: LadderSpec, timestep_fs: float) -> str:
+def _ladder(ladder: LadderSpec, plans: Sequence[Rung], latest: CampaignSpec) -> str:
+    own = [plan for plan in plans if plan.ladder == ladder.name]
     held, varied = [], ""
     for key, unit in _UNITS.items():
         if len(values := getattr(ladder, key)) == 1:
             held.append(f"{values[0]:g} {unit}")
-        elif values:
+        elif values and ladder.search:
+            run = _span(getattr(plan.point, key) for plan in own)
+            varied = f" and {run} {unit}, in {len(own)} run(s)"
+        elif values and values in (sorted(values), sorted(values, reverse=True)):
             varied = f" from {values[0]:g} to {values[-1]:g} {unit} in {len(values)} state points"
+        elif values:
+            varied = f" and in turn {_joined(f'{value:g}' for value in values)} {unit}"
+    usual = [(x, x.own_spec(latest).dynamics.timestep_fs / 1000) for x in own if x.role != PROLONG]
     origin = f", branching from “{ladder.after_ladder}”," if ladder.after_ladder else ""
     text = (
         f"The {ladder.ensemble.upper()} ladder “{ladder.name}”{origin} was set at "
-        f"{_joined(held)}{varied}, with {_ps(ladder.equilibration_steps, timestep_fs)} of "
-        f"equilibration and {_ps(ladder.production_steps, timestep_fs)} of production at each."
+        f"{_joined(held)}{varied}, with {_span(x.equilibration_steps * ps for x, ps in usual)} ps "
+        f"of equilibration and {_span(x.production_steps * ps for x, ps in usual)} ps of "
+        "production at each."
     )
     if not (search := ladder.search):
         return text
     unit = next(unit for key, unit in _UNITS.items() if len(getattr(ladder, key)) > 1)
+    more = _ps(search.prolong_steps, latest.dynamics.timestep_fs)
     steps = [
         f"bisect any transition to {search.resolution:g} {unit}",
-        f"run the last untransformed state for {_ps(search.prolong_steps, timestep_fs)} more",
+        f"run the last untransformed state for {more} more",
         *[f"make {search.replicas} repeat(s) with new velocities"] * bool(search.replicas),
         *["walk back from the new phase"] * search.hysteresis,
     ]
     return f"{text} An adaptive search was set to {_joined(steps)}."
 
 
-def _revisions(spec: CampaignSpec, rungs: Sequence[Rung]) -> Iterator[str]:
+def _revisions(spec: CampaignSpec, plans: Sequence[Rung], latest: CampaignSpec) -> Iterator[str]:
     """Where rungs, numbered as in the table, depart from what has been said."""
     departures: dict[str, list[str]] = {}
-    for number, rung in enumerate(rungs, 1):
-        own = rung.own_spec(spec)
-        if changes := spec.settings.differences_from(own.settings):
+    for number, plan in enumerate(plans, 1):
+        if changes := plan.own_spec(latest).settings.differences_from(spec.settings):
             departures.setdefault("; ".join(changes), []).append(str(number))
     for changed, numbers in departures.items():
-        yield f"Rung(s) {_joined(numbers)} began before these settings changed: {changed}."
-    if any(_lengths(rung, spec) != _lengths(afresh(spec, rung), spec) for rung in rungs):
-        yield "Some runs were of another length, which the table gives."
-
-
-def _lengths(rung: Rung, spec: CampaignSpec) -> list[str]:
-    timestep_fs = rung.own_spec(spec).dynamics.timestep_fs
-    return [_ps(steps, timestep_fs) for steps in (rung.discarded_steps, rung.production_steps)]
+        yield f"Rung(s) {_joined(numbers)} had other settings: {changed}."
 
 
 def _sampling(spec: CampaignSpec) -> Iterator[str]:
@@ -157,6 +164,11 @@ def _software(rungs: Sequence[Document]) -> Iterator[str]:
     ]
     if named:
         yield f"The software was {_joined(named)}."
+
+
+def _span(values: Iterable[float]) -> str:
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(f"{end:.5g}" for end in (ordered[0], ordered[-1])))
 
 
 def _ps(steps: int, timestep_fs: float) -> str:

@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -58,7 +58,8 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
         verdicts=study.verdicts,
         diagram=study.diagram,
         rows=rows,
-        notes=_notes(rows),
+        notes=_notes(map(remarks, rows)),
+        analysis_notes=_notes(row["analysis_warnings"] for row in rows),
         figures=figures,
         images=images,
         files=list(files),
@@ -78,11 +79,11 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
     return page, folder
 
 
-def _notes(rows: Sequence[dict[str, Any]]) -> dict[str, list[int]]:
-    """Each warning or error, with the numbers of its rungs."""
+def _notes(by_rung: Iterable[list[str]]) -> dict[str, list[int]]:
+    """Each with the numbers of its rungs."""
     notes: dict[str, list[int]] = {}
-    for number, row in enumerate(rows, 1):
-        for note in remarks(row):
+    for number, own in enumerate(by_rung, 1):
+        for note in own:
             notes.setdefault(note, []).append(number)
     return notes
 

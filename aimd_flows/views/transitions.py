@@ -59,7 +59,8 @@ def _side(state: Record) -> str:
     for key, words in (("coordination", "coordination"), ("p4_fraction", "P4 fraction")):
         if key in state:
             parts.append(f"{words} {with_error(state[key], state[f'{key}_error'])}")
-    return f"{', '.join(parts)} ({state['from']})"
+    others = f", averaged with {', '.join(state['merged_with'])}" * bool(state["merged_with"])
+    return f"{', '.join(parts)} ({state['from']}{others})"
 
 
 def decisions_text(decisions: list[Record]) -> str:

@@ -13,10 +13,12 @@ from aimd_flows import Results
 from aimd_flows.errors import InputError
 from aimd_flows.flows.launchpad import open_launchpad
 from aimd_flows.flows.recovery import MOST_TRIES, WORKER_NAME, recover
-from aimd_flows.spec.revision import revised
+from aimd_flows.spec.revision import longer_by, replanned, revised
+from aimd_flows.spec.rungs import plan_rungs
 from aimd_flows.store.archive import unpack_archive
 from aimd_flows.store.connection import connect, open_store
 from aimd_flows.store.home import Home
+from aimd_flows.views.methods import methods_paragraph
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 ARGON = """\
@@ -56,6 +58,8 @@ def extended(cli):
     assert "exists with other settings" in cli("run", cli.write(edited), status=2).stderr
     assert "1 rung(s) added, 1 search(es) reopened" in cli("extend", "campaign.yaml").stderr
     cli("extend", "argon", "--time", "2 ps", "--rung", before[0]["rung"])
+    evidence = [text for x in cli.json("transitions", "argon") for text in x["evidence"]]
+    assert f"It lacks what is being run longer: {before[0]['rung']}." in evidence
     return before, cli.json("run", "campaign.yaml"), series
 
 
@@ -68,6 +72,21 @@ def test_extending_keeps_every_step_and_adds_what_was_asked(cli, extended):
     assert after[0]["production_ps"] == 6
     assert series_file(cli, after[0]).read_text().startswith(series)
     assert after[1] == before[1]
+
+
+def test_the_methods_tell_what_ran_and_not_what_was_last_set(cli, extended):
+    store = open_store(cli.home)
+    campaign, rungs = store.campaign("argon"), store.rungs({"campaign": "argon"})
+    campaign["spec"]["ladders"][0]["equilibration_steps"] = 900
+    text = methods_paragraph(campaign, rungs)
+    assert "1 ps of equilibration and 4 to 6 ps of production" in text
+    assert "20 to 24 K, in 3 run(s)" in text
+
+
+def test_added_time_outlasts_a_change_of_timestep(load):
+    old = load()
+    new = revised(old, load("dynamics.timestep=0.5 fs", "dynamics.production=8 fs"), retrying=True)
+    assert replanned(old, new, longer_by(plan_rungs(old)[0], 100)).production_steps == 16 + 200
 
 
 def test_an_archive_and_a_moved_home_give_the_same_results(cli, extended, program):

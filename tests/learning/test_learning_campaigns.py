@@ -82,7 +82,7 @@ def test_its_labels_and_archive_serve_elsewhere(shared_program, pupil):
 
 
 def test_an_untrusted_stretch_waits_for_budget_and_is_then_redone(shared_program, pupil):
-    hot = "--set", "ladders.0.temperature=1500 K", "--set", "dynamics.production=25 steps"
+    hot = "--set", "structure.density=1.3 g/cm3", "--set", "dynamics.production=25 steps"
     text = FROM_NOTHING.replace("pupil", "hot").replace("1 h", "0.001 s")
     start = shared_program.home / "campaigns" / "pupil" / "learning" / "potential.npz"
     text = text.replace("explore: [{temperature: 600 K}]", f"potential: {json.dumps(str(start))}")

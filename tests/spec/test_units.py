@@ -55,3 +55,8 @@ def test_durations_count_whole_steps():
     assert units.Duration.parse("40 steps").steps(2.0) == 40
     with pytest.raises(InputError, match="whole number"):
         units.Duration.parse("2.5 steps")
+
+
+def test_a_wall_time_may_be_written_as_schedulers_write_it():
+    assert units.WALL_TIME.parse("24:00:00") == units.WALL_TIME.parse("24 h")
+    assert units.WALL_TIME.parse("1-02:03:04") == 93784

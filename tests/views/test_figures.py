@@ -79,7 +79,11 @@ def test_a_large_snapshot_is_cut_after_its_bonds_are_counted():
         (
             ["engine.electronic_temperature=300 K", "ladders.0.pressure=[1 GPa, 2 GPa, 3 GPa]"]
             + ["ladders.0.search=true"],
-            ["Fermi-Dirac distribution at 300 K", "from 1 to 3 GPa", "to 0.25 GPa", "walk back"],
+            ["Fermi-Dirac distribution at 300 K", "and 1 to 3 GPa", "to 0.25 GPa", "walk back"],
+        ),
+        (
+            ["ladders=[{ensemble: nve, density: 1 g/cm3, temperature: [60 K, 200 K, 100 K]}]"],
+            ["in turn 60, 200 and 100 K", "at 1 g/cm³", "during the equilibration alone"],
         ),
         (
             ["engine={name: lammps, potential: lcbop}", "structure.builder=carbon-liquid"],

@@ -16,7 +16,7 @@ from aimd_flows.views.figures.style import colours
 Rows = Mapping[str, Mapping[str, Any]]  # by the rung's key
 _ERRORS = (
     "Bars are standard errors. A hollow point is from a rung that is too short or drifting, whose "
-    "error is only a guide."
+    "error is only a guide. Repeats of one state are averaged."
 )
 _BRACKET = " A shaded band brackets a transition."
 
@@ -71,7 +71,8 @@ def _trace(name: str, sweep: Sweep, colour: str, rows: Rows) -> Trace:
 
 
 def _unsettled(state: State, rows: Rows) -> bool:
-    return state.short or rows.get(state.name, {}).get("too_short", True)
+    names = state.name, *state.merged_with
+    return state.short or any(rows.get(name, {}).get("too_short", True) for name in names)
 
 
 def _brackets(
@@ -81,4 +82,5 @@ def _brackets(
         same = (found["along"], found["ensemble"]) == (like.axis, like.ensemble)
         if same and found["bracket"] and found["verdict"] in (FIRST_ORDER, SOLIDIFICATION):
             held, (low, high) = found[key_of(like.held)], found["bracket"][key_of(like.axis)]
-            yield Span(f"{found['verdict']}, {amount(like.held, held)}", low, high, tints[held])
+            what = FIRST_ORDER if found["verdict"] == FIRST_ORDER else found["kind"]
+            yield Span(f"{what}, {amount(like.held, held)}", low, high, tints[held])
