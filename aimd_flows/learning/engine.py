@@ -36,7 +36,7 @@ _EXPLORING_SHARE = 0.85  # of the budget; the rest is kept for production rungs
 _WORTH_LABELLING = 30.0  # times the trusted grade; a wilder frame is traced back
 _MOST_REDOS = 60
 _RATTLES = (0.03, 0.05, 0.07, 0.09)  # of a bond, for the first labels
-_FIRST_FORCES = 600  # components, about as many as there are descriptors
+_FIRST_FORCES = 750  # components, about as many as there are descriptors
 _SECONDS_PER_ATOM_STEP, _STEPS_PER_LABEL = 7e-5, 3.0  # a DFT frame has no history to start from
 _DIFFERENCES = tuple(DIFFERENCES.values())
 _REFITTED = "The potential was refitted, which may shift its energy a little"
@@ -142,7 +142,8 @@ class SurrogateEngine:
         """If it goes wild between two graded frames, it is run again and graded at every step."""
         settings = potential.basis.settings(potential.coefficients, _ROW_STEPS).model_dump()
         trusted = self._settings.trusted_grade
-        for every, wildest in ((_GRADED_STEPS, _WORTH_LABELLING * trusted), (1, np.inf)):
+        usual = _GRADED_STEPS * (1 if self._settings.exploring else 2)  # it picks labels from those
+        for every, wildest in ((usual, _WORTH_LABELLING * trusted), (1, np.inf)):
             grader = Grader(potential, trusted)
             engine = LAMMPSEngine(settings, self._resources, (every, grader))
             try:

@@ -23,8 +23,8 @@ from aimd_flows.store.home import SCHEMA_VERSION, readable
 
 # The errors that are expected of 64 P atoms. A smaller cell's are larger, at Γ alone.
 _FULL_SIZE, _BOND_A = 64, 2.14
-_ENERGY_eV_PER_ATOM, _FORCE_eV_A, _STRESS_GPa = 0.004, 0.15, 0.15
-_FORCE_SHARE = 0.06  # of an atom's own force, added in quadrature
+_ENERGY_eV_PER_ATOM, _FORCE_eV_A, _STRESS_GPa = 0.002, 0.15, 0.075
+_STRONG_FORCE_eV_A2 = 2.5 * _BOND_A**3  # beyond this, an atom's error grows with its force
 _RIDGE = 1e-8  # of each descriptor's own information
 _VOLUME_REACH = 1.15  # forces say little of how far a volume is from those that were labelled
 
@@ -60,20 +60,18 @@ class Potential:
     def taught(
         self, name: str, label: Atoms, rows: Design, with_energy: bool = True
     ) -> "Potential":
-        count, small = len(label), max(1.0, _FULL_SIZE / len(label))
+        count, expected = len(label), self._expected(len(label))
         zero_eV = self.zero_eV if self.labels else _free_energy(label) / count
         forces, core = label.get_forces(), rows.core
-        sizes = np.linalg.norm(forces, axis=1, keepdims=True)
-        errors = np.hypot(self._expected.force_difference_eV_per_A, _FORCE_SHARE * sizes) * np.cbrt(
-            small
-        )
+        sizes = np.linalg.norm(forces, axis=1, keepdims=True) * self.basis.bond_A**3
+        errors = expected.force_difference_eV_per_A * np.hypot(1, sizes / _STRONG_FORCE_eV_A2)
         parts = [(rows.forces / errors[..., None], (forces - core.get_forces()) / errors)]
         if with_energy:
-            error = self._expected.energy_difference_eV_per_atom * small * count
+            error = expected.energy_difference_eV_per_atom * count
             energy = _free_energy(label) - core.get_potential_energy() - zero_eV * count
             parts.append((rows.energy / error, np.array(energy / error)))
         if "stress" in label.calc.results:
-            error = self._expected.pressure_difference_GPa * small * units.GPa
+            error = expected.pressure_difference_GPa * units.GPa
             parts.append((rows.stress / error, (label.get_stress() - core.get_stress()) / error))
         a = np.vstack([part.reshape(-1, len(rows.energy)) for part, _ in parts])
         y = np.concatenate([target.ravel() for _, target in parts])
@@ -87,12 +85,13 @@ class Potential:
             volumes_A3=(min(self.volumes_A3[0], volume), max(self.volumes_A3[1], volume)),
         )
 
-    @property
-    def _expected(self) -> Differences:
+    def _expected(self, atoms: int) -> Differences:
         """A covalent bond's energy goes as the inverse square of its length."""
-        short = _BOND_A / self.basis.bond_A
+        short, small = _BOND_A / self.basis.bond_A, max(1.0, _FULL_SIZE / atoms)
         return Differences(
-            _FORCE_eV_A * short**3, _STRESS_GPa * short**5, _ENERGY_eV_PER_ATOM * short**2
+            _FORCE_eV_A * short**3 * small ** (2 / 3),
+            _STRESS_GPa * short**5 * small**2,
+            _ENERGY_eV_PER_ATOM * short**2 * small**2,
         )
 
     @cached_property
@@ -112,9 +111,8 @@ class Potential:
     def grades(self, force_rows: np.ndarray) -> np.ndarray:
         """For each atom, the root of its force's mean leverage."""
         scales, factor = self._factor
-        rows = force_rows.reshape(-1, len(scales)) / (
-            scales * self._expected.force_difference_eV_per_A
-        )
+        error = self._expected(len(force_rows)).force_difference_eV_per_A
+        rows = force_rows.reshape(-1, len(scales)) / (scales * error)
         leverages = (solve_triangular(factor, rows.T, lower=True, check_finite=False) ** 2).sum(0)
         return np.sqrt(leverages.reshape(-1, 3).mean(axis=1))
 

@@ -63,8 +63,12 @@ def _ladders(
         if isinstance(block, ExploreBlock):
             atoms = _exploring_atoms(block, ladders, structure, where)
             ladder = ladder.model_copy(update={"exploring_atoms": atoms})
-        ladders[name] = ladder
-        rungs += file.replicas * len(ladder.points())
+        repeats = block.repeats if isinstance(block, ExploreBlock) else 1
+        for copy in [name, *(f"{name}.{number}" for number in range(2, repeats + 1))]:
+            if copy.lower() in map(str.lower, ladders):
+                raise InputError(f"{where}.name: another ladder is called {copy!r}. Rename one.")
+            ladders[copy] = ladder.model_copy(update={"name": copy})
+        rungs += repeats * file.replicas * len(ladder.points())
         if rungs > MOST_RUNGS:
             raise InputError(f"{field}: more than {MOST_RUNGS} rungs in all. Split the campaign.")
     return list(ladders.values())
@@ -149,8 +153,6 @@ def _ladder(
     timestep_fs: float,
     start_density_g_cm3: float,
 ) -> LadderSpec:
-    if name.lower() in map(str.lower, earlier):
-        raise InputError(f"{where}.name: another ladder is called {name!r}. Rename one.")
     temperatures, pressures = block.temperature_K, block.pressure_GPa
     densities, after_index = block.density_g_cm3, None
     if block.after:

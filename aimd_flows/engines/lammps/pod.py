@@ -18,7 +18,7 @@ from aimd_flows.spec.campaign import Record
 # In bond lengths: where the descriptors end, and where the core fades out.
 _INNERMOST, _CUTOFF, _CORE = 0.4, 2.25, (0.5, 1.0)
 # Radial functions and angular degree, by the number of bodies.
-_SIZES = {"three": (8, 4), "four": (6, 3), "five": (6, 3), "six": (6, 3), "seven": (5, 3)}
+_SIZES = {"three": (8, 6), "four": (7, 4), "five": (6, 4), "six": (5, 4), "seven": (4, 4)}
 _PAIR_FUNCTIONS = 12
 _STRAIN = 1e-5
 
