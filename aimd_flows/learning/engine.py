@@ -191,7 +191,7 @@ class SurrogateEngine:
             raise RunError(
                 f"After step {step} the potential left its trusted region (grade "
                 f"{frame.grade:.2g}), and the DFT budget is spent. Raise it with `aimd-flows "
-                "extend NAME --set learn.budget=…`, and then `retry`."
+                "retry NAME --set learn.budget=…`."
             )
 
 

@@ -13,7 +13,7 @@ from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.rows import ROW_FIELDS, rung_row
 
-_MODEL = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files", "teacher")
+_MODEL = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files")
 
 
 class Study(NamedTuple):
@@ -60,8 +60,12 @@ def _source(campaign: Document) -> dict[str, Any]:
 
 def _model(campaign: Document) -> dict[str, Any]:
     spec = campaign["spec"]
-    engine = {f"engine.{key}": spec["engine"].get(key) for key in _MODEL}
-    return {"elements": spec["structure"]["elements"]} | engine
+    surface = spec["engine"].get("teacher", spec["engine"])  # surrogates of one teacher share it
+    engine = {f"engine.{key}": surface.get(key) for key in _MODEL}
+    return {
+        "elements": spec["structure"]["elements"],
+        "theory": _source(campaign)["theory"],
+    } | engine
 
 
 def _lines(store: Store, campaign: Document) -> list[Line]:

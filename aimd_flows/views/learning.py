@@ -1,8 +1,9 @@
-"""A surrogate's labels and errors, for a terminal."""
+"""Which numbers are a surrogate's, and its labels and errors."""
 
 from typing import Any
 
 from aimd_flows.analysis.rounding import with_error
+from aimd_flows.views.figures.model import Figure
 from aimd_flows.views.formats import duration, table
 
 SURROGATE_NOTE = (
@@ -14,6 +15,14 @@ _DIFFERENCES = {
     "pressure (GPa)": ("pressure_difference", "GPa"),
     "energy (eV/atom)": ("energy_difference", "eV_per_atom"),
 }
+
+
+def whose_figure(figure: Figure) -> str:
+    """For the figure itself, which may be shown without its report."""
+    shown = {panel.y.name for panel in figure.panels}
+    if "states" in shown:
+        return "DFT on frames of surrogate dynamics"
+    return "Surrogate dynamics" + "; gaps from DFT" * ("gap" in shown)
 
 
 def differences_table(rows: list[dict[str, Any]]) -> str:

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import StatePoint
 from aimd_flows.store.decisions import reasons
@@ -22,6 +23,7 @@ from aimd_flows.views.figures.drawing import rendered
 from aimd_flows.views.figures.model import Figure
 from aimd_flows.views.formats import as_csv
 from aimd_flows.views.html import render_page
+from aimd_flows.views.learning import whose_figure
 from aimd_flows.views.methods import methods_paragraph
 from aimd_flows.views.terminal import remarks
 
@@ -39,21 +41,22 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
     earlier = _earlier_files(page)
     rungs, why = store.rungs({"campaign": campaign["name"]}), reasons(store, campaign["_id"])
     rows = [shown_row(rung, why.get(rung["plan"]["key"])) for rung in rungs]
-    study = study_of(store, campaign)
+    study, standing = study_of(store, campaign), Standing(campaign, rungs).record
     figures = campaign_figures(campaign, rungs, why, study)
     figures.sort(key=lambda figure: figure.name in ("ladders", "sequence"))
     figures += filter(None, _rung_figures(store, campaign, rungs, study.verdicts))
 
     files, images = {"state-points.csv": as_csv(COLUMNS, rows).encode()}, {}
     for figure in figures:
-        drawn = rendered(figure, ("svg", "pdf", "png")) | {"csv": figure.csv().encode()}
+        heading = whose_figure(figure) if standing["theory"] == SURROGATE else ""
+        drawn = rendered(figure, ("svg", "pdf", "png"), heading) | {"csv": figure.csv().encode()}
         images[figure.name] = base64.b64encode(drawn.pop("svg")).decode()
         files |= {f"{figure.name}.{kind}": content for kind, content in drawn.items()}
     if others := [file for file in files.keys() - earlier if (folder / file).exists()]:
         raise InputError(f"-o: {folder / min(others)} is not this report's. Name another file.")
     text = render_page(
         "report",
-        standing=Standing(campaign, rungs).record,
+        standing=standing,
         description=campaign["spec"]["description"],
         verdicts=study.verdicts,
         diagram=study.diagram,

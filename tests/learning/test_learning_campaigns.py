@@ -10,6 +10,7 @@ from ase import units
 from aimd_flows import PySCFCalculator, Results
 from aimd_flows.errors import InputError
 from aimd_flows.shipped import shipped_folder
+from aimd_flows.spec.rungs import plan_rungs
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 FROM_NOTHING = """\
@@ -151,6 +152,13 @@ def test_with_no_potential_it_explores_smaller_and_hotter_cells_first(load):
     spec = load("learn={budget: 1 h}", "structure.atoms=64", text=TAUGHT)
     found = [(x.exploring_atoms, x.temperature_K) for x in spec.ladders]
     assert found == [(32, [1500]), (32, [1950]), (64, [1500]), (None, [1500])]
+
+
+def test_repeats_of_an_exploring_ladder_start_from_different_atoms(load):
+    spec = load("learn.explore=[{name: x, atoms: 4, temperature: 9 K, repeats: 3}]", text=TAUGHT)
+    starts = [rung for rung in plan_rungs(spec) if rung.exploring_atoms]
+    assert [rung.ladder for rung in starts] == ["x", "x.2", "x.3"]
+    assert len({rung.seed for rung in starts}) == 3
 
 
 @pytest.mark.parametrize("name", ["phosphorus", "carbon"])

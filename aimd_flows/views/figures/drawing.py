@@ -37,17 +37,17 @@ _WIDTH_IN, _PANEL_IN, _LEGEND_ROW_IN = 4.4, 1.3, 0.17
 _MOST_IN_LEGEND, _MOST_ARROWS, _LEGEND_LETTERS = 24, 300, 72
 
 
-def rendered(figure: Figure, formats: Iterable[str]) -> dict[str, bytes]:
+def rendered(figure: Figure, formats: Iterable[str], heading: str = "") -> dict[str, bytes]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        sheet, files = _sheet(figure), {}
+        sheet, files = _sheet(figure, heading), {}
         for name in formats:
             sheet.savefig(content := io.BytesIO(), format=name)
             files[name] = content.getvalue()
     return files
 
 
-def _sheet(figure: Figure) -> Sheet:
+def _sheet(figure: Figure, heading: str) -> Sheet:
     sheet = Sheet(layout="constrained")
     stack = sheet.subplots(len(figure.panels), sharex=True, squeeze=False)[:, 0]
     legend: dict[str, Any] = {}
@@ -60,6 +60,7 @@ def _sheet(figure: Figure) -> Sheet:
         for span in figure.spans:
             band = axes.axvspan(span.start, span.end, color=span.colour, alpha=0.2, zorder=0)
             legend.setdefault(span.label, band)
+    stack[0].set_title(heading, loc="right", fontsize="small", pad=3)
     stack[-1].set_xlabel(figure.x.label)
     if not figure.x.unit:
         stack[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
