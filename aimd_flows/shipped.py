@@ -1,4 +1,4 @@
-"""The `workflows/` and `templates/` folders, wherever this copy of the package keeps them."""
+"""The `workflows/`, `potentials/` and `templates/` folders, wherever this copy keeps them."""
 
 from functools import cache
 from pathlib import Path

@@ -1,6 +1,7 @@
 """Text files as people save them: with or without a byte-order mark, in UTF-8, -16 or -32."""
 
 import codecs
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,11 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
+
+
+def typed_path(typed: str | Path) -> Path:
+    """With `~` expanded. Path.expanduser would raise for a user who does not exist."""
+    return Path(os.path.expanduser(typed))
 
 
 def read_text(path: Path, kind: str, most_bytes: int) -> str:

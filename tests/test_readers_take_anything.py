@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from aimd_flows.engines.cpmd.finished import find_md_input, read_own_run
 from aimd_flows.errors import InputError
-from aimd_flows.flows.described import describe_run
+from aimd_flows.flows.imported_spec import describe_run
 from aimd_flows.flows.tables import read_table
 from aimd_flows.ladder.judging import verdict_records
 from aimd_flows.ladder.table import lines_in

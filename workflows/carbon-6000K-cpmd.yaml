@@ -15,7 +15,7 @@ engine:
   pulay_cutoff: 120 Ry
   scf_tolerance: 2e-4  # without a gap the orbitals converge very slowly; see docs/cpmd-engine.md
   electron_frequency: 15000 cm-1
-  electron_target: 0.25 a.u.  # printed as eV
+  electron_target: 0.25 a.u.  # the thesis prints eV, but its formula gives about this many hartree
 dynamics: {equilibration: 0.5 ps, production: 5 ps}
 ladders:
   - name: compress

@@ -12,13 +12,13 @@ from aimd_flows import __version__
 from aimd_flows.cli import (
     analyze,
     campaigns,
+    doctor,
     elsewhere,
     export,
     learning,
     queue,
     reading,
     showing,
-    tending,
     transitions,
     upkeep,
 )
@@ -36,7 +36,7 @@ app = typer.Typer(
 for command in (campaigns.run, campaigns.check, campaigns.submit, campaigns.work):
     app.command()(command)
 app.command()(queue.queue)
-for upkeep_command in (tending.stop, tending.extend, tending.retry, tending.remove):
+for upkeep_command in (upkeep.stop, upkeep.extend, upkeep.retry, upkeep.remove):
     app.command()(upkeep_command)
 app.command()(reading.status)
 app.command()(reading.query)
@@ -52,8 +52,8 @@ app.command()(analyze.check_functional)
 app.command()(reading.workflows)
 app.command()(elsewhere.cpmd_inputs)
 app.command("import")(elsewhere.import_)
-app.command()(upkeep.doctor)
-app.add_typer(upkeep.database, name="database")
+app.command()(doctor.doctor)
+app.add_typer(doctor.database, name="database")
 
 
 def _print_version(wanted: bool) -> None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from aimd_flows.analysis.options import Options
     from aimd_flows.flows.file_analysis import Circumstances
-    from aimd_flows.flows.sources import Source
+    from aimd_flows.flows.frame_source import FrameSource
     from aimd_flows.spec.units import Dimension
 
 _LONGEST_REACH_A = 30.0
@@ -103,11 +103,11 @@ class Request:
         }
         return Options(**{key: x for key, x in given.items() if x is not None})
 
-    def source(self) -> "Source":
-        from aimd_flows.flows.sources import Source
+    def source(self) -> "FrameSource":
+        from aimd_flows.flows.frame_source import FrameSource
         from aimd_flows.spec.units import TIME
 
-        return Source(
+        return FrameSource(
             self.files or [],
             _slice(self.frames or ":"),
             None if self.cell is None else _cell(self.cell),

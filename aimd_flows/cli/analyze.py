@@ -73,7 +73,7 @@ def _of_campaign(request: Request, queue: bool, home: Path | None) -> list[dict[
 def check_functional(
     engine: EngineOption = None, as_json: JsonOption = False, home: HomeOption = None
 ) -> None:
-    """Compare an isolated P4's bond and vibrations with published values."""
+    """Compare an isolated P4 with published values."""
     from aimd_flows.flows import functional
     from aimd_flows.views import formats
     from aimd_flows.views.analysis import functional_text

@@ -18,7 +18,7 @@ def cpmd_inputs(
     overrides: SetOption = None,
     home: HomeOption = None,
 ) -> None:
-    """Write every rung's CPMD inputs, and a script that runs them."""
+    """Write CPMD inputs, and a script that runs them."""
     from aimd_flows.flows.importing import write_inputs
     from aimd_flows.flows.plan import load_spec, make_plan
 
@@ -47,7 +47,7 @@ def import_(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Read an archive from `export`, a folder from `cpmd-inputs`, or any CPMD MD folder."""
+    """Read an archive or a folder of CPMD runs."""
     from aimd_flows.flows.importing import Import
     from aimd_flows.spec.units import Duration
     from aimd_flows.store.connection import open_store

@@ -33,7 +33,7 @@ def export(
     ] = None,
     home: HomeOption = None,
 ) -> None:
-    """Write a curve as CSV, a trajectory as extended XYZ, or an archive."""
+    """Write a curve, a trajectory or an archive."""
     from ase.io.extxyz import write_extxyz
 
     from aimd_flows.analysis.options import Options

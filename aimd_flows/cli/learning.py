@@ -21,7 +21,7 @@ from aimd_flows.cli.options import (
 def fit(
     names: Annotated[
         list[str],
-        typer.Argument(metavar="SOURCE...", help="Campaigns, extended XYZ files or earlier fits."),
+        typer.Argument(metavar="SOURCE...", help="Campaigns, XYZ files or potentials."),
     ],
     output: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="A new folder.")],
     spacing: Annotated[
@@ -30,11 +30,11 @@ def fit(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Fit a surrogate potential to DFT frames, with held-out errors."""
+    """Fit a surrogate to DFT frames, with held-out errors."""
     from functools import cache
 
     from aimd_flows.engines.registry import SURROGATE, engine_class
-    from aimd_flows.flows.gathering import gather, untaught
+    from aimd_flows.flows.fit_sources import gather, untaught
     from aimd_flows.learning import bundle, fitting
     from aimd_flows.spec.units import TIME
     from aimd_flows.store.connection import open_store
@@ -44,7 +44,7 @@ def fit(
     bundle.require_new(output)
     software = {"aimd-flows": __version__, "lammps": engine_class(SURROGATE).installation()}
     spacing_fs = quantity("--spacing", spacing, TIME) or 0.0
-    sources = gather(names, cache(lambda: open_store(home)), spacing_fs)
+    sources = gather(names, cache(lambda: open_store(home)), spacing_fs, note)
     labels = [frame for source in sources for frame in source.frames]
     potential, errors = fitting.fit(untaught(sources, note), labels, note)
     record = {
@@ -61,7 +61,7 @@ def fit(
 
 
 def labels(name: NameArgument, as_json: JsonOption = False, home: HomeOption = None) -> None:
-    """Show what DFT has taught a campaign's surrogate, and its errors by phase."""
+    """Show a surrogate's labels, and its errors by phase."""
     from aimd_flows.learning.tally import tally
     from aimd_flows.store.connection import open_store
     from aimd_flows.views import formats
@@ -86,17 +86,21 @@ def confirm(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Continue the rungs on both sides of a surrogate's transition with pure DFT dynamics."""
+    """Continue a surrogate's transition with pure DFT."""
     from aimd_flows.cli.session import Session
     from aimd_flows.flows import machine
     from aimd_flows.flows.confirming import confirming_plans
+    from aimd_flows.flows.plan import require_memory
     from aimd_flows.flows.supervisor import Shift
 
     session = Session(home)
     plans = confirming_plans(session.store, name, rungs or (), overrides or (), memory)
+    workers = min(workers, len(plans), machine.cores())
+    shift = Shift(workers, share := machine.share(workers, memory))
+    for plan in plans:
+        for estimate in plan.estimates.values():
+            require_memory(estimate, share, plan.spec.structure.atoms, workers)
     for plan in plans:
         session.submit(plan)
     if not submit_only:
-        workers = min(workers, len(plans), machine.cores())
-        shift = Shift(workers, machine.share(workers, memory))
         session.work([plan.spec.id for plan in plans], shift, as_json)

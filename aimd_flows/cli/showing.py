@@ -36,7 +36,7 @@ def report(
     ] = None,
     home: HomeOption = None,
 ) -> None:
-    """Write one HTML file, and its figures as PDF, PNG and CSV."""
+    """Write an HTML report, with figures for a paper."""
     from aimd_flows.store.connection import open_store
     from aimd_flows.views.report import write_report
 

@@ -29,7 +29,7 @@ def transitions(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Say where a ladder changes phase, of what kind the change is, and why."""
+    """Say where and how a ladder changes phase, and why."""
     from aimd_flows.ladder.judging import verdict_records
     from aimd_flows.store.results import Results
     from aimd_flows.views import formats
@@ -52,7 +52,7 @@ def phase_diagram(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Join several ladders: equations of state, transition lines and the critical point."""
+    """Give equations of state and a phase diagram."""
     from aimd_flows.ladder import diagram
     from aimd_flows.store.results import Results
     from aimd_flows.views import formats
@@ -72,7 +72,7 @@ def decisions(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Show each step of a campaign's searches, with its reason."""
+    """Show each step of a search, with its reason."""
     from aimd_flows.store.results import Results
     from aimd_flows.views import formats
     from aimd_flows.views.transitions import decisions_text

@@ -1,137 +1,121 @@
-"""`doctor` and `database`."""
+"""`stop`, `extend`, `retry` and `remove`."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any
+import sys
+import time
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
-from aimd_flows.cli.options import HomeOption, JsonOption, note
+from aimd_flows.cli.options import HomeOption, MemoryOption, NameArgument, SetOption, note
 from aimd_flows.errors import InputError, RunError
 
-if TYPE_CHECKING:
-    from aimd_flows.store.home import Home
-
-database = typer.Typer(
-    help="Rebuild it, stop the server, or use FireWorks' tools.", no_args_is_help=True
-)
+_STOP_PATIENCE_SECONDS = 600
+CampaignArgument = Annotated[
+    str, typer.Argument(metavar="NAME|FILE", help="A campaign, or its file after editing.")
+]
 
 
-@database.command()
-def launchpad(home: HomeOption = None) -> None:
-    """Print the path of a file for `lpad -l` and `rlaunch -l`.
+def stop(
+    name: NameArgument,
+    wait: Annotated[bool, typer.Option(help="Until its rungs have saved a checkpoint.")] = True,
+    home: HomeOption = None,
+) -> None:
+    """Stop a campaign on every host, losing no step."""
+    from aimd_flows.store.connection import open_store
 
-    This starts the embedded server, if that is the one in use.
-    """
-    from aimd_flows.flows.launchpad import open_launchpad, write_launchpad_file
-    from aimd_flows.store.connection import connect
-    from aimd_flows.store.home import Home
+    store = open_store(home)
+    campaign = store.campaign(name)
+    store.set_stopped(campaign["_id"], True)
+    deadline, said = time.monotonic() + _STOP_PATIENCE_SECONDS, False
+    while wait:
+        store.note_dead_workers()
+        if not (running := store.rungs({"campaign_id": campaign["_id"], "state": "running"}, [])):
+            break
+        if time.monotonic() > deadline:
+            raise RunError(f"{running[0]['_id']} is still in a step, and will stop after it.")
+        if not said:
+            note(f"Waiting for {len(running)} rung(s) to finish a step and save it.")
+        said = True
+        time.sleep(0.2)
+    note(f"{campaign['name']} is stopped. `run`, `work` with its name, or `queue` resumes it.")
 
-    located = Home.locate(home)
-    connection = connect(located)
-    open_launchpad(connection)
-    print(write_launchpad_file(connection, located))
+
+def extend(
+    campaign: CampaignArgument,
+    more: Annotated[
+        str | None, typer.Option("--time", metavar="TIME", help="More production, as in 2ps.")
+    ] = None,
+    rung: Annotated[str | None, typer.Option(metavar="KEY", help="Only this one.")] = None,
+    overrides: SetOption = None,
+    memory: MemoryOption = None,
+    home: HomeOption = None,
+) -> None:
+    """Give a campaign more time, rungs, ladders or replicas."""
+    from aimd_flows.spec.units import Duration
+
+    if rung and not more:
+        raise InputError("--rung: also say how much longer, as in --time 2ps.")
+    try:
+        duration = None if more is None else Duration.parse(more)
+    except InputError as error:
+        raise InputError(f"--time: {error}") from None
+    options = {"retrying": False, "more": duration, "only": rung, "memory": memory}
+    _revise(home, campaign, overrides, "Give --time, --set or an edited file.", **options)
 
 
-@database.command()
-def rebuild(home: HomeOption = None) -> None:
-    """Add to the database all that the run folders hold and it lacks."""
+def retry(
+    campaign: CampaignArgument,
+    overrides: SetOption = None,
+    memory: MemoryOption = None,
+    home: HomeOption = None,
+) -> None:
+    """Queue failed rungs again, perhaps with new settings."""
+    _revise(home, campaign, overrides, "No rung has failed.", retrying=True, memory=memory)
+
+
+def _revise(
+    home: Path | None, campaign: str, overrides: list[str] | None, hint: str, **options: Any
+) -> None:
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows import rebuilding
-    from aimd_flows.flows.submit import campaigns_lock
+    from aimd_flows.flows.revising import revise
 
-    session, faults = Session(home), 0
-    for campaign_id in (found := session.home.campaign_ids()):
-        try:
-            with campaigns_lock(session.home):
-                faults += rebuilding.rebuild(session.store, session.launchpad, campaign_id, note)
-        except (InputError, RunError) as error:
-            faults += 1
-            note(f"{campaign_id}: {error}")
-    if faults:
-        raise RunError(f"{faults} folder(s) could not be read, as said above. The rest is in.")
-    note(f"The database holds all of the {len(found)} campaign(s) in {session.home.path}.")
-
-
-@database.command()
-def stop(home: HomeOption = None) -> None:
-    """Stop the embedded server now, rather than when it has been idle."""
-    from aimd_flows.store.embedded import EmbeddedServer
-    from aimd_flows.store.home import Home
-    from aimd_flows.store.results import Results
-
-    server = EmbeddedServer(Home.locate(home))
-    if server.is_running():
-        with Results(home, server.uri()) as results:
-            if running := results.rungs(state="running"):
-                raise InputError(
-                    f"database: {running[0]['campaign']} is running on it. Stop its workers first."
-                )
-    print("Stopped the embedded server." if server.stop() else "The server was not running.")
-
-
-def doctor(as_json: JsonOption = False, home: HomeOption = None) -> None:
-    """Check what is installed and reachable."""
-    from aimd_flows.engines.registry import DEFAULT_ENGINE, ENGINES
-    from aimd_flows.store.home import Home
-    from aimd_flows.views import formats
-
-    located = Home.locate(home)
-    required: dict[str, Callable[[], str]] = {
-        **{name: partial(_package, name) for name in ("aimd-flows", "ase", "fireworks", "pymongo")},
-        f"engine {DEFAULT_ENGINE}": partial(_engine, DEFAULT_ENGINE),
-        "machine": _machine,
-        "home": partial(_home, located),
-        "database": partial(_database, located),
+    session = Session(home)
+    done = revise(session.store, session.launchpad, campaign, overrides or [], **options)
+    counts = {
+        "rung(s) added": done.added,
+        "rung(s) lengthened": done.lengthened,
+        "waiting rung(s) planned anew": done.replanned,
+        "failed rung(s) set aside, to start anew": done.restarted,
+        "failed rung(s) to go on from their checkpoints": done.retried,
+        "search(es) reopened": done.searches,
     }
-    findings = [_examine(name, probe, "failed") for name, probe in required.items()]
-    for name in sorted(ENGINES.keys() - {DEFAULT_ENGINE}):
-        findings.append(_examine(f"engine {name} (optional)", partial(_engine, name), "absent"))
-    findings.append(_examine("dftd3 (optional)", partial(_package, "dftd3"), "absent"))
-    rows = (list(finding.values()) for finding in findings)
-    print(formats.as_json(findings) if as_json else formats.table(list(findings[0]), rows))
-    if any(finding["status"] == "failed" for finding in findings):
-        raise typer.Exit(1)
+    if summary := ", ".join(f"{count} {what}" for what, count in counts.items() if count):
+        note(f"{done.name}: {summary}. Run it with `aimd-flows work` or `queue`.")
+    elif done.new_settings:
+        note(f"No rung of {done.name} has changed. The new settings hold for any that are added.")
+    else:
+        note(f"No rung of {done.name} has changed. {hint}")
 
 
-def _examine(name: str, probe: Callable[[], str], otherwise: str) -> dict[str, Any]:
-    try:
-        return {"check": name, "status": "ok", "detail": probe()}
-    except (InputError, RunError, ImportError, OSError) as error:
-        return {"check": name, "status": otherwise, "detail": " ".join(str(error).split())}
+def remove(
+    name: NameArgument,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False,
+    home: HomeOption = None,
+) -> None:
+    """Delete a campaign with its results and trajectories."""
+    from aimd_flows.cli.session import Session
+    from aimd_flows.flows import removing
 
-
-def _package(name: str) -> str:
-    from importlib.metadata import PackageNotFoundError, version
-
-    try:
-        return version(name)
-    except PackageNotFoundError:
-        raise InputError(f"Not installed. Run: pip install {name}") from None
-
-
-def _engine(name: str) -> str:
-    from aimd_flows.engines.registry import engine_class
-
-    return engine_class(name).installation()
-
-
-def _machine() -> str:
-    from aimd_flows.flows import machine
-
-    return f"{machine.cores()} core(s) and {machine.memory_GB():.1f} GB for workers"
-
-
-def _home(home: "Home") -> str:
-    import shutil
-    import tempfile
-
-    with tempfile.TemporaryFile(dir=home.folder()):
-        return f"{home.path}, {shutil.disk_usage(home.path).free / 1e9:.0f} GB free"
-
-
-def _database(home: "Home") -> str:
-    from aimd_flows.store.connection import connect
-
-    connection = connect(home)
-    return f"{connection.label}, version {connection.database.client.server_info()['version']}"
+    session = Session(home)
+    campaign = session.store.campaign(name)
+    folder = removing.folder_to_remove(session.store, campaign["_id"])
+    rungs = session.store.rungs({"campaign_id": campaign["_id"]}, ["steps"])
+    what = f"{campaign['name']}: {len(rungs)} rung(s) with {sum(x['steps'] for x in rungs)} steps"
+    what += f", and {folder}" if folder else " (its files are not found from here, and stay)"
+    if not yes:
+        print(f"Delete {what}? This cannot be undone. [y/N] ", end="", file=sys.stderr, flush=True)
+        if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+            raise InputError("nothing was removed. Answer y, or give --yes.")
+    removing.remove(session.store, session.launchpad, campaign["_id"])
+    note(f"Removed {what}.")

@@ -25,7 +25,8 @@ DEFAULT_ENGINE = "pyscf"
 
 def engine_class(name: str) -> type["Engine"]:
     if name not in ENGINES:
-        raise InputError(f"engine.name: {name!r} is not an engine. {suggestion(name, ENGINES)}")
+        hint = suggestion(name, [known for known in ENGINES if known != SURROGATE])
+        raise InputError(f"engine.name: {name!r} is not an engine. {hint}")
     return resolve_name(ENGINES[name][0])
 
 

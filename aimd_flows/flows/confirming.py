@@ -7,8 +7,10 @@ from dataclasses import replace
 from ase.io.extxyz import write_extxyz
 
 from aimd_flows.errors import InputError
-from aimd_flows.flows.plan import Plan, Source, make_plan, resolve_source
+from aimd_flows.flows.plan import Plan, TypedCampaign, make_plan, resolve_source
+from aimd_flows.ladder.tree import START_OF
 from aimd_flows.learning.school import FOLDER, learning_spec
+from aimd_flows.learning.settings import smears
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Store, rung_id
@@ -29,7 +31,8 @@ def confirming_plans(
     """One for each of these rungs, or else for each end of each bracket."""
     spec = learning_spec(store, name)
     sides = [] if keys else campaign_verdicts(store, name)
-    keys = keys or [x[side]["from"] for x in sides for side in ("before", "after") if x[side]]
+    ends = [x[side]["from"] for x in sides for side in ("before", "after") if x[side]]
+    keys = keys or [_ending_in(store, spec, state) for state in ends]
     if not keys:
         raise InputError(f"NAME: {name} has bracketed nothing. Choose rungs with --rung.")
     plans = []
@@ -43,7 +46,17 @@ def confirming_plans(
     return plans
 
 
-def _continuing(store: Store, spec: CampaignSpec, key: str) -> Source:
+def _ending_in(store: Store, spec: CampaignSpec, state: str) -> str:
+    """The rung that ends in this state. One that changed ends in the new phase."""
+    if not state.startswith(START_OF):
+        return state
+    key = state.removeprefix(START_OF)
+    if not (parent := store.rung(rung_id(spec.id, key))["plan"]["parent"]):
+        raise InputError(f"NAME: no rung ends in the phase that {key} left. Choose with --rung.")
+    return parent
+
+
+def _continuing(store: Store, spec: CampaignSpec, key: str) -> TypedCampaign:
     document = store.rung(rung_id(spec.id, key))
     if document["state"] != "completed":
         raise InputError(f"--rung: {key} is {document['state']}. Choose one that is complete.")
@@ -52,9 +65,11 @@ def _continuing(store: Store, spec: CampaignSpec, key: str) -> Source:
     write_extxyz(text := io.StringIO(), [RungFolder(store.folder_of(document)).checkpoint().atoms])
     with replacing(start) as written:
         written.write(text.getvalue().encode())
-    typed = Source(**read_json(file)["source"])
+    typed = TypedCampaign(**read_json(file)["source"])
     # A tolerance that serves single frames would make the energy drift.
     engine = {word: x for word, x in typed.file().engine.items() if word != "scf_tolerance"}
+    if smears(spec.engine["teacher"]):
+        engine["electronic_temperature"] = f"{spec.engine['electronic_temperature_K']} K"
     point = {"temperature": f"{rung.point.temperature_K} K", "ensemble": rung.ensemble}
     if rung.point.pressure_GPa is not None:
         point["pressure"] = f"{rung.point.pressure_GPa} GPa"
@@ -67,4 +82,4 @@ def _continuing(store: Store, spec: CampaignSpec, key: str) -> Source:
         "engine": engine,
         "ladders": [{"name": "dft"} | point],
     }
-    return Source(tree, typed.beside)
+    return TypedCampaign(tree, typed.beside)

@@ -19,7 +19,7 @@ from aimd_flows.analysis.thermodynamics import thermodynamic_series
 from aimd_flows.analysis.trajectory import Trajectory, spooled
 from aimd_flows.errors import InputError
 from aimd_flows.flows import levels
-from aimd_flows.flows.sources import Source
+from aimd_flows.flows.frame_source import FrameSource
 
 AUTO = "auto"
 _MEANS = {"density": "g_cm3", "temperature": "K", "pressure": "GPa"}
@@ -37,7 +37,7 @@ class Circumstances:
 
 
 def analyse_files(
-    source: Source,
+    source: FrameSource,
     known: Circumstances,
     options: Options,
     level_frames: int = 0,

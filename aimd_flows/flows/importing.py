@@ -13,7 +13,7 @@ from aimd_flows.engines.cpmd import by_hand
 from aimd_flows.engines.cpmd.finished import FinishedRun, find_md_input, read_leg, read_own_run
 from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.errors import InputError
-from aimd_flows.flows.described import describe_run
+from aimd_flows.flows.imported_spec import describe_run
 from aimd_flows.flows.plan import Plan
 from aimd_flows.flows.preparing import prepared_atoms
 from aimd_flows.flows.start import outline

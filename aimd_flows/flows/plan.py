@@ -13,7 +13,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.flows import machine
 from aimd_flows.flows.preparing import resolve_preparation
 from aimd_flows.flows.start import outline, resolve_structure, starting_atoms
-from aimd_flows.learning.settings import resolve_learning
+from aimd_flows.learning.settings import limits_of, resolve_learning
 from aimd_flows.spec.campaign import DENSEST_G_CM3, CampaignSpec
 from aimd_flows.spec.campaign_file import (
     CampaignFile,
@@ -38,7 +38,7 @@ class Plan:
     resources: Resources  # of one worker
     estimates: dict[str, Estimate]  # by rung key
     warnings: list[str]
-    source: "Source | None" = None
+    source: "TypedCampaign | None" = None
 
     @property
     def seconds_per_step(self) -> dict[str, float]:
@@ -58,22 +58,22 @@ class Plan:
         return min(wanted, self.resources.memory_GB)
 
 
-class Source(NamedTuple):
+class TypedCampaign(NamedTuple):
     """A campaign file as it was typed, which is kept so that `--set` can change it later."""
 
     tree: Any
     beside: str  # the folder of the files that it names
 
-    def with_overrides(self, overrides: Iterable[str]) -> "Source":
-        return Source(reduce(with_override, overrides, self.tree), self.beside)
+    def with_overrides(self, overrides: Iterable[str]) -> "TypedCampaign":
+        return TypedCampaign(reduce(with_override, overrides, self.tree), self.beside)
 
     def file(self) -> CampaignFile:
         return campaign_file(self.tree)
 
 
-def read_source(name_or_path: str) -> Source:
+def read_source(name_or_path: str) -> TypedCampaign:
     path = locate_campaign(name_or_path)
-    return Source(campaign_tree(path), str(path.absolute().parent))
+    return TypedCampaign(campaign_tree(path), str(path.absolute().parent))
 
 
 def load_spec(name_or_path: str, overrides: Iterable[str] = ()) -> CampaignSpec:
@@ -88,7 +88,7 @@ def plan_file(
 
 
 def resolve_source(
-    source: Source, earlier: tuple[Source, CampaignSpec] | None = None
+    source: TypedCampaign, earlier: tuple[TypedCampaign, CampaignSpec] | None = None
 ) -> CampaignSpec:
     """A block that reads as it did `earlier` is taken from there: its files may be gone."""
     file, beside = source.file(), Path(source.beside)
@@ -99,11 +99,13 @@ def resolve_source(
         return getattr(earlier[1], name) if earlier and same else resolve()
 
     def stepping_engine() -> dict[str, Any]:
-        named = resolve_block(file.engine, atoms, beside)
         if file.learn is None:
-            return named
+            return resolve_block(file.engine, atoms, beside)
         timestep_fs = file.dynamics.timestep_fs or default_timestep_fs(atoms)
-        return resolve_learning(file, named, atoms, beside, timestep_fs)
+        if earlier and _teaching(earlier[0].file()) == _teaching(file):
+            return earlier[1].engine | limits_of(file.learn, timestep_fs)
+        teacher = resolve_block(file.engine, atoms, beside)
+        return resolve_learning(file, teacher, atoms, beside, timestep_fs)
 
     structure = block("structure", lambda: resolve_structure(file, beside))
     atoms = outline(structure, structure.density_g_cm3)
@@ -120,6 +122,10 @@ def resolve_source(
         dynamics=dynamics,
         ladders=ladders,
     )
+
+
+def _teaching(file: CampaignFile) -> tuple[Any, ...] | None:
+    return (file.engine, file.learn.potential) if file.learn else None
 
 
 def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -> Plan:
@@ -175,8 +181,8 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
             )
     if budget_s := spec.engine.get("budget_s"):
         warnings.append(
-            "A surrogate does the stepping. Labels for frames that it cannot trust are not in the "
-            f"estimate, and may take up to the budget of {budget_s / 3600:.3g} core hours."
+            "A surrogate does the stepping. Its first labels and those of untrusted frames are not "
+            f"in the estimate, and may take up to the budget of {budget_s / 3600:.3g} core hours."
         )
     return Plan(spec, rungs, used, resources, estimates, warnings)
 

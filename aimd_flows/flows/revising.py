@@ -5,12 +5,11 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import count
-from pathlib import Path
 
 from fireworks import LaunchPad
 
 from aimd_flows.errors import InputError
-from aimd_flows.flows.plan import Source, make_plan, read_source, resolve_source
+from aimd_flows.flows.plan import TypedCampaign, make_plan, read_source, resolve_source
 from aimd_flows.flows.submit import campaigns_lock, resume
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.revision import afresh, lengthened, longer_by, replanned, revised
@@ -22,6 +21,7 @@ from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.home import CHECKPOINT, read_json, write_json
 from aimd_flows.store.registering import register
 from aimd_flows.store.rung_file import update_rung_file
+from aimd_flows.text_files import typed_path
 
 
 @dataclass
@@ -54,7 +54,7 @@ def revise(
     if source is None and overrides:
         raise InputError("--set: this campaign's own file was not kept. Give that file instead.")
     stored = read_json(store.home.campaign_file(kept))
-    earlier = (Source(**stored["source"]), old) if stored.get("source") else None
+    earlier = (TypedCampaign(**stored["source"]), old) if stored.get("source") else None
     new = revised(old, resolve_source(source, earlier), retrying) if source else old
     if new.name != old.name:
         raise InputError("name: it cannot change. Use `export --archive` and `import --name`.")
@@ -95,9 +95,9 @@ def revise(
     return done
 
 
-def _source(store: Store, name_or_file: str) -> tuple[Store, Source | None, str]:
+def _source(store: Store, name_or_file: str) -> tuple[Store, TypedCampaign | None, str]:
     """The store at the campaign's home, what its file says, and its id."""
-    source, path = None, Path(name_or_file).expanduser()
+    source, path = None, typed_path(name_or_file)
     if path.is_file():
         source = read_source(name_or_file)
         name_or_file = source.file().name
@@ -106,7 +106,7 @@ def _source(store: Store, name_or_file: str) -> tuple[Store, Source | None, str]
         raise InputError(f"{campaign['name']} was imported. Carry it on there, and import again.")
     store = Store(store.database, store.home_of(campaign["_id"]))
     if not source and (kept := read_json(store.home.campaign_file(campaign["_id"])).get("source")):
-        source = Source(kept["tree"] | {"name": campaign["name"]}, kept["beside"])
+        source = TypedCampaign(kept["tree"] | {"name": campaign["name"]}, kept["beside"])
     return store, source, campaign["_id"]
 
 

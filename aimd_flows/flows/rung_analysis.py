@@ -8,6 +8,7 @@ from aimd_flows.analysis.options import Options
 from aimd_flows.engines.registry import DFT, engine_class, theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.flows import levels
+from aimd_flows.learning.settings import Settings
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.analyses import store_analysis
@@ -37,7 +38,7 @@ def engine_for(store: Store, document: Document, block: Mapping[str, Any] | None
             block, RungFolder(store.folder_of(document)).checkpoint().atoms
         )
     own = Rung(**document["plan"]).own_spec(CampaignSpec(**campaign["spec"])).engine
-    own = own.get("teacher", own)
+    own = Settings(**own).fixed_teacher if "teacher" in own else own
     if "origin" in campaign and "scf_tolerance" not in own:
         raise InputError("--engine: this run was imported. Choose one, as in --engine pyscf.")
     if theory_of(own["name"]) != DFT:

@@ -14,6 +14,7 @@ from aimd_flows.spec.rungs import Rung
 from aimd_flows.spec.units import tidy
 from aimd_flows.structures.cells import filled_cell
 from aimd_flows.structures.quartz import geo2_quartz
+from aimd_flows.text_files import typed_path
 
 # The function, its element, and its default density in g/cm3.
 _BUILDERS = {
@@ -37,7 +38,7 @@ def resolve_structure(file: CampaignFile, beside: Path) -> StructureSpec:
             file=None,
             content=None,
         )
-    path = beside / Path(block.file or "").expanduser()
+    path = beside / typed_path(block.file or "")
     atoms = geo2_quartz(block.atoms or 0) if block.builder else structures.read_structure(path)
     if len(atoms) < 2:
         raise InputError(f"structure.file: give 2 to {MOST_ATOMS} atoms, not {len(atoms)}.")

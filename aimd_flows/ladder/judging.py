@@ -1,4 +1,4 @@
-"""The verdicts on a line. docs/transitions.md gives the rules."""
+"""The verdicts on a line. docs/transition-methods.md gives the rules."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any

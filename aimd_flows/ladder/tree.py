@@ -12,6 +12,7 @@ from aimd_flows.ladder.sweeps import Line, Sweep, sweep_through
 from aimd_flows.ladder.words import listed
 from aimd_flows.spec.rungs import BACK, CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS
 
+START_OF = "the start of "  # before a rung's key, the name of the state that it changed from
 Row = Mapping[str, Any]  # as `query` gives it, and its analysis's `transition`
 _AXES = ("pressure", "density", "temperature")
 
@@ -73,7 +74,7 @@ def _walked(parent: Row | None, rows: Sequence[Row], axis: str) -> list[Sweep]:
         elif way:
             runs[-1] = way, states
         if before := (row["transition"] or {}).get("before"):
-            name = f"the start of {row['rung']}"
+            name = START_OF + row["rung"]
             runs[-1][1].append(state_from(row | before, name, row["ensemble"], short=end.short))
         runs[-1][1].append(end)
     return [sweep_through(states, axis, rows[0]["ensemble"], way or 1) for way, states in runs]

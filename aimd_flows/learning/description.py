@@ -21,5 +21,4 @@ def sentences(settings: Settings, ensembles: Collection[str]) -> Iterator[str]:
         "run again after a new label. Gaps, densities of states and the stated differences from "
         "DFT come from DFT on frames at fixed intervals, which the potential had not learned."
     )
-    teacher = settings.teacher | {"electronic_temperature_K": settings.electronic_temperature_K}
-    yield engine_class(settings.teacher["name"]).describe(teacher, ())
+    yield engine_class(settings.teacher["name"]).describe(settings.fixed_teacher, ())

@@ -22,10 +22,10 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError, Interrupted, RunError
 from aimd_flows.learning import school
 from aimd_flows.learning.description import sentences
+from aimd_flows.learning.grading import Graded, Grader, LeftTrustedRegion
 from aimd_flows.learning.potential import Potential
 from aimd_flows.learning.school import School
 from aimd_flows.learning.settings import Settings
-from aimd_flows.learning.watching import Graded, Grader, LeftTrustedRegion
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 from aimd_flows.store.averages import DIFFERENCES

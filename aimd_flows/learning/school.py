@@ -5,6 +5,7 @@ refit at once, the next refit learns whatever the loser had added.
 """
 
 import io
+import math
 import secrets
 import shutil
 import time
@@ -70,6 +71,8 @@ class School:
         label.info |= self._origin | info | {"core_seconds": seconds}
         if by:
             label.info |= by.differences(label)._asdict()
+            if by.teacher is None:  # it has another zero
+                label.info["energy_difference_eV_per_atom"] = math.nan
         write_extxyz(text := io.StringIO(), [label])
         with replacing(self._folder / "labels" / f"{name}.extxyz") as file:
             file.write(text.getvalue().encode())

@@ -13,8 +13,9 @@ from aimd_flows.learning.potential import Potential
 from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import Record, differences
-from aimd_flows.spec.campaign_file import CampaignFile
+from aimd_flows.spec.campaign_file import CampaignFile, LearnBlock
 from aimd_flows.spec.revision import model_of
+from aimd_flows.text_files import typed_path
 
 POTENTIAL = "potential.npz"
 _GIVEN, _MOST_BYTES = "potential", 8_000_000  # it is stored in the campaign's document
@@ -33,6 +34,11 @@ class Settings(Record):
     files: dict[str, str] = {}  # the potential to start from, in Base64
     exploring: bool = False  # set for the rungs that are
 
+    @property
+    def fixed_teacher(self) -> dict[str, Any]:
+        """At the one electronic temperature of all labels."""
+        return self.teacher | {"electronic_temperature_K": self.electronic_temperature_K}
+
     def first_potential(self) -> Potential:
         if _GIVEN in self.files:
             return Potential.unpacked(base64.b64decode(self.files[_GIVEN]), "learn.potential")
@@ -41,13 +47,31 @@ class Settings(Record):
 
 def locate_potential(name: str, beside: Path) -> Path | None:
     """The file itself, given as such, as the folder that `fit` wrote, or as a ready one's name."""
-    path = beside / Path(name).expanduser()
+    path = beside / typed_path(name)
     return next(filter(Path.is_file, (path, path / POTENTIAL, _ready().get(name, path))), None)
 
 
 def _ready() -> dict[str, Path]:
     found = sorted(shipped_folder("potentials").glob(f"*/{POTENTIAL}"))
     return {path.parent.name: path for path in found}
+
+
+def smears(teacher: dict[str, Any]) -> bool:
+    """CPMD's other methods have whole occupations, at any temperature."""
+    return teacher.get("method", "free-energy") == "free-energy"
+
+
+def surface_of(teacher: dict[str, Any]) -> dict[str, Any]:
+    """What labels must share to be fitted together."""
+    return model_of(teacher) | {"smearing": smears(teacher)}
+
+
+def limits_of(block: LearnBlock, timestep_fs: float) -> dict[str, Any]:
+    """Those settings that leave the energy surface as it is."""
+    if not (interval := block.label_interval.steps(timestep_fs)):
+        raise InputError("learn.label_interval: give at least one timestep.")
+    given = block.model_dump(include=set(Settings.model_fields))
+    return given | {"label_interval_steps": interval}
 
 
 def resolve_learning(
@@ -59,8 +83,8 @@ def resolve_learning(
         raise InputError("engine.name: with `learn` it is the teacher. Choose pyscf or cpmd.")
     if len(elements) > 1:
         raise InputError(f"learn: it takes one element, and the atoms are {', '.join(elements)}.")
-    if not (interval := block.label_interval.steps(timestep_fs)):
-        raise InputError("learn.label_interval: give at least one timestep.")
+    if teacher.get("method") == "cp":
+        raise InputError("engine.method: a teacher takes no steps. Choose bo or free-energy.")
     kelvins = [kelvin for ladder in file.ladders for kelvin in ladder.temperature_K]
     kelvin = teacher["electronic_temperature_K"]
     basis, files = Basis.of(elements[0]), {}
@@ -77,8 +101,7 @@ def resolve_learning(
         electronic_temperature_K=kelvin,
         descriptors=basis,
         files=files,
-        label_interval_steps=interval,
-        **block.model_dump(include=set(Settings.model_fields)),
+        **limits_of(block, timestep_fs),
     ).model_dump(mode="json")
 
 
@@ -96,7 +119,7 @@ def _require_same_model(given: Potential, teacher: dict[str, Any], element: str)
         raise InputError(f"learn.potential: it is for {given.basis.element}, not {element}.")
     if given.teacher is None:
         return
-    theirs, ours = model_of(given.teacher), model_of(teacher)
+    theirs, ours = surface_of(given.teacher), surface_of(teacher)
     if teacher["electronic_temperature_K"] is not None:
         theirs["electronic_temperature_K"] = given.electronic_temperature_K
         ours["electronic_temperature_K"] = teacher["electronic_temperature_K"]

@@ -28,6 +28,7 @@ from aimd_flows.spec.blocks import (
 )
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT
 from aimd_flows.spec.yaml_text import read_yaml
+from aimd_flows.text_files import typed_path
 
 _BUILDERS = ("p4-liquid", "carbon-liquid", "geo2-quartz")
 
@@ -243,7 +244,7 @@ def ready_campaigns() -> dict[str, Path]:
 
 
 def locate_campaign(name_or_path: str) -> Path:
-    path, ready = Path(name_or_path).expanduser(), ready_campaigns()
+    path, ready = typed_path(name_or_path), ready_campaigns()
     if path.exists() and not path.is_dir():
         return path
     if name_or_path in ready:

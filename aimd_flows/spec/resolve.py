@@ -81,6 +81,8 @@ def _exploring_atoms(
         raise InputError(f"{where}.search: exploring judges nothing. Remove this key.")
     if block.atoms and (block.after or structure.content):
         raise InputError(f"{where}.atoms: only a builder's first ladder can choose. Remove it.")
+    if structure.builder == "p4-liquid" and (block.atoms or 0) % 4:
+        raise InputError(f"{where}.atoms: P4 molecules need a multiple of 4, not {block.atoms}.")
     return (
         earlier[block.after.ladder].exploring_atoms
         if block.after

@@ -16,6 +16,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.store.documents import Store
 from aimd_flows.store.embedded import EmbeddedServer
 from aimd_flows.store.home import Home
+from aimd_flows.text_files import typed_path
 
 URI_VARIABLE = "AIMD_FLOWS_MONGO_URI"
 URI_FILE_VARIABLE = "AIMD_FLOWS_MONGO_URI_FILE"
@@ -53,7 +54,7 @@ def connect(home: Home, uri: str | None = None, patience_seconds: float = 30.0) 
 def given_uri() -> str:
     if path := os.environ.get(URI_FILE_VARIABLE):
         try:
-            return Path(path).expanduser().read_text(encoding="utf-8-sig").strip()
+            return typed_path(path).read_text(encoding="utf-8-sig").strip()
         except (OSError, UnicodeError):
             raise InputError(f"{URI_FILE_VARIABLE}: name a text file that holds the URI.") from None
     return os.environ.get(URI_VARIABLE, "").strip()

@@ -13,6 +13,7 @@ from typing import IO, Any
 
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.text_files import typed_path
 
 HOME_VARIABLE = "AIMD_FLOWS_HOME"
 # Of every document, JSON file and checkpoint.
@@ -31,7 +32,7 @@ class Home:
     @classmethod
     def locate(cls, given: str | Path | None = None) -> "Home":
         chosen = given or os.environ.get(HOME_VARIABLE) or "~/.aimd-flows"
-        return cls(Path(chosen).expanduser().resolve())
+        return cls(typed_path(chosen).resolve())
 
     def folder(self, *parts: str, mode: int = 0o777) -> Path:
         """A folder under the home, made if need be."""

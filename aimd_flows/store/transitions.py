@@ -13,7 +13,7 @@ from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.rows import ROW_FIELDS, rung_row
 
-_MODEL = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files")
+_SHARED_BY_A_DIAGRAM = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files")
 
 
 class Study(NamedTuple):
@@ -61,7 +61,9 @@ def _source(campaign: Document) -> dict[str, Any]:
 def _model(campaign: Document) -> dict[str, Any]:
     spec = campaign["spec"]
     surface = spec["engine"].get("teacher", spec["engine"])  # surrogates of one teacher share it
-    engine = {f"engine.{key}": surface.get(key) for key in _MODEL}
+    engine = {f"engine.{key}": surface.get(key) for key in _SHARED_BY_A_DIAGRAM}
+    fixed_K = spec["engine"]["electronic_temperature_K"] if "teacher" in spec["engine"] else None
+    engine["electronic temperature"] = fixed_K
     return {
         "elements": spec["structure"]["elements"],
         "theory": _source(campaign)["theory"],

@@ -8,7 +8,7 @@ from ase.constraints import FixCom
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import MOST_ATOMS
 from aimd_flows.structures.checks import check_structure
-from aimd_flows.text_files import plain_copy
+from aimd_flows.text_files import plain_copy, typed_path
 
 _MOST_BYTES = 10**9
 
@@ -19,7 +19,7 @@ def read_structure(path: str | Path) -> Atoms:
     The cell is made periodic in all three directions, whatever the file says. Constraints and
     partly occupied sites are refused, since ignoring them would simulate something else.
     """
-    path = Path(path).expanduser()
+    path = typed_path(path)
     frame = _last_frame(path)
     if len(frame) > MOST_ATOMS:
         raise InputError(f"structure.file: give at most {MOST_ATOMS} atoms, not {len(frame)}.")

@@ -1,5 +1,6 @@
 """Which numbers are a surrogate's, and its labels and errors."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from aimd_flows.analysis.rounding import with_error
@@ -10,11 +11,11 @@ SURROGATE_NOTE = (
     "A surrogate potential gave all numbers but the gaps and densities of states. Those are DFT's, "
     "on a few fresh frames of each rung, as are the errors of its forces (RMS) and pressure."
 )
-_DIFFERENCES = {
-    "force, RMS (eV/A)": ("force_difference", "eV_per_A"),
-    "pressure (GPa)": ("pressure_difference", "GPa"),
-    "energy (eV/atom)": ("energy_difference", "eV_per_atom"),
-}
+_QUANTITIES = ("force", "eV_per_A"), ("pressure", "GPa"), ("energy", "eV_per_atom")
+_HEADINGS = (
+    *("atoms", "phase", "frames", "force, RMS (eV/A)"),
+    *("mean pressure (GPa)", "scatter", "mean energy (eV/atom)", "scatter"),
+)
 
 
 def whose_figure(figure: Figure) -> str:
@@ -26,13 +27,15 @@ def whose_figure(figure: Figure) -> str:
 
 
 def differences_table(rows: list[dict[str, Any]]) -> str:
-    def cells(row: dict[str, Any]) -> list[Any]:
-        means = (
-            with_error(row[f"{n}_{u}"], row[f"{n}_error_{u}"]) for n, u in _DIFFERENCES.values()
-        )
-        return [row["atoms"], row["phase"], row["frames"], *means]
+    def cells(row: dict[str, Any]) -> Iterator[Any]:
+        yield from (row["atoms"], row["phase"], row["frames"])
+        for name, unit in _QUANTITIES:
+            yield with_error(*(row[f"{name}_difference{x}_{unit}"] for x in ("", "_error")))
+            if name != "force":
+                scatter = row[f"{name}_scatter_{unit}"]
+                yield "-" if scatter is None else f"{scatter:.2g}"
 
-    return table(["atoms", "phase", "frames", *_DIFFERENCES], map(cells, rows))
+    return table(_HEADINGS, [list(cells(row)) for row in rows])
 
 
 def tally_text(found: dict[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """Active learning under FireWorks, with real DFT on very few atoms."""
 
 import json
+import shutil
 
 import ase.io
 import numpy as np
@@ -75,6 +76,8 @@ def test_its_labels_and_archive_serve_elsewhere(shared_program, pupil):
     assert fitted["teacher"]["xc"] == "lda"
     labels = ase.io.read(shared_program.folder / "my fit" / "labels.extxyz.gz", ":")
     assert sum(row["frames"] for row in fitted["held_out"]) == len(labels)
+    again = shared_program.json("fit", "my fit/potential.npz", "pupil", "-o", "again")
+    assert [source["labels"] for source in again["sources"]] == [len(labels), 0]
     assert "exists" in shared_program("fit", "pupil", "-o", "my fit", status=2).stderr
     assert "zeros" in shared_program("fit", "pupil", "carbon", "-o", "both", status=2).stderr
     shared_program("export", "--campaign", "pupil", "--archive")
@@ -85,11 +88,13 @@ def test_its_labels_and_archive_serve_elsewhere(shared_program, pupil):
 def test_an_untrusted_stretch_waits_for_budget_and_is_then_redone(shared_program, pupil):
     hot = "--set", "structure.density=1.3 g/cm3", "--set", "dynamics.production=25 steps"
     text = FROM_NOTHING.replace("pupil", "hot").replace("1 h", "0.001 s")
-    start = shared_program.home / "campaigns" / "pupil" / "learning" / "potential.npz"
-    text = text.replace("explore: [{temperature: 600 K}]", f"potential: {json.dumps(str(start))}")
+    start = shared_program.folder / "start.npz"
+    shutil.copy(shared_program.home / "campaigns" / "pupil" / "learning" / "potential.npz", start)
+    text = text.replace("explore: [{temperature: 600 K}]", "potential: start.npz")
     failed = shared_program("run", shared_program.write(text, "hot.yaml"), *hot, status=1)
     assert "budget is spent" in failed.stderr
     assert shared_program.json("labels", "hot")["labels_by_reason"] == {"untrusted": 1}
+    start.unlink()  # the campaign has its own copy
     shared_program("retry", "hot", "--set", "learn.budget=1 h")
     (row,) = shared_program.json("work", "hot")
     with Results(shared_program.home) as results:
@@ -109,6 +114,8 @@ def test_too_large_an_error_is_said_everywhere_and_dft_can_take_over(shared_prog
     brief = "--set", "dynamics={equilibration: 0, production: 2 steps}"
     (dft,) = shared_program.json("confirm", "taught", "--rung", rows[1]["rung"], *brief)
     assert (dft["theory"], dft["target_pressure_GPa"], dft["state"]) == ("DFT", 2, "completed")
+    stored = shared_program.home / "campaigns" / dft["campaign"] / "campaign.json"
+    assert json.loads(stored.read_text())["spec"]["engine"]["electronic_temperature_K"] == 1000
     with Results(shared_program.home) as results:
         before = results.trajectory("taught", rows[1]["rung"])[-1]
         after = results.trajectory(dft["campaign"], dft["rung"])[0]
@@ -134,10 +141,12 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
     ("change", "message"),
     [
         ("engine.xc=pbe", "taught with other settings"),
-        ("engine.electronic_temperature=300 K", "electronic_temperature_K: was 2500"),
+        ("engine.electronic_temperature=300 K", "electronic_temperature_K: was 1000"),
         ("learn.potential=phosphorous", "Did you mean 'phosphorus'"),
         ("learn.potential=carbon", "it is for C, not P"),
         ("learn.potential=campaign.yaml", "is no potential"),
+        ("learn.potential=~nobody-at-all/x", "is not from `fit`"),
+        ("learn.explore=[{atoms: 6, temperature: 1 K}]", "learn.explore.0.atoms: P4"),
         ("learn.budget=3", "learn.budget"),
         ("learn.explore=[{name: up, temperature: 1 K}]", "Rename one"),
         ("engine={name: lammps, pair_style: zero 4, pair_coeff: '* *'}", "it is the teacher"),

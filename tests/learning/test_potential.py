@@ -10,8 +10,8 @@ from aimd_flows.engines.lammps.pod import design, force_rows
 from aimd_flows.engines.lammps.simulation import evaluated
 from aimd_flows.errors import InputError
 from aimd_flows.learning.accuracy import phase_of
+from aimd_flows.learning.grading import Grader, LeftTrustedRegion
 from aimd_flows.learning.potential import Potential
-from aimd_flows.learning.watching import Grader, LeftTrustedRegion
 from aimd_flows.shipped import shipped_folder
 from aimd_flows.structures import p4_liquid, scaled_to_density
 

@@ -10,6 +10,7 @@ from ase.data import atomic_numbers
 from aimd_flows.errors import InputError
 from aimd_flows.shipped import render_template
 from aimd_flows.spec.campaign import Record
+from aimd_flows.text_files import typed_path
 
 LIBRARY_VARIABLES = ("CPMD_PP_LIBRARY_PATH", "PP_LIBRARY_PATH")
 GTH = "gth"
@@ -38,7 +39,7 @@ class Pseudopotential(Record):
 
 def library() -> Path | None:
     named = next(filter(None, map(os.environ.get, LIBRARY_VARIABLES)), None)
-    return Path(named).expanduser() if named else None
+    return typed_path(named) if named else None
 
 
 def choose(symbol: str, xc: str, file: str | None, lmax: str | None) -> Pseudopotential:

@@ -13,6 +13,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, above_zero, one_of
 from aimd_flows.spec.campaign import Record
+from aimd_flows.text_files import typed_path
 
 LINE_LENGTH = 80  # CPMD silently drops the rest of a line
 _LARGEST_TEMPLATE_BYTES = 100_000
@@ -152,7 +153,7 @@ class CPMDBlock(Block):
                 "empty_states": self.empty_states or max(8, 3 * len(atoms) // 2),
                 "pulay_cutoff_Ry": pulay_cutoff_Ry if self.pulay else None,
                 "keywords": self.keywords.model_dump(),
-                "template": _template_text(beside / Path(self.template).expanduser())
+                "template": _template_text(beside / typed_path(self.template))
                 if self.template
                 else None,
             }

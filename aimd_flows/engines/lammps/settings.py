@@ -12,6 +12,7 @@ from aimd_flows.engines.lammps.potentials import KSPACE, NAMED, named_settings
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import Block, one_of
 from aimd_flows.spec.campaign import Record
+from aimd_flows.text_files import typed_path
 
 BAROSTATS = {"isotropic": "iso", "anisotropic": "aniso", "flexible": "tri"}
 _MOST_FILE_BYTES = 8_000_000  # they are stored in the campaign's document
@@ -90,7 +91,7 @@ class LAMMPSBlock(Block):
             raise InputError(f"engine.charges: give one for each of {', '.join(elements)}.")
         long_range = re.search(r"/long\b", self.pair_style) and self.charges
         return self.model_dump(include=set(_OWN_KEYS)) | {
-            "files": {name: _content(beside / Path(name).expanduser()) for name in self.files},
+            "files": {name: _content(beside / typed_path(name)) for name in self.files},
             "kspace_style": self.kspace_style or (KSPACE if long_range else None),
         }
 

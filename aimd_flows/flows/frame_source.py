@@ -18,7 +18,7 @@ from aimd_flows.text_files import plain_copy
 
 
 @dataclass(frozen=True)
-class Source:
+class FrameSource:
     """Several paths are the pieces of one run, in order."""
 
     paths: list[Path]
@@ -137,7 +137,7 @@ def _read_with_ase(path: Path) -> Iterator[Atoms]:
         if count:
             raise InputError(
                 f"{path}: frame {count + 1} cannot be read ({reason}). If the file was cut short, "
-                f"take the frames before it with --frames :{count}."
+                f"remove that frame, or `analyze` those before it with --frames :{count}."
             ) from None
         raise InputError(
             f"{path} cannot be read ({reason}). Give a file that ASE reads, named for "

@@ -11,16 +11,17 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from aimd_flows.engines.registry import CLASSICAL, theory_of
 from aimd_flows.errors import InputError
-from aimd_flows.flows.sources import Source
+from aimd_flows.flows.frame_source import FrameSource
 from aimd_flows.learning.bundle import LABELS
 from aimd_flows.learning.potential import Potential
 from aimd_flows.learning.school import labels_of
-from aimd_flows.learning.settings import locate_potential
+from aimd_flows.learning.settings import locate_potential, smears, surface_of
 from aimd_flows.spec.campaign import CampaignSpec, differences
-from aimd_flows.spec.revision import model_of
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Store
 from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.structures.checks import check_structure
+from aimd_flows.text_files import typed_path
 
 _KEPT = ("rung", "reason", "temperature_K", "step")
 
@@ -34,7 +35,10 @@ class Labelled(NamedTuple):
 
 
 def gather(
-    names: Sequence[str], open_store: Callable[[], Store], spacing_fs: float
+    names: Sequence[str],
+    open_store: Callable[[], Store],
+    spacing_fs: float,
+    say: Callable[[str], None],
 ) -> list[Labelled]:
     """A path comes before a ready potential, and that before a campaign."""
     sources = [_labelled(name, open_store, spacing_fs) for name in dict.fromkeys(names)]
@@ -43,13 +47,17 @@ def gather(
         if (first.teacher is None) != (other.teacher is None):
             changes = ["only one says how it was labelled"]
         else:
-            changes = differences(*(model_of(x.teacher or {}) for x in (first, other)))
+            changes = differences(*(surface_of(x.teacher or {}) for x in (first, other)))
         if changes:
             raise InputError(
                 f"SOURCE: {first.name} and {other.name} may have different zeros of energy "
                 f"({'; '.join(changes)}). Leave one out."
             )
-    return [x._replace(frames=list(_checked(x))) for x in sources]
+    seen: set[bytes] = set()
+    kept = [x._replace(frames=list(_unseen(_checked(x), seen))) for x in sources]
+    if repeats := sum(len(x.frames) for x in sources) - len(seen):
+        say(f"{repeats} label(s) repeat others, and are left out.")
+    return kept
 
 
 def untaught(sources: Sequence[Labelled], say: Callable[[str], None]) -> Potential:
@@ -68,16 +76,16 @@ def untaught(sources: Sequence[Labelled], say: Callable[[str], None]) -> Potenti
 
 
 def _labelled(name: str, open_store: Callable[[], Store], spacing_fs: float) -> Labelled:
-    path = Path(name).expanduser()
-    if not path.is_file() and (found := locate_potential(name, Path())):
+    path = typed_path(name)
+    if (path.suffix == ".npz" or not path.is_file()) and (found := locate_potential(name, Path())):
         earlier = Potential.unpacked(found.read_bytes(), str(found))
-        frames = list(Source([found.with_name(LABELS)]).frames())
+        frames = list(FrameSource([found.with_name(LABELS)]).frames())
         kelvin = earlier.electronic_temperature_K
         return Labelled(
             found.parent.name, frames, earlier.teacher, () if kelvin is None else (kelvin,)
         )
     if path.is_file() or path.suffix in (".xyz", ".extxyz", ".gz", ".traj"):
-        return Labelled(path.name, list(Source([path]).frames()))
+        return Labelled(path.name, list(FrameSource([path]).frames()))
     store = open_store()
     campaign = store.campaign(name)
     spec = CampaignSpec.model_validate(campaign["spec"])
@@ -86,18 +94,29 @@ def _labelled(name: str, open_store: Callable[[], Store], spacing_fs: float) -> 
     origin = spec.comparable()
     if teacher := spec.engine.get("teacher"):
         frames = labels_of(store.home_of(spec.id).campaign_file(spec.id).parent)
-        return Labelled(name, frames, teacher, (spec.engine["electronic_temperature_K"],), origin)
-    frames, kelvins = [], set()
-    for document in store.rungs({"campaign_id": spec.id, "steps": {"$gt": 0}}):
-        rung = Rung(**document["plan"])
+        kelvins = (spec.engine["electronic_temperature_K"],) * smears(teacher)
+        return Labelled(name, frames, teacher, kelvins, origin)
+    return _from_dynamics(store, spec, spacing_fs)._replace(origin=origin)
+
+
+def _from_dynamics(store: Store, spec: CampaignSpec, spacing_fs: float) -> Labelled:
+    documents = store.rungs({"campaign_id": spec.id, "steps": {"$gt": 0}})
+    # CPMD's constant-cutoff term gives NPT an energy surface that no other label has.
+    npt = [x for x in documents if x["engine"] == "cpmd" and x["plan"]["ensemble"] == "npt"]
+    frames: list[Atoms] = []
+    kelvins = set()
+    for document in npt or documents:
+        rung, folder = Rung(**document["plan"]), RungFolder(store.folder_of(document))
         set_K = rung.own_spec(spec).engine.get("electronic_temperature_K")
         kelvins.add(rung.point.temperature_K if set_K is None else set_K)
-        frames += _spaced(RungFolder(store.folder_of(document)), rung.key, spacing_fs)
+        melt_steps = rung.melt_steps if npt else 0
+        frames += (x for x in _spaced(folder, rung.key, spacing_fs) if x.info["step"] > melt_steps)
     if not frames:
         raise InputError(
-            f"SOURCE: {name} has no frames with forces. Run it, or import FTRAJECTORY."
+            f"SOURCE: {spec.name} has no frames with forces. Run it, or import FTRAJECTORY."
         )
-    return Labelled(name, frames, spec.engine, tuple(kelvins), origin)
+    teacher = None if npt else spec.engine
+    return Labelled(spec.name, frames, teacher, tuple(kelvins) * smears(spec.engine))
 
 
 def _spaced(folder: RungFolder, key: str, spacing_fs: float) -> Iterator[Atoms]:
@@ -108,12 +127,25 @@ def _spaced(folder: RungFolder, key: str, spacing_fs: float) -> Iterator[Atoms]:
             yield frame
 
 
+def _unseen(frames: Iterator[Atoms], seen: set[bytes]) -> Iterator[Atoms]:
+    """A repeat would count twice, and could be held out of a fit that has learned it."""
+    for frame in frames:
+        places = np.vstack([frame.positions, frame.cell.array]).round(5).tobytes()
+        if places not in seen:
+            seen.add(places)
+            yield frame
+
+
 def _checked(source: Labelled) -> Iterator[Atoms]:
     """With nothing but their results and their origin."""
     for number, frame in enumerate(source.frames, 1):
         where, given = f"{source.name}: frame {number}", frame.calc.results if frame.calc else {}
-        if not frame.pbc.all() or frame.cell.rank < 3:
+        if not frame.pbc.all():
             raise InputError(f"{where} has no periodic cell. Give it a Lattice.")
+        try:
+            check_structure(frame)
+        except InputError as error:
+            raise InputError(where + str(error).removeprefix("structure")) from None
         results: dict[str, Any] = {"energy": given.get("free_energy", given.get("energy"))}
         results["forces"] = given.get("forces")
         if "stress" in given:
@@ -121,8 +153,10 @@ def _checked(source: Labelled) -> Iterator[Atoms]:
         elif np.size(virial := frame.info.get("virial", [])) == 9:
             stress = -np.reshape(virial, (3, 3)) / frame.cell.volume
             results["stress"] = full_3x3_to_voigt_6_stress(stress)
-        for key, value in (results | {"pos": frame.positions}).items():
-            if np.asarray(value).dtype.kind not in "fi" or not np.isfinite(value).all():
+        shapes = {"energy": (), "forces": (len(frame), 3), "stress": (6,)}
+        for key, value in results.items():
+            numbers = np.asarray(value).dtype.kind in "fi" and np.shape(value) == shapes[key]
+            if not (numbers and np.isfinite(value).all()):
                 raise InputError(f"{where} has no finite `{key}`. Give it that, or leave it out.")
         label = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=True)
         label.info = {key: frame.info[key] for key in _KEPT if key in frame.info}
