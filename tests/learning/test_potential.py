@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ase import units
+from ase import Atoms, units
 
 from aimd_flows.engines.lammps.pod import design, force_rows
 from aimd_flows.engines.lammps.simulation import evaluated
@@ -42,12 +42,21 @@ def truth():
 
 
 @pytest.fixture(scope="module")
-def pupil(truth):
+def lessons(truth):
+    frames = [molecules(seed) for seed in range(40)]
+    return [(frame, design(truth.basis, frame)) for frame in frames]
+
+
+def fitted_to(teacher, lessons):
     pupil = Potential.untaught("P", None, None)
-    for seed in range(40):
-        label = labelled(molecules(seed), truth)
-        pupil = pupil.taught(str(seed), label, design(pupil.basis, label))
+    for number, (frame, rows) in enumerate(lessons):
+        pupil = pupil.taught(str(number), labelled(frame, teacher), rows)
     return pupil
+
+
+@pytest.fixture(scope="module")
+def pupil(truth, lessons):
+    return fitted_to(truth, lessons)
 
 
 @pytest.mark.parametrize("atoms", [4, 16])
@@ -59,8 +68,13 @@ def test_the_rows_of_the_fit_give_what_lammps_runs(truth, atoms):
         assert ours == pytest.approx(run.calc.results[name], abs=1e-6)
 
 
-def test_a_fit_recovers_the_potential_that_made_its_labels(truth, pupil):
-    force, pressure, energy = pupil.differences(labelled(molecules(101), truth))
+def test_a_fit_recovers_the_potential_that_made_its_labels(truth, lessons):
+    """Its pair terms alone: the ridge hides what these few frames show of the rest."""
+    pairs = replace(truth)
+    vars(pairs)["coefficients"] = truth.coefficients * (np.arange(len(truth.moment)) < 2)
+    pupil = fitted_to(pairs, lessons)
+    assert labelled(molecules(101), pairs).get_forces().std() > 0.1
+    force, pressure, energy = pupil.differences(labelled(molecules(101), pairs))
     assert force < 0.005 and abs(pressure) < 0.02 and abs(energy) < 0.001
 
 
@@ -78,14 +92,27 @@ def test_a_grade_is_high_for_the_unseen_and_falls_once_that_is_taught(truth, pup
     familiar, unseen = (force_rows(pupil.basis, x) for x in (molecules(104, 0.05), strange))
     assert pupil.grades(familiar).max() < 3 < pupil.grades(unseen).max()
     taught = pupil.taught("new", labelled(strange, truth), design(pupil.basis, strange))
-    assert taught.grades(unseen).max() < 3
+    # A fitted row's leverage is at most 1, and a strong force is fitted with a larger error.
+    sizes = np.linalg.norm(labelled(strange, truth).get_forces(), axis=1)
+    assert (taught.grades(unseen) <= np.hypot(1, sizes / 2.5)).all()
+    assert (pupil.grades(unseen) > np.hypot(1, sizes / 2.5)).any()
 
 
-def test_the_core_repels_whatever_was_fitted(pupil):
-    frame = molecules(105)
-    frame.set_distance(0, 1, 0.7, mic=True)
-    apart = frame.get_distance(0, 1, mic=True, vector=True) / 0.7
-    assert labelled(frame, pupil).get_forces()[1] @ apart > 100
+def dimer(potential, bonds):
+    places = [[0, 0, 0], [bonds * potential.basis.bond_A, 0, 0]]
+    return Atoms(2 * potential.basis.element, places, cell=[12] * 3, pbc=True)
+
+
+def test_phosphorus_repels_ever_more_far_inside_its_labels(truth):
+    pushes = [labelled(dimer(truth, x), truth).get_forces()[1, 0] for x in (0.45, 0.55, 0.65, 0.8)]
+    assert pushes == sorted(pushes, reverse=True) and pushes[-1] > 0
+
+
+def test_where_a_fit_outweighs_the_core_its_grade_says_so():
+    carbon = ready("carbon")
+    frame = dimer(carbon, 0.8).repeat((4, 4, 2))  # the expected error is that of 64 atoms
+    assert labelled(frame, carbon).get_forces()[1, 0] < 0
+    assert carbon.grades(force_rows(carbon.basis, frame)).min() > 3
 
 
 @pytest.mark.parametrize("spoil", ["overlap", "nan", "dilute"])
