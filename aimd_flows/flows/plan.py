@@ -165,7 +165,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
             f"the default is {usual_fs:g} fs. Watch the conserved energy."
         )
     shortest_steps = 1000 * SHORTEST_PRODUCTION_PS / spec.dynamics.timestep_fs
-    if short := sum(rung.production_steps < shortest_steps for rung in rungs):
+    if short := sum(r.production_steps < shortest_steps and not r.exploring_atoms for r in rungs):
         warnings.append(
             f"Too short for physics: {short} of {len(rungs)} rungs have under "
             f"{SHORTEST_PRODUCTION_PS:g} ps of production."

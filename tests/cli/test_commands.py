@@ -10,9 +10,7 @@ import numpy as np
 import pytest
 
 from aimd_flows import Results
-from aimd_flows.cli.reading import parse_range
 from aimd_flows.errors import InputError
-from aimd_flows.spec import units
 from aimd_flows.structures import density_g_cm3
 
 NAME = "=tiny [bold]<b>/é 👩\u200d🔬"
@@ -152,14 +150,6 @@ def test_the_command_starts_without_heavy_imports():
     code = "import sys, aimd_flows.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "pydantic", "pymongo", "fireworks", "pyscf", "ase"} & set(loaded)
-
-
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [("1:2", (1, 2)), ("-1.5:", (-1.5, None)), (":30kbar", (None, 3)), ("1GPa..20 kbar", (1, 2))],
-)
-def test_ranges(text, expected):
-    assert parse_range("--pressure", text, units.PRESSURE) == expected
 
 
 def test_a_missing_folder_is_not_read_as_an_empty_trajectory(ran, results):

@@ -12,7 +12,15 @@ def test_a_range_written_another_way_is_shown_the_right_one(text):
 
 
 @pytest.mark.parametrize(
-    ("text", "ends"), [("-3:-1", (-3, -1)), ("1e-3", (0.001, 0.001)), ("10:30kbar", (1, 3))]
+    ("text", "ends"),
+    [
+        ("-3:-1", (-3, -1)),
+        ("1e-3", (0.001, 0.001)),
+        ("10:30kbar", (1, 3)),
+        ("-1.5:", (-1.5, None)),
+        (":30kbar", (None, 3)),
+        ("1GPa..20 kbar", (1, 2)),
+    ],
 )
 def test_signs_exponents_and_units(text, ends):
     assert parse_range("--pressure", text, PRESSURE) == ends
