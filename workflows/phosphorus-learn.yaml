@@ -1,8 +1,8 @@
 # Learn a potential for liquid phosphorus from nothing, and search 2500 K with it. Needs the lammps
 # extra; run it with --workers 2. Every exploring ladder starts from fresh P4. Most are short and
 # repeated, so that many labels show molecules as they break, which is what sets the transition.
-# The electrons are kept near their ground state, as in Car-Parrinello dynamics: the manual's
-# "Phosphorus and carbon" shows how much that matters.
+# The electrons are kept near their ground state, as in Car-Parrinello dynamics. Even so the P4 fluid
+# may not outlast the search's first rung: see docs/phosphorus-and-carbon.md.
 format: 1
 name: phosphorus-learn
 description: A surrogate learns BLYP phosphorus from nothing, then searches the 2500 K isotherm.
