@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from aimd_flows.analysis.rounding import with_error
-from aimd_flows.views.figures.model import Figure
 from aimd_flows.views.formats import duration, table
 
 SURROGATE_NOTE = (
@@ -16,14 +15,6 @@ _HEADINGS = (
     *("atoms", "phase", "frames", "force, RMS (eV/A)"),
     *("mean pressure (GPa)", "scatter", "mean energy (eV/atom)", "scatter"),
 )
-
-
-def whose_figure(figure: Figure) -> str:
-    """For the figure itself, which may be shown without its report."""
-    shown = {panel.y.name for panel in figure.panels}
-    if "states" in shown:
-        return "DFT on frames of surrogate dynamics"
-    return "Surrogate dynamics" + "; gaps from DFT" * ("gap" in shown)
 
 
 def differences_table(rows: list[dict[str, Any]]) -> str:

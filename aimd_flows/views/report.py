@@ -23,7 +23,6 @@ from aimd_flows.views.figures.drawing import rendered
 from aimd_flows.views.figures.model import Figure
 from aimd_flows.views.formats import as_csv
 from aimd_flows.views.html import render_page
-from aimd_flows.views.learning import whose_figure
 from aimd_flows.views.methods import methods_paragraph
 from aimd_flows.views.terminal import remarks
 
@@ -48,7 +47,7 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
 
     files, images = {"state-points.csv": as_csv(COLUMNS, rows).encode()}, {}
     for figure in figures:
-        heading = whose_figure(figure) if standing["theory"] == SURROGATE else ""
+        heading = _whose_figure(figure) if standing["theory"] == SURROGATE else ""
         drawn = rendered(figure, ("svg", "pdf", "png"), heading) | {"csv": figure.csv().encode()}
         images[figure.name] = base64.b64encode(drawn.pop("svg")).decode()
         files |= {f"{figure.name}.{kind}": content for kind, content in drawn.items()}
@@ -80,6 +79,14 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
     except OSError as error:
         raise InputError(f"-o: cannot write {error.filename} ({error.strerror}).") from None
     return page, folder
+
+
+def _whose_figure(figure: Figure) -> str:
+    """For the figure itself, which may be shown without its report."""
+    shown = {panel.y.name for panel in figure.panels}
+    if "states" in shown:
+        return "DFT on frames of surrogate dynamics"
+    return "Surrogate dynamics" + "; gaps from DFT" * ("gap" in shown)
 
 
 def _notes(by_rung: Iterable[list[str]]) -> dict[str, list[int]]:
