@@ -6,7 +6,7 @@ name: carbon-learn
 description: A surrogate learns BP86 carbon from nothing. 64 atoms at 6000 K, 1.75 to 4 g/cm3 and back.
 structure: {builder: carbon-liquid, atoms: 64}
 engine: {name: pyscf, xc: bp86, scf_tolerance: 3.0e-3}
-dynamics: {timestep: 0.5 fs, melt: 0.2 ps, equilibration: 0.5 ps, production: 2 ps, levels_interval: 1.25 ps}
+dynamics: {timestep: 0.5 fs, melt: 0.2 ps, equilibration: 0.5 ps, production: 2 ps, levels_interval: 2 ps}
 learn:
   budget: 1 h
   label_interval: 0.3 ps
