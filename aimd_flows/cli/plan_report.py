@@ -6,7 +6,7 @@ from aimd_flows.engines.registry import theory_of
 from aimd_flows.flows.plan import Plan
 from aimd_flows.views.formats import duration, table
 
-_NOT_SHOWN = ("template", "sha256", "keywords", "files", "parameters", "exploring")
+_NOT_SHOWN = ("template", "sha256", "keywords", "files", "parameters", "exploring", "rewind")
 
 
 def plan_record(plan: Plan) -> dict[str, Any]:

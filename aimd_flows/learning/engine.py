@@ -1,7 +1,8 @@
 """The engine protocol, served by a potential in LAMMPS that DFT teaches and checks as it goes.
 
 A stretch of dynamics counts only if every graded frame of it lies in the trusted region. If one
-does not, it is labelled, the potential is refitted, and the stretch is run again.
+does not, it is labelled, the potential is refitted, and the stretch is run again. A rung that
+rewinds does the same with the frames of each molecule that breaks.
 """
 
 import math
@@ -15,25 +16,26 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.analysis.levels import Levels, homo_lumo_gap
-from aimd_flows.engines.ase_dynamics import default_timestep_fs
+from aimd_flows.engines.ase_dynamics import default_timestep_fs, draw_velocities
 from aimd_flows.engines.lammps.engine import LAMMPSEngine
 from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError, Interrupted, RunError
 from aimd_flows.learning import school
+from aimd_flows.learning.breaks import BEFORE, MoleculeBroke
 from aimd_flows.learning.description import sentences
-from aimd_flows.learning.grading import Graded, Grader, LeftTrustedRegion
+from aimd_flows.learning.grading import Graded, LeftTrustedRegion
 from aimd_flows.learning.potential import Potential
 from aimd_flows.learning.school import School
 from aimd_flows.learning.settings import Settings
+from aimd_flows.learning.stretch import GRADED_STEPS, Stretch
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 from aimd_flows.store.averages import DIFFERENCES
 
-_ROW_STEPS, _GRADED_STEPS, _LONGEST_STRETCH, _FRAME_STEPS = 5, 25, 500, 10
+_LONGEST_STRETCH, _FRAME_STEPS = 500, 10
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250  # a rung of a few ps must settle within one
 _EXPLORING_SHARE = 0.85  # of the budget; the rest is kept for production rungs
-_WORTH_LABELLING = 30.0  # times the trusted grade; a wilder frame is traced back
 _MOST_REDOS = 60
 _RATTLES = (0.03, 0.05, 0.07, 0.09)  # of a bond, for the first labels
 _FIRST_FORCES = 750  # components, about as many as there are descriptors
@@ -89,34 +91,41 @@ class SurrogateEngine:
     ) -> Segment:
         teaching = School(self._settings, folder, self._resources, conditions.temperature_K)
         every = self._dft_interval(conditions)
-        most = min(max_steps, every - start.step % every)
+        most = max_steps if self._settings.rewind else min(max_steps, every - start.step % every)
         if not (potential := teaching.potential()).labels:
             potential = self._first_labels(teaching, start.atoms)
+        rewinding = self._settings.rewind and self._may_explore(teaching)
         for _ in range(_MOST_REDOS):
+            stretch = Stretch(
+                potential, self._settings, self._resources, start, conditions, on_step, should_stop
+            )
             try:
-                steps = min(most, self._stretch)
-                segment, graded = self._run(
-                    potential, start, conditions, steps, on_step, should_stop
-                )
+                segment, graded = stretch.run(self._stretch, most, rewinding)
                 break
             except LeftTrustedRegion as left:
                 self._require_budget(teaching, start.step, left.frame)
-                if should_stop():
-                    raise Interrupted("Stopped before a label.") from None
+                _require_going(should_stop)
                 potential = _learn(teaching, left.frame, school.UNTRUSTED, potential)
-                self._stretch = max(_GRADED_STEPS, self._stretch // 2)
+                self._stretch = max(GRADED_STEPS, self._stretch // 2)
+            except MoleculeBroke as event:
+                _require_going(should_stop)
+                potential = _learn_break(teaching, event, potential)
+                start = _shaken(start, conditions.temperature_K)
+                rewinding = self._may_explore(teaching)
+                self._stretch = _LONGEST_STRETCH // 2  # a shorter one would creep up on the break
         else:
             raise RunError(
-                f"{_MOST_REDOS} new labels did not make the stretch after step {start.step} "
-                "trustworthy. Check the state point, or shorten the timestep."
+                f"The stretch after step {start.step} was thrown away {_MOST_REDOS} times, in "
+                "spite of new labels. Choose a gentler state point, or shorten the timestep."
             )
         self._stretch = min(_LONGEST_STRETCH, 2 * self._stretch)
         segment = self._annotated(segment, start, potential, graded)
         due = segment.checkpoint.step % every == 0
-        if self._settings.exploring:
+        if not self._settings.exploring:
+            if due:
+                _check(teaching, segment, potential)
+        elif not self._settings.rewind:
             self._explore(teaching, potential, graded, due)
-        elif due:
-            _check(teaching, segment, potential)
         return segment
 
     def evaluate(
@@ -129,32 +138,6 @@ class SurrogateEngine:
         if self._settings.exploring:
             return self._settings.label_interval_steps
         return conditions.levels_interval_steps
-
-    def _run(
-        self,
-        potential: Potential,
-        start: Checkpoint,
-        conditions: Conditions,
-        steps: int,
-        on_step: Callable[[dict[str, float]], None],
-        should_stop: Callable[[], bool],
-    ) -> tuple[Segment, list[Graded]]:
-        """If it goes wild between two graded frames, it is run again and graded at every step."""
-        settings = potential.basis.settings(potential.coefficients, _ROW_STEPS).model_dump()
-        trusted = self._settings.trusted_grade
-        usual = _GRADED_STEPS * (1 if self._settings.exploring else 2)  # it picks labels from those
-        for every, wildest in ((usual, _WORTH_LABELLING * trusted), (1, np.inf)):
-            grader = Grader(potential, trusted)
-            engine = LAMMPSEngine(settings, self._resources, (every, grader))
-            try:
-                segment = engine.advance(start, conditions, steps, Path(), on_step, should_stop)
-                return segment, grader.frames
-            except LeftTrustedRegion as left:
-                if left.frame.grade < wildest:
-                    raise
-            except RunError:
-                pass  # it blew up
-        raise LeftTrustedRegion(grader.frames[-1] if grader.frames else Graded(start.atoms))
 
     def _annotated(
         self, segment: Segment, start: Checkpoint, potential: Potential, graded: list[Graded]
@@ -183,8 +166,11 @@ class SurrogateEngine:
         """The refit after each label makes frames like it worth less, which keeps them diverse."""
         best = max(filter(None, [self._candidate, *graded]), key=lambda frame: frame.worth)
         self._candidate = None if due else best
-        if due and teaching.spent_seconds() < _EXPLORING_SHARE * self._settings.budget_s:
+        if due and self._may_explore(teaching):
             _learn(teaching, best, school.UNCERTAIN, by)
+
+    def _may_explore(self, teaching: School) -> bool:
+        return teaching.spent_seconds() < _EXPLORING_SHARE * self._settings.budget_s
 
     def _require_budget(self, teaching: School, step: int, frame: Graded) -> None:
         if teaching.spent_seconds() >= self._settings.budget_s:
@@ -195,10 +181,28 @@ class SurrogateEngine:
             )
 
 
+def _require_going(should_stop: Callable[[], bool]) -> None:
+    if should_stop():
+        raise Interrupted("Stopped before a label.")
+
+
 def _learn(teaching: School, frame: Graded, reason: str, by: Potential) -> Potential:
     grade = round(min(frame.grade, 1e9), 2)
     teaching.label(frame.atoms, reason, by, grade=grade, breaking=frame.breaking)
     return teaching.refit()
+
+
+def _learn_break(teaching: School, event: MoleculeBroke, by: Potential) -> Potential:
+    for stage, frame in event.lessons:
+        teaching.label(frame, school.BREAK, by, stage=stage, breaking=stage != BEFORE)
+    return teaching.refit()
+
+
+def _shaken(start: Checkpoint, temperature_K: float) -> Checkpoint:
+    """With new velocities, or the same molecule would break again."""
+    draw_velocities(atoms := start.atoms.copy(), temperature_K, np.random.default_rng())
+    state = {name: value for name, value in start.state.items() if name != "restart"}
+    return replace(start, atoms=atoms, state=state)
 
 
 def _check(teaching: School, segment: Segment, by: Potential) -> None:

@@ -29,7 +29,7 @@ from aimd_flows.store.home import SCHEMA_VERSION, readable, replacing
 
 FOLDER = "learning"
 # Why a frame was labelled. Checks are the only ones that are chosen blindly.
-FIRST, UNCERTAIN, UNTRUSTED, CHECK = "first", "uncertain", "untrusted", "check"
+FIRST, UNCERTAIN, UNTRUSTED, BREAK, CHECK = "first", "uncertain", "untrusted", "break", "check"
 _unpacked = lru_cache(maxsize=2)(Potential.unpacked)
 
 

@@ -9,6 +9,7 @@ from ase import Atoms
 from aimd_flows.engines.lammps.pod import Basis
 from aimd_flows.engines.registry import DFT, SURROGATE, theory_of
 from aimd_flows.errors import InputError
+from aimd_flows.learning.environments import with_environments
 from aimd_flows.learning.potential import Potential
 from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.blocks import suggestion
@@ -33,6 +34,7 @@ class Settings(Record):
     pressure_tolerance_GPa: float
     files: dict[str, str] = {}  # the potential to start from, in Base64
     exploring: bool = False  # set for the rungs that are
+    rewind: bool = False  # likewise
 
     @property
     def fixed_teacher(self) -> dict[str, Any]:
@@ -42,7 +44,8 @@ class Settings(Record):
     def first_potential(self) -> Potential:
         if _GIVEN in self.files:
             return Potential.unpacked(base64.b64decode(self.files[_GIVEN]), "learn.potential")
-        return Potential(self.descriptors, self.teacher, self.electronic_temperature_K)
+        basis = with_environments(self.descriptors)
+        return Potential(basis, self.teacher, self.electronic_temperature_K)
 
 
 def locate_potential(name: str, beside: Path) -> Path | None:

@@ -100,6 +100,7 @@ class LadderSpec(Record):
     production_steps: int
     search: SearchSpec | None = None
     exploring_atoms: int | None = None  # set if it only gathers labels, in a cell of so many
+    rewind: bool = False  # it learns how molecules break, and goes on from before they did
 
     def varied(self) -> tuple[str, list[float]]:
         """The name of the quantity with the most values, and those."""
@@ -138,7 +139,7 @@ class Settings(Record):
 
     def differences_from(self, old: "Settings") -> list[str]:
         """Those that act on the dynamics, and not only on its length or on what is saved."""
-        labelling = {"budget_s", "exploring", "label_interval_steps"}
+        labelling = {"budget_s", "exploring", "rewind", "label_interval_steps"}
         left_out: Any = {"dynamics": _SAMPLING, "engine": labelling}
         return differences(old.model_dump(exclude=left_out), self.model_dump(exclude=left_out))
 

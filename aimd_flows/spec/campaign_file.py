@@ -183,6 +183,7 @@ class LadderBlock(Block):
 class ExploreBlock(LadderBlock):
     atoms: int | None = Field(None, ge=2, le=MOST_ATOMS)
     repeats: int = Field(1, ge=1, le=1000)
+    rewind: bool = False
 
 
 class LearnBlock(Block):

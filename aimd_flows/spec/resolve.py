@@ -62,7 +62,7 @@ def _ladders(
         ladder = _ladder(file, where, name, block, ladders, timestep_fs, structure.density_g_cm3)
         if isinstance(block, ExploreBlock):
             atoms = _exploring_atoms(block, ladders, structure, where)
-            ladder = ladder.model_copy(update={"exploring_atoms": atoms})
+            ladder = ladder.model_copy(update={"exploring_atoms": atoms, "rewind": block.rewind})
         repeats = block.repeats if isinstance(block, ExploreBlock) else 1
         for copy in [name, *(f"{name}.{number}" for number in range(2, repeats + 1))]:
             if copy.lower() in map(str.lower, ladders):
@@ -81,6 +81,8 @@ def _exploring_atoms(
         raise InputError(f"{where}.search: exploring judges nothing. Remove this key.")
     if block.atoms and (block.after or structure.content):
         raise InputError(f"{where}.atoms: only a builder's first ladder can choose. Remove it.")
+    if block.rewind and block.after:
+        raise InputError(f"{where}.rewind: it needs the first molecules whole. Remove `after`.")
     if structure.builder == "p4-liquid" and (block.atoms or 0) % 4:
         raise InputError(f"{where}.atoms: P4 molecules need a multiple of 4, not {block.atoms}.")
     return (

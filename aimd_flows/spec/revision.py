@@ -66,10 +66,10 @@ def _require_same_start(old: LadderSpec, new: LadderSpec) -> None:
         x.search and (x.search.resolution, x.search.replicas, x.search.hysteresis)
         for x in (old, new)
     ]
-    same_kind = (new.ensemble, new.exploring_atoms) == (old.ensemble, old.exploring_atoms)
-    if not same_kind or rules[0] != rules[1]:
+    kinds = [(x.ensemble, x.exploring_atoms, x.rewind) for x in (old, new)]
+    if kinds[0] != kinds[1] or rules[0] != rules[1]:
         raise InputError(
-            f"{where} cannot change its ensemble or atoms, or its search but for the budget."
+            f"{where} cannot change its ensemble, atoms, rewind or search, but for a budget."
         )
 
 

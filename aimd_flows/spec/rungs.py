@@ -47,6 +47,7 @@ class Rung(Record):
     production_steps: int
     role: str | None = None  # in a search
     exploring_atoms: int | None = None  # as in its ladder
+    rewind: bool = False  # likewise
     revision: int = 0  # how often the campaign's settings had changed when it was planned
 
     def own_spec(self, spec: CampaignSpec) -> CampaignSpec:
@@ -58,7 +59,8 @@ class Rung(Record):
         if self.exploring_atoms:
             share = self.exploring_atoms / spec.structure.atoms  # small cells are cheap to label
             every = math.ceil(share * own["engine"]["label_interval_steps"])
-            own["engine"] = own["engine"] | {"exploring": True, "label_interval_steps": every}
+            exploring = {"exploring": True, "rewind": self.rewind, "label_interval_steps": every}
+            own["engine"] = own["engine"] | exploring
             own["structure"] = spec.structure.model_copy(update={"atoms": self.exploring_atoms})
         return spec.model_copy(update=own)
 
@@ -137,6 +139,7 @@ def rung_of(
         production_steps=ladder.production_steps,
         role=CLIMB if ladder.search else None,
         exploring_atoms=ladder.exploring_atoms,
+        rewind=ladder.rewind,
         revision=len(spec.earlier),
     )
 

@@ -1,6 +1,7 @@
 """Proper orthogonal descriptors, in which a potential is linear, over a repulsive ZBL core.
 
 See Nguyen and Rohskopf, J. Comput. Phys. 480, 112030 (2023), and Nguyen, PRB 107, 144103 (2023).
+Their blend over environments is from Nguyen and Sema, PRB 110, 064101 (2024).
 """
 
 from contextlib import closing
@@ -15,12 +16,27 @@ from aimd_flows.engines.lammps.settings import Settings
 from aimd_flows.engines.lammps.simulation import AT_REST, Simulation
 from aimd_flows.spec.campaign import Record
 
-# In bond lengths: where the descriptors end, and where the core fades out.
-_INNERMOST, _CUTOFF, _CORE = 0.4, 2.25, (0.5, 1.0)
-# Radial functions and angular degree, by the number of bodies.
-_SIZES = {"three": (8, 6), "four": (7, 4), "five": (6, 4), "six": (5, 4), "seven": (4, 4)}
+# In bond lengths: where the descriptors begin, and where the core fades out.
+_INNERMOST, _CORE = 0.4, (0.5, 1.0)
 _PAIR_FUNCTIONS = 12
 _STRAIN = 1e-5
+
+
+class _Form(NamedTuple):
+    cutoff: float  # in bond lengths
+    sizes: tuple[tuple[int, int], ...]  # radial functions and angular degree, from three bodies up
+    centroids: tuple[tuple[float, float], ...] = ()  # an atom's bonds, and its rings of three
+
+
+_BODIES = ("three", "four", "five", "six", "seven")
+_DENSE = _Form(2.25, ((8, 6), (7, 4), (6, 4), (5, 4), (4, 4)))
+# LAMMPS drops a term of n bodies from an atom with under n - 1 neighbours, and the energy then
+# jumps. An atom of P4 may have only three, so it gets its detail from environments instead.
+_MOLECULAR = _Form(
+    2.35,
+    ((8, 6), (6, 4), (0, 0), (0, 0), (0, 0)),
+    ((3, 3), (2.6, 2), (2.4, 1), (3.6, 2.4), (1.5, 0), (2.8, 0.2), (3.8, 0.7)),
+)
 
 
 class Basis(Record):
@@ -28,6 +44,10 @@ class Basis(Record):
     parameters: str  # the text of LAMMPS's file
     cutoff_A: float
     core_A: tuple[float, float]
+    centroids: tuple[tuple[float, float], ...] = ()  # of the environments, if it has any
+    projection: list[
+        list[float]
+    ] = []  # from descriptors to their plane; until set, they are unused
 
     @property
     def bond_A(self) -> float:
@@ -36,24 +56,30 @@ class Basis(Record):
     @classmethod
     def of(cls, element: str) -> "Basis":
         bond_A = 2 * float(covalent_radii[atomic_numbers[element]])
-        cutoff_A = round(_CUTOFF * bond_A, 2)
+        form = _MOLECULAR if element == "P" else _DENSE
+        cutoff_A = round(form.cutoff * bond_A, 2)
         lines = [f"species {element}", "pbc 1 1 1", f"rin {_INNERMOST * bond_A:.2f}"]
         lines += [f"rcut {cutoff_A}", "bessel_polynomial_degree 4", "inverse_polynomial_degree 8"]
         lines += ["onebody 1", f"twobody_number_radial_basis_functions {_PAIR_FUNCTIONS}"]
-        for bodies, (radial, angular) in _SIZES.items():
+        for bodies, (radial, angular) in zip(_BODIES, form.sizes, strict=True):
             lines.append(f"{bodies}body_number_radial_basis_functions {radial}")
             lines.append(f"{bodies}body_angular_degree {angular}")
         inner, outer = (round(share * bond_A, 2) for share in _CORE)
         text = "\n".join(lines) + "\n"
-        return cls(element=element, parameters=text, cutoff_A=cutoff_A, core_A=(inner, outer))
+        reach = {"cutoff_A": cutoff_A, "core_A": (inner, outer)}
+        return cls(element=element, parameters=text, centroids=form.centroids, **reach)
 
     def settings(self, coefficients: np.ndarray | None, sample_interval: int = 10) -> Settings:
         """For the LAMMPS engine. With no coefficients, the core alone."""
         files, number = {"basis.pod": self.parameters}, atomic_numbers[self.element]
         style, words = f"zero {self.cutoff_A}", "zero"
+        if self.projection:
+            files["basis.pod"] += f"number_of_environment_clusters {len(self.centroids)}\n"
+            files["basis.pod"] += "number_of_principal_components 2\n"
+            unfitted = np.zeros(1 + len(self.centroids) * len(self.projection))
+            files["model.pod"] = self._model(unfitted)
         if coefficients is not None:
-            numbers = "".join(f"{value!r}\n" for value in coefficients.tolist())
-            files["model.pod"] = f"model_coefficients: {len(coefficients)} 0 0\n{numbers}"
+            files["model.pod"] = self._model(coefficients)
             style, words = "pod", f"pod basis.pod model.pod {self.element}"
         return Settings(
             potential=None,
@@ -64,6 +90,12 @@ class Basis(Record):
             cell="isotropic",
             sample_interval=sample_interval,
         )
+
+    def _model(self, coefficients: np.ndarray) -> str:
+        centroids = self.centroids if self.projection else ()
+        parts = [np.ravel(part).tolist() for part in (coefficients, self.projection, centroids)]
+        numbers = "".join(f"{value!r}\n" for part in parts for value in part)
+        return f"model_coefficients: {' '.join(str(len(part)) for part in parts)}\n{numbers}"
 
 
 class Design(NamedTuple):
@@ -80,6 +112,11 @@ def force_rows(basis: Basis, atoms: Atoms) -> np.ndarray:
         return describer.whole()[1]
 
 
+def atom_rows(basis: Basis, atoms: Atoms) -> np.ndarray:
+    with closing(_Describer(basis, atoms, "pod/atom")) as describer:
+        return describer.by_atom()
+
+
 def design(basis: Basis, atoms: Atoms) -> Design:
     with closing(_Describer(basis, atoms, "pod/global")) as describer:
         (energy, forces), core = describer.whole(), describer.frame()
@@ -92,7 +129,8 @@ def design(basis: Basis, atoms: Atoms) -> Design:
 class _Describer(Simulation):
     def __init__(self, basis: Basis, atoms: Atoms, style: str) -> None:
         super().__init__(basis.settings(None), atoms, AT_REST, None)
-        self._run(f'compute rows all {style} "{self._file("0-basis.pod")}" "" {basis.element}')
+        files = self._file("0-basis.pod"), self._file("1-model.pod") if basis.projection else ""
+        self._run(f'compute rows all {style} "{files[0]}" "{files[1]}" {basis.element}')
         self.set_up()
 
     def whole(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,4 +145,7 @@ class _Describer(Simulation):
         sides = f"x final 0 {x} y final 0 {y} z final 0 {z}"
         self._run(f"change_box all {sides} xy final {xy} xz final {xz} yz final {yz} remap")
         self.set_up()
-        return self._lammps.numpy.extract_compute("rows", 1, 2)[: len(self._atoms)].sum(axis=0)
+        return self.by_atom().sum(axis=0)
+
+    def by_atom(self) -> np.ndarray:
+        return self._lammps.numpy.extract_compute("rows", 1, 2)[np.argsort(self._per_atom("id"))]

@@ -1,0 +1,82 @@
+"""One attempt at a stretch of dynamics on the potential, under watch."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.engines.lammps.engine import LAMMPSEngine
+from aimd_flows.engines.protocol import Checkpoint, Resources, Segment
+from aimd_flows.errors import RunError
+from aimd_flows.learning.breaks import BreakWatcher
+from aimd_flows.learning.grading import Graded, Grader, LeftTrustedRegion
+from aimd_flows.learning.potential import Potential
+from aimd_flows.learning.settings import Settings
+from aimd_flows.spec.rungs import Conditions
+
+GRADED_STEPS, _ROW_STEPS, _BOND_STEPS = 25, 5, 10
+_WORTH_LABELLING = 30.0  # times the trusted grade; a wilder frame is traced back
+_BONDS = "bonds"
+
+
+@dataclass(frozen=True)
+class Stretch:
+    potential: Potential
+    settings: Settings
+    resources: Resources
+    start: Checkpoint
+    conditions: Conditions
+    on_step: Callable[[dict[str, float]], None]
+    should_stop: Callable[[], bool]
+
+    def run(self, steps: int, most_steps: int, rewinding: bool) -> tuple[Segment, list[Graded]]:
+        """Raises LeftTrustedRegion, or if it is rewinding, MoleculeBroke.
+
+        If it goes wild between two graded frames, it is run again and graded at every step.
+        """
+        trusted, picks = self.settings.trusted_grade, self.settings.exploring and not rewinding
+        usual = GRADED_STEPS * (1 if picks else 2)
+        for every, wildest in ((usual, _WORTH_LABELLING * trusted), (1, np.inf)):
+            grader = Grader(self.potential, trusted)
+            try:
+                if rewinding:
+                    return self._until_whole(steps, most_steps, every, grader), grader.frames
+                segment = self._advance(min(steps, most_steps), every, grader, self.should_stop)
+                return segment, grader.frames
+            except LeftTrustedRegion as left:
+                if left.frame.grade < wildest:
+                    raise
+            except RunError:
+                pass  # it blew up
+        raise LeftTrustedRegion(grader.frames[-1] if grader.frames else Graded(self.start.atoms))
+
+    def _until_whole(self, steps: int, most_steps: int, every: int, grader: Grader) -> Segment:
+        """It ends among whole molecules, so that the next stretch has somewhere to go back to."""
+        start, reached = self.start, self.start.step
+        bonds = BreakWatcher(start.atoms, self.potential.basis.bond_A, start.state.get(_BONDS))
+
+        def watch(frame: Atoms) -> None:
+            nonlocal reached
+            reached = frame.info["step"]
+            if reached % every == 0:
+                grader(frame)
+            if reached % _BOND_STEPS == 0:
+                bonds(frame)
+
+        def enough() -> bool:
+            due = reached >= start.step + steps or self.should_stop()
+            return due and reached % math.lcm(every, _BOND_STEPS) == 0 and bonds.whole
+
+        segment = self._advance(most_steps, min(every, _BOND_STEPS), watch, enough)
+        state = {**segment.checkpoint.state, _BONDS: bonds.bonds}
+        return replace(segment, checkpoint=replace(segment.checkpoint, state=state))
+
+    def _advance(
+        self, steps: int, every: int, watch: Callable[[Atoms], None], enough: Callable[[], bool]
+    ) -> Segment:
+        lammps = self.potential.basis.settings(self.potential.coefficients, _ROW_STEPS)
+        engine = LAMMPSEngine(lammps.model_dump(), self.resources, (every, watch))
+        return engine.advance(self.start, self.conditions, steps, Path(), self.on_step, enough)
