@@ -23,7 +23,7 @@ from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.structures.checks import check_structure
 from aimd_flows.text_files import typed_path
 
-_KEPT = ("rung", "reason", "temperature_K", "step")
+_KEPT = ("rung", "reason", "stage", "temperature_K", "step")
 
 
 class Labelled(NamedTuple):

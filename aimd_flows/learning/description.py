@@ -10,10 +10,12 @@ def sentences(settings: Settings, ensembles: Collection[str]) -> Iterator[str]:
     basis = settings.descriptors
     origin = "continued from an earlier potential" if settings.files else "begun from nothing"
     barostat = ", and its isotropic barostat in NPT" * ("npt" in ensembles)
+    reach = f"{'four' if basis.centroids else 'seven'} bodies within {basis.cutoff_A:g} Å"
+    reach += f", blended over {len(basis.centroids)} kinds of environment" * bool(basis.centroids)
     yield (
         "The dynamics was not DFT. It ran in LAMMPS, with its Nosé-Hoover chain thermostat"
         f"{barostat}, on a surrogate: a linear potential in proper orthogonal descriptors of up to "
-        f"seven bodies within {basis.cutoff_A:g} Å, over a ZBL core within {basis.core_A[1]:g} Å."
+        f"{reach}, over a ZBL core within {basis.core_A[1]:g} Å."
     )
     yield (
         f"It was fitted to DFT free energies, forces and stresses by active learning, {origin}. "

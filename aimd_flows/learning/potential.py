@@ -65,7 +65,7 @@ class Potential:
     def taught(
         self, name: str, label: Atoms, rows: Design, with_energy: bool = True
     ) -> "Potential":
-        count, stage = len(label), label.info.get("stage")
+        count, stage = len(label), str(label.info.get("stage"))
         expected, breaks = self._expected(count, molecular=stage in STAGES), dict(self.breaks)
         zero_eV = self.zero_eV if self.labels else _free_energy(label) / count
         forces, core = label.get_forces(), rows.core

@@ -3,7 +3,12 @@
 from collections import Counter
 from typing import Any
 
+import numpy as np
+from ase import Atoms
+from scipy.stats import sem
+
 from aimd_flows.learning.accuracy import by_phase
+from aimd_flows.learning.breaks import BARRIER, BEFORE
 from aimd_flows.learning.potential import Differences
 from aimd_flows.learning.school import CHECK, labels_of, learning_spec
 from aimd_flows.spec.rungs import Rung
@@ -28,6 +33,7 @@ def tally(store: Store, name: str) -> dict[str, Any]:
         "labels_by_reason": dict(Counter(label.info["reason"] for label in labels)),
         "labels_by_atoms": dict(sorted(Counter(map(len, labels)).items())),
         "labels_of_breaking_bonds": sum(bool(label.info.get("breaking")) for label in labels),
+        **_breaks(labels),
         "teaching_core_s": sum(float(label.info["core_seconds"]) for label in labels) - checking_s,
         "checking_core_s": checking_s,
         "budget_core_s": spec.engine["budget_s"],
@@ -35,4 +41,22 @@ def tally(store: Store, name: str) -> dict[str, Any]:
             (label, Differences(*(label.info[key] for key in Differences._fields)))
             for label in checks
         ),
+    }
+
+
+def _breaks(labels: list[Atoms]) -> dict[str, Any]:
+    """The latter half tell of the present potential, which had not yet learned them."""
+    before, climbs = {}, []
+    for label in labels:
+        stage, rung = label.info.get("stage"), label.info["rung"]
+        if stage == BEFORE:
+            before[rung] = label.info["energy_difference_eV_per_atom"]
+        elif stage == BARRIER and rung in before:
+            climbs.append(len(label) * (label.info["energy_difference_eV_per_atom"] - before[rung]))
+    later = np.array(climbs[len(climbs) // 2 :])
+    known = len(later) > 1 and np.isfinite(later).all()
+    return {
+        "breaks": len(climbs),
+        "barrier_difference_eV": float(later.mean()) if known else None,
+        "barrier_difference_error_eV": float(sem(later)) if known else None,
     }

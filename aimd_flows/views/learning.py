@@ -44,6 +44,11 @@ def tally_text(found: dict[str, Any]) -> str:
         duration(found[f"{part}_core_s"]) for part in ("teaching", "budget", "checking")
     )
     lines.append(f"cost:   of one core, {teaching} teaching (budget {budget}), {checking} checking")
+    if found["breaks"]:
+        lines.append(f"breaks: {found['breaks']} rewound")
+    if (barrier := found["barrier_difference_eV"]) is not None:
+        less = with_error(barrier, found["barrier_difference_error_eV"])
+        lines[-1] += f"; in the latter half, the surrogate's barrier less DFT's was {less} eV"
     if found["checks"]:
         lines += ["\nThe surrogate less DFT, on fresh frames:", differences_table(found["checks"])]
     return "\n".join(lines)

@@ -89,6 +89,12 @@ def _exploration(spec: CampaignSpec) -> Iterator[str]:
             f"Labels were first gathered in {len(points)} exploring runs of {_joined(sizes)} "
             f"atoms, at {_joined(spans)}, which enter no result."
         )
+        if any(ladder.rewind for ladder in ladders):
+            yield (
+                "Some were rewound whenever a molecule broke, and frames from before, on and after "
+                "its barrier were labelled. From 20 such breaks on, the fit was constrained to "
+                "DFT's mean differences in energy between those stages."
+            )
 
 
 def _ladder(ladder: LadderSpec, plans: Sequence[Rung], latest: CampaignSpec) -> str:

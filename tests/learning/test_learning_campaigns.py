@@ -124,6 +124,21 @@ def test_too_large_an_error_is_said_everywhere_and_dft_can_take_over(shared_prog
     assert np.abs(moved - expected).max() < 0.2 * np.abs(expected).max()
 
 
+def test_a_rung_that_rewinds_labels_each_break_and_keeps_its_molecules(shared_program):
+    explore = "{name: hot, rewind: true, temperature: 4500 K, production: 1 ps}"
+    changes = (f"learn.explore=[{explore}]", "name=rewound", "ladders=[{temperature: 500 K}]")
+    changes += ("dynamics={equilibration: 0, production: 10 steps}",)
+    path = shared_program.write(TAUGHT, "rewound.yaml")
+    hot, _ = shared_program.json("run", path, *(x for c in changes for x in ("--set", c)))
+    with Results(shared_program.home) as results:
+        frames = results.trajectory("rewound", hot["rung"])
+    corners = np.array([frame.positions for frame in frames]).reshape(len(frames), -1, 4, 3)
+    assert np.linalg.norm(corners[:, :, None] - corners[:, :, :, None], axis=-1).max() < 4.2
+    assert np.linalg.norm(np.diff(corners, axis=0), axis=-1).max() < 1.5  # and nothing leaps
+    tally = shared_program.json("labels", "rewound")
+    assert 0 < 2 * tally["breaks"] <= tally["labels_by_reason"]["break"] <= 3 * tally["breaks"]
+
+
 def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tiny, recorded):
     shared_program("run", shared_program.write(tiny, "tiny.yaml"))
     shared_program("import", recorded("bo-nvt"), "--name", "waves")
@@ -147,6 +162,10 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
         ("learn.potential=campaign.yaml", "is no potential"),
         ("learn.potential=~nobody-at-all/x", "is not from `fit`"),
         ("learn.explore=[{atoms: 6, temperature: 1 K}]", "learn.explore.0.atoms: P4"),
+        (
+            "learn.explore=[{name: a, temperature: 1 K}, {after: a, rewind: true}]",
+            "learn.explore.1.rewind",
+        ),
         ("learn.budget=3", "learn.budget"),
         ("learn.explore=[{name: up, temperature: 1 K}]", "Rename one"),
         ("engine={name: lammps, pair_style: zero 4, pair_coeff: '* *'}", "it is the teacher"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 
-from aimd_flows.engines.lammps.pod import design, force_rows
+from aimd_flows.engines.lammps.pod import atom_rows, design, force_rows
 from aimd_flows.engines.lammps.simulation import evaluated
 from aimd_flows.errors import InputError
 from aimd_flows.learning.accuracy import phase_of
@@ -96,6 +96,26 @@ def test_a_grade_is_high_for_the_unseen_and_falls_once_that_is_taught(truth, pup
     sizes = np.linalg.norm(labelled(strange, truth).get_forces(), axis=1)
     assert (taught.grades(unseen) <= np.hypot(1, sizes / 2.5)).all()
     assert (pupil.grades(unseen) > np.hypot(1, sizes / 2.5)).any()
+
+
+def test_a_lone_molecule_feels_no_jump_as_an_atom_comes_within_reach(truth):
+    frame = p4_liquid(4, 0.02, "cubic", np.random.default_rng(0))
+    outward = frame.positions[0] - frame.positions.mean(axis=0)
+    energies = []
+    for beyond_A in (0.01, -0.01):
+        reach = (truth.basis.cutoff_A + beyond_A) * outward / np.linalg.norm(outward)
+        visited = frame + Atoms("P", [frame.positions[0] + reach])
+        energies.append(labelled(visited, truth).get_potential_energy())
+    assert energies[0] == pytest.approx(energies[1], abs=1e-4)
+
+
+def test_environments_are_placed_by_bonds_and_rings(truth):
+    base, frame = truth.basis.model_copy(update={"projection": []}), molecules(105, 0.02)
+    places = atom_rows(base, frame) @ np.array(truth.basis.projection)
+    assert places == pytest.approx(np.full((16, 2), 3), abs=0.5)
+    frame.positions[:4] = frame.positions[0] + np.outer(range(4), [2.2, 0, 0])
+    chain = atom_rows(base, Atoms(frame[:4], cell=[20] * 3)) @ np.array(truth.basis.projection)
+    assert chain == pytest.approx(np.array([[1, 0], [2, 0], [2, 0], [1, 0]]), abs=0.5)
 
 
 def dimer(potential, bonds):
