@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,20 @@ def _walked(parent: Row | None, rows: Sequence[Row], axis: str) -> list[Sweep]:
             name = START_OF + row["rung"]
             runs[-1][1].append(state_from(row | before, name, row["ensemble"], short=end.short))
         runs[-1][1].append(end)
+    if axis == "pressure":
+        runs = [(way, _without_late_changes(states, way or 1)) for way, states in runs]
     return [sweep_through(states, axis, rows[0]["ensemble"], way or 1) for way, states in runs]
+
+
+def _without_late_changes(states: list[State], direction: int) -> list[State]:
+    """A phase that turns denser as the pressure falls was unstable already, and the reverse."""
+    late = [
+        first.name
+        for first, second in pairwise(states)
+        if first.name == START_OF + second.name
+        and (second.at("density") - first.at("density")) * direction < 0
+    ]
+    return [state for state in states if state.name not in late]
 
 
 def _searched(rows: Sequence[Row], axis: str, search: Row) -> list[Sweep]:

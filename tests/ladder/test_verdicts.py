@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from aimd_flows.ladder.tree import lines_of
 from aimd_flows.ladder.within import find_change
 
 P = np.arange(1.0, 11)
@@ -207,3 +208,15 @@ def test_a_pressure_that_drops_within_a_rung_to_a_sluggish_phase(models, verdict
     assert verdicts(up)[0]["kind"] == "liquid-liquid"
     (found,) = verdicts(up + sweep(-1, [3.75, 3.5], [147, 89], "amorphous solid"))
     assert (found["verdict"], found["kind"], found["coexistence"]) == ("first-order", None, None)
+
+
+@pytest.mark.parametrize(("second_GPa", "densities"), [(3, [1.4, 1.9, 2]), (1, [1.9, 1.6])])
+def test_a_change_against_the_way_of_a_ladder_is_no_part_of_its_sweep(second_GPa, densities):
+    row = {"ensemble": "npt", "ladder": "x", "replica": 1, "parent": None, "production_ps": 4}
+    row |= {"temperature_K": 2500, "too_short": False, "warnings": [], "transition": None}
+    change = {"production_ps": 4, "end_step": 900, "signals": ["density"], "when": "early"}
+    change["before"] = {"density_g_cm3": 1.4}
+    first = row | {"rung": "a", "pressure_GPa": 2, "density_g_cm3": 1.9, "transition": change}
+    second = row | {"rung": "b", "pressure_GPa": second_GPa, "density_g_cm3": densities[-1]}
+    ((sweep,),) = (line.sweeps for line in lines_of([first, second], {}))
+    assert [state.at("density") for state in sweep.states] == densities

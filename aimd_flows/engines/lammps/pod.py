@@ -45,9 +45,7 @@ class Basis(Record):
     cutoff_A: float
     core_A: tuple[float, float]
     centroids: tuple[tuple[float, float], ...] = ()  # of the environments, if it has any
-    projection: list[
-        list[float]
-    ] = []  # from descriptors to their plane; until set, they are unused
+    projection: list[list[float]] = []  # onto their plane; they are unused until it is set
 
     @property
     def bond_A(self) -> float:
@@ -65,9 +63,13 @@ class Basis(Record):
             lines.append(f"{bodies}body_number_radial_basis_functions {radial}")
             lines.append(f"{bodies}body_angular_degree {angular}")
         inner, outer = (round(share * bond_A, 2) for share in _CORE)
-        text = "\n".join(lines) + "\n"
-        reach = {"cutoff_A": cutoff_A, "core_A": (inner, outer)}
-        return cls(element=element, parameters=text, centroids=form.centroids, **reach)
+        return cls(
+            element=element,
+            parameters="\n".join(lines) + "\n",
+            cutoff_A=cutoff_A,
+            core_A=(inner, outer),
+            centroids=form.centroids,
+        )
 
     def settings(self, coefficients: np.ndarray | None, sample_interval: int = 10) -> Settings:
         """For the LAMMPS engine. With no coefficients, the core alone."""
