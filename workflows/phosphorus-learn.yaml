@@ -1,12 +1,12 @@
 # Learn a potential for liquid phosphorus from nothing, and search 2500 K with it. Needs the lammps
 # extra; run it with --workers 2. Every exploring ladder starts from fresh P4. The last ones rewind,
-# to learn how molecules break, which is what sets the transition. The electrons are kept near their
-# ground state, as in Car-Parrinello dynamics.
+# to learn how molecules break, which is what sets the transition. The electrons are kept as near
+# their ground state, which Car-Parrinello dynamics has, as lets the SCF converge readily.
 format: 1
 name: phosphorus-learn
 description: A surrogate learns BLYP phosphorus from nothing, then searches the 2500 K isotherm.
 structure: {builder: p4-liquid, atoms: 64, cell: fcc, density: 1.1 g/cm3}
-engine: {name: pyscf, xc: blyp, cutoff: 50 Ry, electronic_temperature: 500 K, scf_tolerance: 3.0e-3}
+engine: {name: pyscf, xc: blyp, cutoff: 50 Ry, electronic_temperature: 1000 K, scf_tolerance: 3.0e-3}
 dynamics: {timestep: 2 fs, equilibration: 0, production: 2.4 ps, levels_interval: 3 ps}
 learn:
   budget: 3 h
@@ -14,13 +14,13 @@ learn:
   explore:
     - {name: tiny-a, atoms: 16, temperature: 2500 K, pressure: [1.5 GPa, 2.5 GPa, 4 GPa, 1 GPa]}
     - {name: tiny-b, atoms: 16, temperature: 1500 K, pressure: [2 GPa, 4 GPa, 6 GPa, 9 GPa]}
-    - {name: tiny-c, atoms: 16, temperature: 3700 K, pressure: [1 GPa, 0.5 GPa], repeats: 2}
+    - {name: tiny-c, atoms: 16, temperature: 3700 K, pressure: [1.5 GPa, 1 GPa], repeats: 2}
     - {name: tiny-d, atoms: 16, temperature: 3200 K, pressure: 1.5 GPa, repeats: 4}
     - {name: tiny-e, atoms: 16, temperature: 2600 K, pressure: 2.8 GPa, repeats: 4}
     - {name: tiny-f, atoms: 16, temperature: 1800 K, pressure: 5.5 GPa, repeats: 3}
     - {name: half-a, atoms: 32, temperature: 2500 K, pressure: [2 GPa, 3 GPa, 4 GPa, 2 GPa, 1.5 GPa, 1 GPa]}
     - {name: half-b, atoms: 32, temperature: 1500 K, pressure: [1 GPa, 3 GPa, 6 GPa, 9 GPa, 5 GPa, 3 GPa]}
-    - {name: half-c, atoms: 32, temperature: 3500 K, pressure: [1 GPa, 0.5 GPa]}
+    - {name: half-c, atoms: 32, temperature: 3500 K, pressure: [1 GPa, 0.75 GPa]}
     - {name: half-d, atoms: 32, temperature: 3100 K, pressure: [1.5 GPa, 1 GPa], repeats: 2}
     - {name: half-e, atoms: 32, temperature: 2000 K, pressure: [4.5 GPa, 3 GPa], repeats: 2}
     - {name: half-f, atoms: 32, temperature: 2600 K, pressure: [2.5 GPa, 2 GPa, 1.5 GPa], repeats: 2}

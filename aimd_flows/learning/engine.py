@@ -7,6 +7,7 @@ rewinds does the same with the frames of each molecule that breaks.
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import cycle, islice
 from pathlib import Path
@@ -26,7 +27,7 @@ from aimd_flows.learning.breaks import BEFORE, MoleculeBroke
 from aimd_flows.learning.description import sentences
 from aimd_flows.learning.grading import Graded, LeftTrustedRegion
 from aimd_flows.learning.potential import Potential
-from aimd_flows.learning.school import School
+from aimd_flows.learning.school import School, TeacherFailed
 from aimd_flows.learning.settings import Settings
 from aimd_flows.learning.stretch import GRADED_STEPS, Stretch
 from aimd_flows.spec.resolve import Timescales
@@ -105,7 +106,12 @@ class SurrogateEngine:
             except LeftTrustedRegion as left:
                 self._require_budget(teaching, start.step, left.frame)
                 _require_going(should_stop)
-                potential = _learn(teaching, left.frame, school.UNTRUSTED, potential)
+                try:
+                    potential = _learn(teaching, left.frame, school.UNTRUSTED, potential)
+                except TeacherFailed:
+                    if not self._settings.exploring:
+                        raise
+                    start = _shaken(start, conditions.temperature_K)
                 self._stretch = max(GRADED_STEPS, self._stretch // 2)
             except MoleculeBroke as event:
                 _require_going(should_stop)
@@ -167,7 +173,8 @@ class SurrogateEngine:
         best = max(filter(None, [self._candidate, *graded]), key=lambda frame: frame.worth)
         self._candidate = None if due else best
         if due and self._may_explore(teaching):
-            _learn(teaching, best, school.UNCERTAIN, by)
+            with suppress(TeacherFailed):
+                _learn(teaching, best, school.UNCERTAIN, by)
 
     def _may_explore(self, teaching: School) -> bool:
         return teaching.spent_seconds() < _EXPLORING_SHARE * self._settings.budget_s
@@ -193,13 +200,14 @@ def _learn(teaching: School, frame: Graded, reason: str, by: Potential) -> Poten
 
 
 def _learn_break(teaching: School, event: MoleculeBroke, by: Potential) -> Potential:
-    for stage, frame in event.lessons:
-        teaching.label(frame, school.BREAK, by, stage=stage, breaking=stage != BEFORE)
+    with suppress(TeacherFailed):
+        for stage, frame in event.lessons:
+            teaching.label(frame, school.BREAK, by, stage=stage, breaking=stage != BEFORE)
     return teaching.refit()
 
 
 def _shaken(start: Checkpoint, temperature_K: float) -> Checkpoint:
-    """With new velocities, or the same molecule would break again."""
+    """With new velocities, or the same would happen again."""
     draw_velocities(atoms := start.atoms.copy(), temperature_K, np.random.default_rng())
     state = {name: value for name, value in start.state.items() if name != "restart"}
     return replace(start, atoms=atoms, state=state)

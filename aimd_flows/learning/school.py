@@ -33,6 +33,10 @@ FIRST, UNCERTAIN, UNTRUSTED, BREAK, CHECK = "first", "uncertain", "untrusted", "
 _unpacked = lru_cache(maxsize=2)(Potential.unpacked)
 
 
+class TeacherFailed(RunError):
+    """On one frame, which a rung that only explores can do without."""
+
+
 class School:
     def __init__(
         self, settings: Settings, rung_folder: Path, resources: Resources, temperature_K: float
@@ -63,7 +67,12 @@ class School:
         engine = engine_class(teacher["name"])(teacher, self._resources)
         shutil.rmtree(self._scratch, ignore_errors=True)
         kelvin = self._settings.electronic_temperature_K
-        label, levels = engine.evaluate(frame, kelvin, self._scratch, with_levels=reason == CHECK)
+        try:
+            label, levels = engine.evaluate(frame, kelvin, self._scratch, reason == CHECK)
+        except RunError as error:
+            if type(error) is not RunError:  # its kind tells how to recover
+                raise
+            raise TeacherFailed(str(error)) from error
         shutil.rmtree(self._scratch, ignore_errors=True)
         seconds = round((time.monotonic() - began) * self._resources.threads, 2)
         name = f"{time.time_ns() // 10**6}-{secrets.token_hex(3)}"

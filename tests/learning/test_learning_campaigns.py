@@ -115,7 +115,7 @@ def test_too_large_an_error_is_said_everywhere_and_dft_can_take_over(shared_prog
     (dft,) = shared_program.json("confirm", "taught", "--rung", rows[1]["rung"], *brief)
     assert (dft["theory"], dft["target_pressure_GPa"], dft["state"]) == ("DFT", 2, "completed")
     stored = shared_program.home / "campaigns" / dft["campaign"] / "campaign.json"
-    assert json.loads(stored.read_text())["spec"]["engine"]["electronic_temperature_K"] == 500
+    assert json.loads(stored.read_text())["spec"]["engine"]["electronic_temperature_K"] == 1000
     with Results(shared_program.home) as results:
         before = results.trajectory("taught", rows[1]["rung"])[-1]
         after = results.trajectory(dft["campaign"], dft["rung"])[0]
@@ -156,7 +156,7 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
     ("change", "message"),
     [
         ("engine.xc=pbe", "taught with other settings"),
-        ("engine.electronic_temperature=300 K", "electronic_temperature_K: was 500"),
+        ("engine.electronic_temperature=300 K", "electronic_temperature_K: was 1000"),
         ("learn.potential=phosphorous", "Did you mean 'phosphorus'"),
         ("learn.potential=carbon", "it is for C, not P"),
         ("learn.potential=campaign.yaml", "is no potential"),
