@@ -37,7 +37,7 @@ from aimd_flows.store.averages import DIFFERENCES
 _LONGEST_STRETCH, _FRAME_STEPS = 500, 10
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250  # a rung of a few ps must settle within one
 _EXPLORING_SHARE = 0.85  # of the budget; the rest is kept for production rungs
-_MOST_REDOS = 60
+_MOST_REDOS, _MOST_FAILURES = 60, 3  # of one stretch, and of DFT in it
 _RATTLES = (0.03, 0.05, 0.07, 0.09)  # of a bond, for the first labels
 _FIRST_FORCES = 750  # components, about as many as there are descriptors
 _SECONDS_PER_ATOM_STEP, _STEPS_PER_LABEL = 7e-5, 3.0  # a DFT frame has no history to start from
@@ -95,7 +95,7 @@ class SurrogateEngine:
         most = max_steps if self._settings.rewind else min(max_steps, every - start.step % every)
         if not (potential := teaching.potential()).labels:
             potential = self._first_labels(teaching, start.atoms)
-        rewinding = self._settings.rewind and self._may_explore(teaching)
+        rewinding, failures = self._settings.rewind and self._may_explore(teaching), 0
         for _ in range(_MOST_REDOS):
             stretch = Stretch(
                 potential, self._settings, self._resources, start, conditions, on_step, should_stop
@@ -109,7 +109,8 @@ class SurrogateEngine:
                 try:
                     potential = _learn(teaching, left.frame, school.UNTRUSTED, potential)
                 except TeacherFailed:
-                    if not self._settings.exploring:
+                    failures += 1
+                    if not self._settings.exploring or failures == _MOST_FAILURES:
                         raise
                     start = _shaken(start, conditions.temperature_K)
                 self._stretch = max(GRADED_STEPS, self._stretch // 2)

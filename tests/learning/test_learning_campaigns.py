@@ -103,6 +103,22 @@ def test_an_untrusted_stretch_waits_for_budget_and_is_then_redone(shared_program
     assert series["labels"][-1] > shared_program.json("labels", "pupil")["labels"]
 
 
+def test_a_frame_on_which_dft_fails_stops_only_a_rung_that_measures(shared_program):
+    changes = ("name=unmet", "engine.scf_tolerance=1e-30", "ladders=[{temperature: 500 K}]")
+    changes += ("structure={builder: p4-liquid, atoms: 4, density: 1.6 g/cm3}",)
+    changes += (
+        "dynamics={equilibration: 0, production: 10 steps}",
+        "learn.label_interval=10 steps",
+    )
+    changes += ("learn.explore=[{temperature: 500 K}]",)
+    path = shared_program.write(TAUGHT, "unmet.yaml")
+    failed = shared_program("run", path, *(x for c in changes for x in ("--set", c)), status=1)
+    assert "did not converge" in failed.stderr
+    rows = shared_program.json("query", "--campaign", "unmet")
+    assert [row["state"] for row in rows] == ["completed", "failed"]
+    assert shared_program.json("labels", "unmet")["labels"] == 0
+
+
 def test_too_large_an_error_is_said_everywhere_and_dft_can_take_over(shared_program):
     rows = shared_program.json("run", shared_program.write(TAUGHT, "taught.yaml"))
     assert [row["agrees_with_dft"] for row in rows] == [False, False]
