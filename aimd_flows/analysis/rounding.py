@@ -8,7 +8,7 @@ def with_error(mean: float | None, error: float | None) -> str:
     if mean is None:
         return "-"
     if error is None:
-        return f"{mean:.5g} ± ?"
+        return f"{mean:.{3 if abs(mean) < 10 else 5}g} ± ?"
     if error == 0:
         return f"{mean:.6g}"
     if (size := max(abs(mean), error)) < 1e-3:

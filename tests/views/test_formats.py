@@ -15,6 +15,8 @@ from aimd_flows.views.formats import as_csv, as_json
         (1503.4, 27.0, "1503 ± 27"),
         (2.4, 0.0, "2.4"),
         (0.0, None, "0 ± ?"),
+        (0.083297, None, "0.0833 ± ?"),
+        (-177.2154, None, "-177.22 ± ?"),
         (None, None, "-"),
     ],
 )
