@@ -53,6 +53,7 @@ class State(Record):
     matter: str | None = None
     short: bool = False  # too short for physics
     doubted: bool = False  # from a surrogate that DFT does not bear out there
+    off_dft: tuple[float, ...] = ()  # that surrogate's differences, as shares of their tolerances
     changing: bool = False  # a transition began in it and has not ended
 
     def at(self, name: str) -> float:
@@ -78,8 +79,8 @@ def state_from(row: Mapping[str, Any], name: str, ensemble: str, **flags: Any) -
             mean, error = mean if target is None else target, 0.0
         if mean is not None:
             values[quantity] = Measured(mean, math.nan if error is None else error)
-    doubted = row.get("agrees_with_dft") is False
-    return State(name=name, values=values, matter=row.get("matter"), doubted=doubted, **flags)
+    flags |= {"doubted": row.get("agrees_with_dft") is False, "off_dft": row.get("off_dft", ())}
+    return State(name=name, values=values, matter=row.get("matter"), **flags)
 
 
 def by_value(states: Iterable[State], axis: str) -> list[list[State]]:
@@ -139,4 +140,12 @@ def merged(states: Sequence[State]) -> State:
     names = dict.fromkeys(name for state in kept for name in (*state.merged_with, state.name))
     del names[kept[-1].name]
     together = {"values": values, "matter": matter, "merged_with": tuple(names)}
-    return kept[-1].model_copy(update=together | {"doubted": any(x.doubted for x in kept)})
+    return kept[-1].model_copy(update=together | _pooled_checks(kept))
+
+
+def _pooled_checks(repeats: Sequence[State]) -> dict[str, Any]:
+    """As those of one longer rung would be. Else each repeat would be one more chance to fail."""
+    if not all(state.off_dft for state in repeats):
+        return {"doubted": any(state.doubted for state in repeats), "off_dft": ()}
+    mean = np.mean([state.off_dft for state in repeats], axis=0)
+    return {"doubted": bool(np.abs(mean).max() > 1), "off_dft": tuple(mean.tolist())}

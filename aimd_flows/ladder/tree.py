@@ -137,6 +137,8 @@ def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
             f"forces differ from DFT's by {min(forces):.2f} to {max(forces):.2f} eV/Å, and its "
             f"pressure by {with_error(float(pressures.mean()), error)} GPa on average."
         )
+    if beyond := [row["rung"] for row in checked if not row["agrees_with_dft"]]:
+        notes.append(f"Beyond a tolerance, by their own checks alone: {', '.join(beyond)}.")
     if changed := sum(any(x.startswith(CHANGED_SETTINGS) for x in r["warnings"]) for r in rows):
         notes.append(
             f"{changed} of the rungs of {ladder} ran with changed settings, which may "

@@ -14,6 +14,10 @@ DIFFERENCES = {
     "dft_force_difference": "dft_force_difference_eV_per_A",
     "dft_pressure_difference": "dft_pressure_difference_GPa",
 }
+TOLERANCES = {  # their keys in the surrogate's settings
+    "dft_force_difference": "force_tolerance_eV_per_A",
+    "dft_pressure_difference": "pressure_tolerance_GPa",
+}
 
 
 def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Average]:

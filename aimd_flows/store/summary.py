@@ -15,6 +15,7 @@ from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS, Rung
 from aimd_flows.store.averages import (
     DIFFERENCES,
+    TOLERANCES,
     Series,
     dft_differences,
     production_averages,
@@ -93,7 +94,7 @@ def _judge_surrogate(
         return
     found = dft_differences(series)
     summary["averages"] |= {name: average._asdict() for name, average in found.items()}
-    limits = engine["force_tolerance_eV_per_A"], engine["pressure_tolerance_GPa"]
+    limits = [engine[key] for key in TOLERANCES.values()]
     if not found:
         summary["agrees_with_dft"] = False if final else None
         summary["warnings"].append("DFT has checked none of the surrogate's frames here.")

@@ -9,6 +9,7 @@ from aimd_flows.ladder.diagram import phase_diagram
 from aimd_flows.ladder.judging import verdict_records
 from aimd_flows.ladder.sweeps import Line
 from aimd_flows.ladder.tree import lines_of
+from aimd_flows.store.averages import TOLERANCES
 from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.rows import ROW_FIELDS, rung_row
@@ -73,14 +74,24 @@ def _model(campaign: Document) -> dict[str, Any]:
 def _lines(store: Store, campaign: Document) -> list[Line]:
     own = {"campaign_id": campaign["_id"]}
     latest = {(x["ladder"], x["replica"]): x for x in decisions(store, **own)}
-    rungs = store.rungs(own | {"state": "completed"}, [*ROW_FIELDS, "analysis.transition"])
-    lines = lines_of([judged_row(rung) for rung in rungs], latest)
+    fields = [*ROW_FIELDS, "analysis.transition", "plan.revision"]
+    rungs = store.rungs(own | {"state": "completed"}, fields)
+    rows = [judged_row(rung) | {"off_dft": _off_dft(rung, campaign["spec"])} for rung in rungs]
+    lines = lines_of(rows, latest)
     # Of our own rungs, only one that had been completed has an analysis.
     extended = own | {"state": {"$ne": "completed"}, "analysis": {"$ne": None}}
     for rung in [] if "origin" in campaign else store.rungs(extended, ["plan"]):
         for line in (line for line in lines if rung["plan"]["ladder"] in line.ladders):
             line.awaited.append(rung["plan"]["key"])
     return lines
+
+
+def _off_dft(rung: Document, spec: Document) -> tuple[float, ...]:
+    averages = rung["summary"]["averages"]
+    if not TOLERANCES.keys() <= averages.keys():
+        return ()
+    engine = [*spec["earlier"], spec][rung["plan"]["revision"]]["engine"]
+    return tuple(averages[name]["mean"] / engine[key] for name, key in TOLERANCES.items())
 
 
 def _some_lines(store: Store, campaign: Document) -> list[Line]:

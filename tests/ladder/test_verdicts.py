@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from aimd_flows.ladder.states import merged, state_from
 from aimd_flows.ladder.tree import lines_of
 from aimd_flows.ladder.within import find_change
 
@@ -220,3 +221,21 @@ def test_a_change_against_the_way_of_a_ladder_is_no_part_of_its_sweep(second_GPa
     second = row | {"rung": "b", "pressure_GPa": second_GPa, "density_g_cm3": densities[-1]}
     ((sweep,),) = (line.sweeps for line in lines_of([first, second], {}))
     assert [state.at("density") for state in sweep.states] == densities
+
+
+@pytest.mark.parametrize(
+    ("shares", "doubted"),
+    [
+        ([(0.9, -1.4), (0.9, 0.2)], False),
+        ([(0.9, -1.4), (0.9, -0.8)], True),
+        ([(1.2, 0.0), (0.9, 0.0)], True),
+        ([(), (0.5, 0.0)], True),
+    ],
+)
+def test_repeats_of_a_state_are_held_to_dft_by_the_mean_of_their_checks(shares, doubted):
+    row = {"temperature_K": 2500, "pressure_GPa": 2, "density_g_cm3": 1.9}
+    rows = [
+        row | {"off_dft": each, "agrees_with_dft": max(map(abs, each), default=2) <= 1}
+        for each in shares
+    ]
+    assert merged([state_from(each, "rung", "npt") for each in rows]).doubted is doubted

@@ -103,15 +103,11 @@ def test_an_untrusted_stretch_waits_for_budget_and_is_then_redone(shared_program
     assert series["labels"][-1] > shared_program.json("labels", "pupil")["labels"]
 
 
-def test_a_frame_on_which_dft_fails_stops_only_a_rung_that_measures(shared_program):
-    changes = ("name=unmet", "engine.scf_tolerance=1e-30", "ladders=[{temperature: 500 K}]")
-    changes += ("structure={builder: p4-liquid, atoms: 4, density: 1.6 g/cm3}",)
-    changes += (
-        "dynamics={equilibration: 0, production: 10 steps}",
-        "learn.label_interval=10 steps",
-    )
-    changes += ("learn.explore=[{temperature: 500 K}]",)
-    path = shared_program.write(TAUGHT, "unmet.yaml")
+def test_a_frame_on_which_dft_fails_stops_only_a_rung_that_measures(shared_program, pupil):
+    taught = shared_program.home / "campaigns" / "pupil" / "learning"
+    changes = ("name=unmet", "engine.scf_tolerance=1e-30", "dynamics.production=25 steps")
+    changes += (f"learn.potential={taught}", "learn.trusted_grade=100")
+    path = shared_program.write(FROM_NOTHING, "unmet.yaml")
     failed = shared_program("run", path, *(x for c in changes for x in ("--set", c)), status=1)
     assert "did not converge" in failed.stderr
     rows = shared_program.json("query", "--campaign", "unmet")
