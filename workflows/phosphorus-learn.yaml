@@ -34,7 +34,7 @@ learn:
 ladders:
   - name: compress
     temperature: 2500 K
-    pressure: {from: 0.5 GPa, to: 4 GPa, step: 0.5 GPa}
+    pressure: {from: 1 GPa, to: 4 GPa, step: 0.5 GPa}
     search: {resolution: 0.25 GPa}
     equilibration: 1 ps
     production: 3 ps

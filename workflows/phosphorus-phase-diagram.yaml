@@ -1,22 +1,29 @@
-# The ready surrogate from 1500 to 3500 K, with the published 4 ps a rung and one DFT check in
-# each. Needs the lammps extra; run it with --workers 2. From 2500 K up, its P4 fluid lasts too short
-# a time for a search, so those isotherms are plain ladders.
+# The ready surrogate from 1500 to 3500 K, with the published 4 ps of production a rung, and one DFT
+# check in each. Needs the lammps extra; run it with --workers 2. The two hottest isotherms lose
+# their molecules at once, so they are plain ladders. Nothing is under 1 GPa, where DFT is slow.
 format: 1
 name: phosphorus-phase-diagram
-description: 64 P atoms on the ready BLYP surrogate. Searches at 1500 and 2000 K, and three hotter isotherms.
-structure: {builder: p4-liquid, atoms: 64, cell: fcc, density: 1.4 g/cm3}
+description: 64 P atoms on the ready BLYP surrogate. Searches from 1500 to 2700 K, and two hotter isotherms.
+structure: {builder: p4-liquid, atoms: 64, cell: fcc, density: 1.1 g/cm3}
 engine: {name: pyscf, xc: blyp, cutoff: 50 Ry, scf_tolerance: 3.0e-3}
 dynamics: {timestep: 2 fs, equilibration: 1 ps, production: 4 ps, levels_interval: 4 ps}
 learn: {budget: 1 h, potential: phosphorus}
 ladders:
-  - name: cold
+  - name: at1500
     temperature: 1500 K
-    pressure: {from: 2.2 GPa, to: 8.2 GPa, step: 1 GPa}
-    search: {resolution: 0.5 GPa}
-  - name: warm
+    pressure: {from: 1 GPa, to: 9.4 GPa, step: 1.2 GPa}
+    search: {resolution: 0.6 GPa, replicas: 0}
+  - name: at2000
     temperature: 2000 K
-    pressure: {from: 1 GPa, to: 5 GPa, step: 0.5 GPa}
-    search: {resolution: 0.5 GPa}
-  - {name: hot, temperature: 2500 K, pressure: [2 GPa, 1.5 GPa, 1 GPa]}
-  - {name: hotter, temperature: 3000 K, pressure: [2 GPa, 1.5 GPa, 1 GPa]}
-  - {name: hottest, temperature: 3500 K, pressure: [2 GPa, 1.5 GPa, 1 GPa]}
+    pressure: {from: 1 GPa, to: 6 GPa, step: 1 GPa}
+    search: {resolution: 0.5 GPa, replicas: 0}
+  - name: at2500
+    temperature: 2500 K
+    pressure: {from: 1 GPa, to: 4 GPa, step: 0.5 GPa}
+    search: {resolution: 0.25 GPa, replicas: 0}
+  - name: at2700
+    temperature: 2700 K
+    pressure: {from: 1 GPa, to: 2.5 GPa, step: 0.25 GPa}
+    search: {resolution: 0.25 GPa, replicas: 0}
+  - {name: at3100, temperature: 3100 K, pressure: [2.5 GPa, 2 GPa, 1.5 GPa, 1.2 GPa]}
+  - {name: at3500, temperature: 3500 K, pressure: [3 GPa, 2.5 GPa, 2 GPa, 1.5 GPa]}
