@@ -8,9 +8,9 @@ from aimd_flows.ladder.by_loop import pooled
 from aimd_flows.ladder.hysteresis import persists
 from aimd_flows.ladder.jumps import Jump, jumps_in
 from aimd_flows.ladder.loops import HINT_SIGMAS, deepest_loop
-from aimd_flows.ladder.states import State
+from aimd_flows.ladder.states import State, least_change, shared
 from aimd_flows.ladder.sweeps import Sweep
-from aimd_flows.ladder.words import amount, listed
+from aimd_flows.ladder.words import MOLECULAR, amount, listed
 from aimd_flows.spec.campaign import LadderSpec
 from aimd_flows.spec.rungs import BACK, BISECT, CLIMB, CONFIRM, PROLONG, REPLICA
 from aimd_flows.spec.units import tidy
@@ -44,6 +44,14 @@ def decide(ladder: LadderSpec, seen: Sequence[State]) -> Decision:
     except StopIteration as end:
         return Decision(None, end.value, search.set_aside, search.replicas)
     return Decision(move, move.reason, search.set_aside, search.replicas)
+
+
+def _caught_partway(parent: list[State], state: State) -> bool:
+    """Molecules can take a whole rung to go, which leaves no plateau to tell a change by."""
+    if not parent or not shared([*parent, state], ["p4_fraction"]):
+        return False
+    share, least = state.at("p4_fraction"), least_change("p4_fraction")
+    return least < share < MOLECULAR and abs(share - parent[0].at("p4_fraction")) > least
 
 
 class _Search:
@@ -160,8 +168,9 @@ class _Search:
 
     def _rung(self, role: str, value: float, parent: list[State], why: str) -> Steps:
         state = yield Move(role, value, parent[0].name if parent else None, why)
-        while state.changing:
+        while state.changing or _caught_partway(parent, state):
             self.set_aside.append(state.name)
+            parent = [state]
             why = f"A change at {self._at(state)} had not ended: run on."
             state = yield Move(BACK if role == BACK else PROLONG, value, state.name, why)
         return state

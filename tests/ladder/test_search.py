@@ -145,3 +145,19 @@ def test_a_search_in_density_resolves_the_turns_of_a_loop(load, models):
     end, moves = explore(ladder, measure)
     assert "from 0.65 g/cm3 to 1.4 g/cm3" in end.reason  # the spinodals are at 0.654 and 1.392
     assert len(moves) <= 37 / 2
+
+
+@pytest.mark.parametrize("stays_mixed", [False, True])
+def test_a_rung_that_is_still_losing_its_molecules_is_run_on(load, stays_mixed):
+    sharp = liquid(lambda move: move.value > 4)
+
+    def measure(move, parent):
+        if (move.role, move.value) == ("climb", 4.5) or (move.role == "prolong" and stays_mixed):
+            wide = {"density_error_g_cm3": 0.16, "p4_fraction_error": 0.2}
+            return {"density_g_cm3": 1.75, "p4_fraction": 0.4} | wide
+        return sharp(move, parent)
+
+    end, moves = explore(load(text=SEARCH).ladders[0], measure)
+    assert [(move.role, move.value) for move in moves[3:5]] == [("climb", 4.5), ("prolong", 4.5)]
+    assert moves[5].value != 4.5 and end.set_aside[0] == "rung 4"
+    assert ("between 4 GPa and 4.1 GPa" in end.reason) == (not stays_mixed)
