@@ -123,16 +123,31 @@ def dimer(potential, bonds):
     return Atoms(2 * potential.basis.element, places, cell=[12] * 3, pbc=True)
 
 
-def test_phosphorus_repels_ever_more_far_inside_its_labels(truth):
-    pushes = [labelled(dimer(truth, x), truth).get_forces()[1, 0] for x in (0.45, 0.55, 0.65, 0.8)]
-    assert pushes == sorted(pushes, reverse=True) and pushes[-1] > 0
+def test_a_bond_of_p4_meets_a_wall_far_inside_its_labels(truth):
+    frame, energies = p4_liquid(4, 0.02, "cubic", np.random.default_rng(0)), []
+    for bonds in np.arange(1, 0.45, -0.05):
+        frame.set_distance(0, 1, bonds * truth.basis.bond_A)
+        energies.append(labelled(frame, truth).get_potential_energy())
+    assert energies == sorted(energies) and energies[-1] - energies[0] > 100
 
 
-def test_where_a_fit_outweighs_the_core_its_grade_says_so():
-    carbon = ready("carbon")
-    frame = dimer(carbon, 0.8).repeat((4, 4, 2))  # the expected error is that of 64 atoms
-    assert labelled(frame, carbon).get_forces()[1, 0] < 0
-    assert carbon.grades(force_rows(carbon.basis, frame)).min() > 3
+def test_a_molecule_out_of_all_reach_adds_its_own_energy(truth):
+    pair = Atoms("P2", [[0, 0, 0], [2, 0, 0]], cell=[30] * 3, pbc=True)
+    quartet = p4_liquid(4, 0.02, "cubic", np.random.default_rng(0))
+    quartet.translate(15 - quartet.positions[0])
+    both, *each = (
+        labelled(x, truth).get_potential_energy() for x in (pair + quartet, pair, quartet)
+    )
+    assert both == pytest.approx(sum(each), abs=1e-6)
+    assert np.isfinite(design(truth.basis, pair + quartet).forces).all()
+
+
+@pytest.mark.parametrize(("name", "bonds"), [("carbon", 0.8), ("phosphorus", 0.7)])
+def test_where_a_fit_outweighs_the_core_its_grade_says_so(name, bonds):
+    fit = ready(name)
+    frame = dimer(fit, bonds).repeat((4, 4, 2))  # the expected error is that of 64 atoms
+    assert labelled(frame, fit).get_forces()[1, 0] < 0
+    assert fit.grades(force_rows(fit.basis, frame)).min() > 3
 
 
 @pytest.mark.parametrize("spoil", ["overlap", "nan", "dilute"])

@@ -19,6 +19,7 @@ _PS = 1000 * units.fs
 _BAR_PER_GPa = 1e4
 _THERMO = "step temp press vol pe ke econserve c_virial[*]"
 _TENSOR = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
+_ATOMS_IN_POD_SKIN = 12
 AT_REST = Conditions(
     ensemble="nve",
     temperature_K=1.0,
@@ -47,7 +48,8 @@ class Simulation:
         else:
             self._file("restart").write_bytes(restart.tobytes())
             self._run(f'read_restart "{self._file("restart")}"')
-        self._run(*self._force_field(), *_dynamics(conditions, settings.cell))
+        self._run(*self._force_field(), f"neighbor {_skin_A(settings, atoms)} bin")
+        self._run(*_dynamics(conditions, settings.cell))
 
     def close(self) -> None:
         self._lammps.close()
@@ -165,6 +167,13 @@ def evaluated(settings: Settings, atoms: Atoms) -> Atoms:
         return simulation.frame()
 
 
+def _skin_A(settings: Settings, atoms: Atoms) -> float:
+    """`pod` sizes its scratch memory by an atom's list, and overruns it if that is under three."""
+    if not any(name.endswith(".pod") for name in settings.files):
+        return 1.0
+    return float(np.cbrt(_ATOMS_IN_POD_SKIN * atoms.cell.volume / len(atoms) / (4 / 3 * np.pi)))
+
+
 def _dynamics(conditions: Conditions, cell: str) -> list[str]:
     kelvin, fix = conditions.temperature_K, f"fix move all {conditions.ensemble}"
     if conditions.ensemble != "nve":
@@ -175,7 +184,6 @@ def _dynamics(conditions: Conditions, cell: str) -> list[str]:
         # A flip would change the lattice vectors under the unwrapped positions.
         fix += f" {BAROSTATS[cell]} {bar} {bar} {conditions.barostat_time_fs / 1000} flip no"
     return [
-        "neighbor 1.0 bin",
         "neigh_modify delay 0 every 1 check yes one 10000",
         f"timestep {conditions.timestep_fs / 1000}",
         "compute virial all pressure NULL virial",
