@@ -1,6 +1,6 @@
 """The SCF's settings, from fast to safe, tried in turn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -34,6 +34,13 @@ ATTEMPTS = (
 )
 
 
+def _attempts(cold: bool) -> tuple[Attempt, ...]:
+    """From free atoms, the fastest mixing overshoots where fragments have half-filled levels."""
+    first, *safer = ATTEMPTS
+    gentle = replace(first.controls, mixing=0.5, coarse_iterations=50)
+    return Attempt(gentle) if cold else first, *safer
+
+
 def converge(
     problem: KohnSham,
     start: Orbitals | None,
@@ -48,7 +55,7 @@ def converge(
         raise InputError("basis: it leaves no empty level for these atoms. Choose a larger one.")
     delicate = problem.norms[0] < _SINGLE_PRECISION_NORM or tolerance < _SINGLE_PRECISION_TOLERANCE
     failures = []
-    for attempt in ATTEMPTS:
+    for attempt in _attempts(cold=start is None):
         precision = np.float64 if attempt.afresh or delicate else np.float32
         choices = [(attempt.coarse_refinement, precision), (1.0, precision), (1.0, np.float32)]
         wanted = [Sizes.of(system, cutoff_Ry, *choice) for choice in choices]
