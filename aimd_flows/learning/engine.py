@@ -32,7 +32,7 @@ from aimd_flows.learning.settings import Settings
 from aimd_flows.learning.stretch import GRADED_STEPS, Stretch
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
-from aimd_flows.store.averages import DIFFERENCES
+from aimd_flows.store.averages import DIFFERENCES, TOLERANCES
 
 _LONGEST_STRETCH, _FRAME_STEPS = 500, 10
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250  # a rung of a few ps must settle within one
@@ -130,7 +130,7 @@ class SurrogateEngine:
         due = segment.checkpoint.step % every == 0
         if not self._settings.exploring:
             if due:
-                _check(teaching, segment, potential)
+                _check(teaching, segment, potential, self._settings)
         elif not self._settings.rewind:
             self._explore(teaching, potential, graded, due)
         return segment
@@ -214,11 +214,14 @@ def _shaken(start: Checkpoint, temperature_K: float) -> Checkpoint:
     return replace(start, atoms=atoms, state=state)
 
 
-def _check(teaching: School, segment: Segment, by: Potential) -> None:
-    """Of its last frame, whose label is learned only at a later refit."""
+def _check(teaching: School, segment: Segment, by: Potential, settings: Settings) -> None:
+    """Of its last frame. One that fails is learned at once, and others at a later refit."""
     end = segment.checkpoint
     label, levels = teaching.label(end.atoms, school.CHECK, by, step=end.step)
     assert levels is not None
     segment.series[-1]["gap_eV"] = homo_lumo_gap(levels.levels_eV, levels.electrons)
     segment.series[-1] |= {key: label.info[key.removeprefix("dft_")] for key in _DIFFERENCES}
     segment.levels.append(levels._replace(step=end.step))
+    found, limits = segment.series[-1], settings.model_dump(include=set(TOLERANCES.values()))
+    if any(abs(found[DIFFERENCES[name]]) > limits[key] for name, key in TOLERANCES.items()):
+        teaching.refit()

@@ -118,6 +118,9 @@ def test_a_frame_on_which_dft_fails_stops_only_a_rung_that_measures(shared_progr
 def test_too_large_an_error_is_said_everywhere_and_dft_can_take_over(shared_program):
     rows = shared_program.json("run", shared_program.write(TAUGHT, "taught.yaml"))
     assert [row["agrees_with_dft"] for row in rows] == [False, False]
+    with Results(shared_program.home) as results:
+        known = [results.series("taught", row["rung"], full=True)["labels"] for row in rows]
+    assert known[0][-1] > known[0][0] and known[1][-1] > known[1][0]  # each failure is learned
     (found,) = shared_program.json("transitions", "taught")
     assert (found["verdict"], found["theory"]) == ("inconclusive", "surrogate")
     assert "too far from DFT" in found["evidence"][0]
