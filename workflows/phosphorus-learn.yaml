@@ -1,7 +1,8 @@
 # Learn a potential for liquid phosphorus from nothing, and search 2500 K with it. Needs the lammps
-# extra; run it with --workers 2. Every exploring ladder starts from fresh P4. The last ones rewind,
-# to learn how molecules break, which is what sets the transition. The electrons are kept as near
-# their ground state, which Car-Parrinello dynamics has, as lets the SCF converge readily.
+# extra; run it with --workers 2. Every exploring ladder starts from fresh P4. Some rewind, to learn
+# how molecules break, which is what sets the transition. Only after those do molecules last long
+# enough to be squeezed hard. The electrons are kept as near their ground state, which
+# Car-Parrinello dynamics has, as lets the SCF converge readily.
 format: 1
 name: phosphorus-learn
 description: A surrogate learns BLYP phosphorus from nothing, then searches the 2500 K isotherm.
@@ -31,6 +32,7 @@ learn:
     - {name: break-c, rewind: true, atoms: 32, temperature: 2000 K, density: 1.6 g/cm3, production: 15 ps}
     - {name: break-d, rewind: true, atoms: 32, temperature: 2500 K, density: 1.3 g/cm3, production: 25 ps}
     - {name: break-e, rewind: true, atoms: 16, temperature: 2600 K, density: [1.2 g/cm3, 1.4 g/cm3], production: 50 ps, repeats: 4}
+    - {name: dense, temperature: 1500 K, pressure: [3 GPa, 4.5 GPa, 6 GPa, 7 GPa]}
 ladders:
   - name: compress
     temperature: 2500 K
