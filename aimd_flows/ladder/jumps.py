@@ -89,6 +89,11 @@ class Jump:
     def changes_matter(self) -> bool:
         return {self.before.solid, self.after.solid} == {True, False}
 
+    @property
+    def changes_molecules(self) -> bool:
+        """Plain to see, even where the other signals are too noisy to agree."""
+        return "p4_fraction" in self.steps and abs(self.steps["p4_fraction"].raw) >= OTHER_STRUCTURE
+
     def stands_out(self, name: str) -> bool:
         step, x = self.steps[name], self.sweep.progress
         swells = name == "density" and step.size.mean * self.sweep.direction < 0

@@ -100,7 +100,7 @@ class _Search:
                 why = f"The change lies between {self._bracket()}: try halfway, from the old phase."
                 value = self._halfway(self.old[-1], self.new[0])
                 self._file((yield from self._rung(BISECT, value, self.old[-1:], why)))
-                if not self.jump.suspect:
+                if not (self.jump.suspect or self.jump.changes_molecules):
                     return None
             if (yield from self._confirm()):
                 break
@@ -171,7 +171,7 @@ class _Search:
         while state.changing or _caught_partway(parent, state):
             self.set_aside.append(state.name)
             parent = [state]
-            why = f"A change at {self._at(state)} had not ended: run on."
+            why = f"A change at {self._at(state)} had not ended, or only just: run on."
             state = yield Move(BACK if role == BACK else PROLONG, value, state.name, why)
         return state
 

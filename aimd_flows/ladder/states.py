@@ -54,7 +54,7 @@ class State(Record):
     short: bool = False  # too short for physics
     doubted: bool = False  # from a surrogate that DFT does not bear out there
     off_dft: tuple[float, ...] = ()  # that surrogate's differences, as shares of their tolerances
-    changing: bool = False  # a transition began in it and has not ended
+    changing: bool = False  # a transition in it has not ended, or left under half of it
 
     def at(self, name: str) -> float:
         return self.values[name].mean

@@ -21,9 +21,9 @@ _AXES = ("pressure", "density", "temperature")
 def final_state(row: Row) -> State:
     change = row["transition"]
     sampled_ps = change["production_ps"] if change else row["production_ps"]
-    flags = {"changing": bool(change) and change["end_step"] is None}
+    ending = bool(change) and (change["end_step"] is None or row["production_ps"] < sampled_ps / 2)
     short = sampled_ps < SHORTEST_PRODUCTION_PS
-    return state_from(row, row["rung"], row["ensemble"], short=short, **flags)
+    return state_from(row, row["rung"], row["ensemble"], short=short, changing=ending)
 
 
 def lines_of(rows: Sequence[Row], searches: Mapping[tuple[str, int], Row]) -> list[Line]:

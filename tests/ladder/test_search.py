@@ -161,3 +161,14 @@ def test_a_rung_that_is_still_losing_its_molecules_is_run_on(load, stays_mixed):
     assert [(move.role, move.value) for move in moves[3:5]] == [("climb", 4.5), ("prolong", 4.5)]
     assert moves[5].value != 4.5 and end.set_aside[0] == "rung 4"
     assert ("between 4 GPa and 4.1 GPa" in end.reason) == (not stays_mixed)
+
+
+def test_a_noisy_rung_that_has_lost_its_molecules_does_not_dissolve_the_jump(load):
+    sharp = liquid(lambda move: move.value > 3.55)
+
+    def measure(move, parent):
+        noisy = move.role == "bisect" and move.value > 3.55
+        return sharp(move, parent) | ({"density_error_g_cm3": 0.3} if noisy else {})
+
+    end, _ = explore(load(text=SEARCH).ladders[0], measure)
+    assert "between 3.5 GPa and 3.6 GPa" in end.reason

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aimd_flows.ladder.states import merged, state_from
-from aimd_flows.ladder.tree import lines_of
+from aimd_flows.ladder.tree import final_state, lines_of
 from aimd_flows.ladder.within import find_change
 
 P = np.arange(1.0, 11)
@@ -239,3 +239,10 @@ def test_repeats_of_a_state_are_held_to_dft_by_the_mean_of_their_checks(shares, 
         for each in shares
     ]
     assert merged([state_from(each, "rung", "npt") for each in rows]).doubted is doubted
+
+
+@pytest.mark.parametrize(("left_ps", "changing"), [(0.9, True), (3, False)])
+def test_a_change_that_ends_late_in_a_rung_leaves_it_changing(left_ps, changing):
+    row = {"rung": "a", "ensemble": "npt", "production_ps": left_ps}
+    row["transition"] = {"production_ps": 4, "end_step": 900}
+    assert final_state(row).changing is changing
