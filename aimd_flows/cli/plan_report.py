@@ -6,7 +6,10 @@ from aimd_flows.engines.registry import theory_of
 from aimd_flows.flows.plan import Plan
 from aimd_flows.views.formats import duration, table
 
-_NOT_SHOWN = ("template", "sha256", "keywords", "files", "parameters", "exploring", "rewind")
+_NOT_SHOWN = (
+    *("template", "sha256", "keywords", "files"),
+    *("parameters", "centroids", "projection", "exploring", "rewind"),
+)
 
 
 def plan_record(plan: Plan) -> dict[str, Any]:

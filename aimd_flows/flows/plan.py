@@ -181,7 +181,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
             )
     if budget_s := spec.engine.get("budget_s"):
         warnings.append(
-            "A surrogate does the stepping. Its first labels and those of untrusted frames are not "
+            "A surrogate does the stepping. Any first labels and those of untrusted frames are not "
             f"in the estimate, and may take up to the budget of {budget_s / 3600:.3g} core hours."
         )
     return Plan(spec, rungs, used, resources, estimates, warnings)

@@ -128,6 +128,6 @@ def _require_same_model(given: Potential, teacher: dict[str, Any], element: str)
         ours["electronic_temperature_K"] = teacher["electronic_temperature_K"]
     if changes := differences(theirs, ours):
         raise InputError(
-            f"engine: the potential was taught with other settings ({'; '.join(changes)}). Use "
-            "those, or leave the potential out and learn anew."
+            f"engine: the potential was taught with other settings ({'; '.join(changes)}). Give "
+            "each key the value that it was, as in `cutoff: 50 Ry`, or leave the potential out and learn anew."
         )

@@ -103,7 +103,8 @@ def _judge_surrogate(
     summary["agrees_with_dft"] = force <= limits[0] and pressure <= limits[1]
     if not summary["agrees_with_dft"]:
         summary["warnings"].append(
-            f"The surrogate is too far from DFT: over {limits[0]:g} eV/Å or {limits[1]:g} GPa."
+            f"The surrogate is too far from DFT: {force:.3f} eV/Å and {pressure:.2f} GPa, where "
+            f"{limits[0]:g} and {limits[1]:g} are allowed."
         )
 
 

@@ -8,7 +8,7 @@ from aimd_flows.views.formats import duration, table
 
 SURROGATE_NOTE = (
     "A surrogate potential gave all numbers but the gaps and densities of states. Those are DFT's, "
-    "on a few fresh frames of each rung, as are the errors of its forces (RMS) and pressure."
+    "on one or more fresh frames a rung, as are the errors of its forces (RMS) and pressure."
 )
 _QUANTITIES = ("force", "eV_per_A"), ("pressure", "GPa"), ("energy", "eV_per_atom")
 _HEADINGS = (
@@ -31,7 +31,7 @@ def differences_table(rows: list[dict[str, Any]]) -> str:
 
 def tally_text(found: dict[str, Any]) -> str:
     reasons = ", ".join(f"{count} {why}" for why, count in found["labels_by_reason"].items())
-    sizes = ", ".join(f"{count} of {atoms}" for atoms, count in found["labels_by_atoms"].items())
+    sizes = ", ".join(f"{count} with {atoms}" for atoms, count in found["labels_by_atoms"].items())
     lines = [
         f"steps:  {found['steps']} by the surrogate, {found['exploring_ps']:.6g} ps exploring and "
         f"{found['measuring_ps']:.6g} ps measuring",
