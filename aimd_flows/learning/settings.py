@@ -129,5 +129,6 @@ def _require_same_model(given: Potential, teacher: dict[str, Any], element: str)
     if changes := differences(theirs, ours):
         raise InputError(
             f"engine: the potential was taught with other settings ({'; '.join(changes)}). Give "
-            "each key the value that it was, as in `cutoff: 50 Ry`, or leave the potential out and learn anew."
+            "each key the value that it was, as in `cutoff: 50 Ry`, or leave the potential out "
+            "and learn anew."
         )
