@@ -205,7 +205,8 @@ def check_each_step_is_stored_once(campaigns, engine):
         assert stored.tolist() == list(range(stride, last + 1, stride)), row["rung"]
         framed = [x.info["step"] for x in ase.io.iread(folder.path / "trajectory.extxyz")]
         assert framed == list(range(framed[0], last + 1, framed[0])), row["rung"]
-        levels = [] if engine == "lammps" else [last // 2, last]
+        every = ENGINES[engine][1] // 2  # a search may add a rung with no equilibration
+        levels = [] if engine == "lammps" else list(range(every, last + 1, every))
         assert [x.step for x in folder.levels()] == levels, row["rung"]
     return rows
 

@@ -9,6 +9,7 @@ import pytest
 from ase import units
 
 from aimd_flows import PySCFCalculator, Results
+from aimd_flows.engines.pyscf import attempts
 from aimd_flows.errors import InputError
 from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.rungs import plan_rungs
@@ -66,9 +67,8 @@ def test_a_campaign_learns_from_nothing_and_dft_checks_it(shared_program, pupil)
     tally = shared_program.json("labels", "pupil")
     assert tally["steps"] == 100
     assert (tally["labels_by_reason"]["uncertain"], tally["labels_by_reason"]["check"]) == (2, 2)
-    (checks,) = tally["checks"]
-    mean = measured["dft_force_difference_eV_per_A"]
-    assert checks["force_difference_eV_per_A"] == pytest.approx(mean)
+    total = sum(row["frames"] * row["force_difference_eV_per_A"] for row in tally["checks"])
+    assert total / 2 == pytest.approx(measured["dft_force_difference_eV_per_A"])
 
 
 def test_its_labels_and_archive_serve_elsewhere(shared_program, pupil):
@@ -205,7 +205,9 @@ def test_repeats_of_an_exploring_ladder_start_from_different_atoms(load):
 
 
 @pytest.mark.parametrize("name", ["phosphorus", "carbon"])
-def test_ready_labels_are_dft_of_the_teacher_that_they_name(name):
+def test_ready_labels_are_dft_of_the_teacher_that_they_name(name, monkeypatch):
+    # With the mixing that made them: at their SCF tolerance, another moves a force by 4 meV/Å.
+    monkeypatch.setattr(attempts, "_attempts", lambda cold: attempts.ATTEMPTS)
     folder = shipped_folder("potentials") / name
     told = json.loads((folder / "provenance.json").read_text())
     label = next(
