@@ -3,8 +3,6 @@
 See Kresse and Furthmüller, PRB 54, 11169 (1996).
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from aimd_flows.engines.pyscf.mesh import Grid
@@ -36,13 +34,8 @@ class PulayMixer:
         proposal = density + self._mesh.to_real(self._step * spectrum)
         self._proposals = [*self._proposals[-_HISTORY:], proposal]
         self._errors = [*self._errors[-_HISTORY:], self._error(spectrum)]
-        return extrapolated(self._proposals, self._errors)
-
-
-def extrapolated(proposals: Sequence[np.ndarray], errors: Sequence[np.ndarray]) -> np.ndarray:
-    """The blend of the proposals whose errors, so blended, are least."""
-    if len(errors) == 1:
-        return proposals[0]
-    steps = np.array(errors[:-1], dtype=np.float64) - errors[-1]
-    weights = np.linalg.lstsq(steps @ steps.T, -steps @ errors[-1], rcond=1e-12)[0]
-    return proposals[-1] + np.tensordot(weights, np.array(proposals[:-1]) - proposals[-1], axes=1)
+        if len(self._errors) == 1:
+            return proposal
+        steps = np.array(self._errors[:-1]) - self._errors[-1]
+        weights = np.linalg.lstsq(steps @ steps.T, -steps @ self._errors[-1], rcond=1e-12)[0]
+        return proposal + np.tensordot(weights, np.array(self._proposals[:-1]) - proposal, axes=1)

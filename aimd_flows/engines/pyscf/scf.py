@@ -5,7 +5,6 @@ model, and lets that model find the self-consistent response. Most iterations th
 coarse grid, while the fixed point is that of the fine grid alone.
 """
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from aimd_flows.engines.pyscf.coarse import CoarseModel
 from aimd_flows.engines.pyscf.kohn_sham import Evaluation, KohnSham
-from aimd_flows.engines.pyscf.mixing import PulayMixer, extrapolated
+from aimd_flows.engines.pyscf.mixing import PulayMixer
 from aimd_flows.engines.pyscf.occupations import Orbitals, fill
 from aimd_flows.engines.pyscf.response import LinearResponse
 
@@ -22,9 +21,9 @@ _COARSE_REDUCTION, _MOST_REDUCTION = 0.02, 0.004
 _MARGIN = 0.15  # of the tolerance: what a linear response aims to leave
 # A larger change than this is not linear, and the model is then built anew.
 _STALE_MODEL = 1e-2
-# The model misjudges how charge moves between fragments. Once a cycle leaves this share of the
-# last residual, the cycles themselves are extrapolated.
-_STALLED, _HISTORY = 0.3, 4
+# What the mixing leaves comes back in the next cycle, enlarged by as much as the electrons screen.
+# The reductions above allow for this much; metallic fragments screen up to a hundredfold.
+_USUAL_SCREENING = 4.0
 
 
 class NotConverged(Exception):
@@ -57,8 +56,7 @@ def solve(
 ) -> Solution:
     """Iterate until a cycle changes the density matrix by less than `tolerance` (RMS an atom)."""
     mesh = coarse.grid.mesh
-    iterations, residual, model, stalled = 0, np.inf, None, False
-    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_HISTORY)
+    iterations, residual, model = 0, np.inf, None
     for cycle in range(1, controls.cycles + 1):
         evaluation = evaluate(orbitals)
         if not np.isfinite(evaluation.fock_columns).all():
@@ -70,7 +68,7 @@ def solve(
         levels, vectors = np.linalg.eigh(fock)
         filled = fill(levels, vectors, problem.system.electrons, problem.kT)
         change = filled.density_matrix - orbitals.density_matrix
-        last, residual = residual, np.linalg.norm(change) / np.sqrt(problem.system.size)
+        residual = np.linalg.norm(change) / np.sqrt(problem.system.size)
         # A guess is no thermal state, however close its density matrix, so it is never accepted.
         if cycle > 1 and residual < tolerance:
             return Solution(
@@ -89,14 +87,7 @@ def solve(
             del response  # it holds orbitals on the coarse grid
             shifted = fock @ filled.vectors + vectors @ couplings
             model = _with_columns(fock, filled.vectors, shifted)
-        before, orbitals = orbitals, _thermal_state(problem, model)
-        if cycle > 1:
-            moved = orbitals.density_matrix - before.density_matrix
-            history.append((model, moved.astype(np.float32).ravel()))
-            stalled = stalled or bool(residual > _STALLED * last)
-        if stalled:
-            model = extrapolated(*zip(*history, strict=True))
-            orbitals = _thermal_state(problem, model)
+        orbitals = _thermal_state(problem, model)
         iterations += used
     raise NotConverged(f"the residual was still {residual:.1e} after {controls.cycles} cycles")
 
@@ -146,10 +137,12 @@ def _screened(
     """
     reference = coarse.screening_potential(density)
     mixer = PulayMixer(coarse.grid, controls.mixing)
-    (matrix, output), iterations = first, 0
-    goal = reduction * mixer.size(output - density)
+    (matrix, output), iterations, start = first, 0, density
+    unscreened = mixer.size(output - start)
+    goal = reduction * unscreened
     while iterations < controls.coarse_iterations and mixer.size(output - density) > goal:
         density = mixer.next(density, output - density)
         matrix, output = answer(coarse.screening_potential(density) - reference)
+        goal = reduction * min(unscreened, _USUAL_SCREENING * mixer.size(density - start))
         iterations += 1
     return matrix, iterations

@@ -1,5 +1,7 @@
 from dataclasses import replace
+from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
@@ -159,6 +161,13 @@ def test_nearly_dependent_basis_in_dense_carbon():
     atoms = solved(atoms, basis="gth-tzv2p-molopt", cutoff_Ry=200, scf_tolerance=1e-5)
     numerical = calculate_numerical_forces(atoms, 2e-3, iatoms=[0], icarts=[0])
     assert atoms.get_forces()[0, 0] == pytest.approx(numerical[0, 0], abs=0.01)
+
+
+def test_fragments_that_screen_strongly_need_no_safer_attempt():
+    atoms = ase.io.read(Path(__file__).parents[2] / "data" / "dft" / "p16-fragments-unlabelled.xyz")
+    atoms.calc = PySCFCalculator(cutoff_Ry=50, electronic_temperature_K=1000, scf_tolerance=3e-3)
+    atoms.get_potential_energy()
+    assert atoms.calc.results["scf_retries"] == 0 and atoms.calc.results["scf_iterations"] <= 6
 
 
 def test_a_failed_attempt_is_retried_and_counted(triclinic, monkeypatch):
