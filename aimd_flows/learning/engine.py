@@ -32,7 +32,7 @@ from aimd_flows.learning.settings import Settings
 from aimd_flows.learning.stretch import GRADED_STEPS, Stretch
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
-from aimd_flows.store.averages import DIFFERENCES, TOLERANCES
+from aimd_flows.store.averages import DIFFERENCES, shares_of_tolerance, within_tolerance
 
 _LONGEST_STRETCH, _FRAME_STEPS = 500, 10
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250  # a rung of a few ps must settle within one
@@ -94,7 +94,7 @@ class SurrogateEngine:
         every = self._dft_interval(conditions)
         most = max_steps if self._settings.rewind else min(max_steps, every - start.step % every)
         if not (potential := teaching.potential()).labels:
-            potential = self._first_labels(teaching, start.atoms)
+            potential = _first_labels(teaching, start.atoms, potential.basis.bond_A, should_stop)
         rewinding, failures = self._settings.rewind and self._may_explore(teaching), 0
         for _ in range(_MOST_REDOS):
             stretch = Stretch(
@@ -161,14 +161,6 @@ class SurrogateEngine:
         notes = segment.notes + [_REFITTED] * bool(changed)
         return replace(segment, checkpoint=replace(end, state=state), notes=notes)
 
-    def _first_labels(self, teaching: School, atoms: Atoms) -> Potential:
-        rng = np.random.default_rng(abs(int(1e6 * atoms.positions.sum())))
-        for share in islice(cycle(_RATTLES), math.ceil(_FIRST_FORCES / (3 * len(atoms)))):
-            rattled = atoms.copy()
-            rattled.rattle(share * self._settings.descriptors.bond_A, rng=rng)
-            teaching.label(rattled, school.FIRST)
-        return teaching.refit()
-
     def _explore(self, teaching: School, by: Potential, graded: list[Graded], due: bool) -> None:
         """The refit after each label makes frames like it worth less, which keeps them diverse."""
         best = max(filter(None, [self._candidate, *graded]), key=lambda frame: frame.worth)
@@ -192,6 +184,19 @@ class SurrogateEngine:
 def _require_going(should_stop: Callable[[], bool]) -> None:
     if should_stop():
         raise Interrupted("Stopped before a label.")
+
+
+def _first_labels(
+    teaching: School, atoms: Atoms, bond_A: float, should_stop: Callable[[], bool]
+) -> Potential:
+    rng, made = np.random.default_rng(abs(int(1e6 * atoms.positions.sum()))), teaching.own_labels()
+    shares = islice(cycle(_RATTLES), math.ceil(_FIRST_FORCES / (3 * len(atoms))))
+    for number, share in enumerate(shares):
+        (rattled := atoms.copy()).rattle(share * bond_A, rng=rng)
+        if number >= made:  # the others were labelled before a stop
+            _require_going(should_stop)
+            teaching.label(rattled, school.FIRST)
+    return teaching.refit()
 
 
 def _learn(teaching: School, frame: Graded, reason: str, by: Potential) -> Potential:
@@ -222,6 +227,6 @@ def _check(teaching: School, segment: Segment, by: Potential, settings: Settings
     segment.series[-1]["gap_eV"] = homo_lumo_gap(levels.levels_eV, levels.electrons)
     segment.series[-1] |= {key: label.info[key.removeprefix("dft_")] for key in _DIFFERENCES}
     segment.levels.append(levels._replace(step=end.step))
-    found, limits = segment.series[-1], settings.model_dump(include=set(TOLERANCES.values()))
-    if any(abs(found[DIFFERENCES[name]]) > limits[key] for name, key in TOLERANCES.items()):
+    found = {name: segment.series[-1][key] for name, key in DIFFERENCES.items()}
+    if not within_tolerance(shares_of_tolerance(found, dict(settings))):
         teaching.refit()

@@ -57,6 +57,11 @@ class School:
         """Of one core, on all labels but the checks."""
         return sum(map(_budgeted_seconds, _label_files(self._folder.resolve())))
 
+    def own_labels(self) -> int:
+        """How many this rung has made."""
+        rungs = (str(_label(path).info["rung"]) for path in _label_files(self._folder))
+        return sum(rung == self._origin["rung"] for rung in rungs)
+
     def label(
         self, atoms: Atoms, reason: str, by: Potential | None = None, **info: Any
     ) -> tuple[Atoms, Levels | None]:

@@ -59,6 +59,8 @@ def _ladders(
     for position, block in enumerate(blocks):
         where, exploring = f"{field}.{position}", isinstance(block, ExploreBlock)
         name = block.name or f"{'explore' if exploring else 'ladder'}{position + 1}"
+        if exploring and block.search:
+            raise InputError(f"{where}.search: exploring judges nothing. Remove this key.")
         ladder = _ladder(file, where, name, block, ladders, timestep_fs, structure.density_g_cm3)
         if isinstance(block, ExploreBlock):
             atoms = _exploring_atoms(block, ladders, structure, where)
@@ -77,8 +79,6 @@ def _ladders(
 def _exploring_atoms(
     block: ExploreBlock, earlier: dict[str, LadderSpec], structure: StructureSpec, where: str
 ) -> int | None:
-    if block.search:
-        raise InputError(f"{where}.search: exploring judges nothing. Remove this key.")
     if block.atoms and (block.after or structure.content):
         raise InputError(f"{where}.atoms: only a builder's first ladder can choose. Remove it.")
     if block.rewind and block.after:

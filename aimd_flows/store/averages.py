@@ -1,7 +1,8 @@
 """A rung's thermodynamic averages, from its series. docs/results.md defines each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from math import hypot
+from typing import Any
 
 import numpy as np
 from ase.units import GPa
@@ -59,6 +60,15 @@ def dft_differences(series: Series) -> dict[str, Average]:
             error = float(values.std(ddof=1) / np.sqrt(values.size)) if values.size > 1 else None
             found[name] = average(values)._replace(error=error)
     return found
+
+
+def shares_of_tolerance(differences: Mapping[str, float], engine: Mapping[str, Any]) -> list[float]:
+    """A surrogate's differences from DFT, with their signs. Beyond ±1 is too far."""
+    return [differences[name] / engine[key] for name, key in TOLERANCES.items()]
+
+
+def within_tolerance(shares: Iterable[float]) -> bool:
+    return all(abs(share) <= 1 for share in shares)
 
 
 def until(series: Series, last_step: int) -> Series:

@@ -14,13 +14,14 @@ from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS, Rung
 from aimd_flows.store.averages import (
-    DIFFERENCES,
     TOLERANCES,
     Series,
     dft_differences,
     production_averages,
+    shares_of_tolerance,
     short_of_target,
     until,
+    within_tolerance,
 )
 from aimd_flows.store.changes import averaged_stretch, change_warning
 from aimd_flows.store.documents import Store, rung_id
@@ -94,14 +95,15 @@ def _judge_surrogate(
         return
     found = dft_differences(series)
     summary["averages"] |= {name: average._asdict() for name, average in found.items()}
-    limits = [engine[key] for key in TOLERANCES.values()]
     if not found:
         summary["agrees_with_dft"] = False if final else None
         summary["warnings"].append("DFT has checked none of the surrogate's frames here.")
         return
-    force, pressure = (abs(found[name].mean) for name in DIFFERENCES)
-    summary["agrees_with_dft"] = force <= limits[0] and pressure <= limits[1]
+    means = {name: average.mean for name, average in found.items()}
+    summary["agrees_with_dft"] = within_tolerance(shares_of_tolerance(means, engine))
     if not summary["agrees_with_dft"]:
+        force, pressure = (abs(means[name]) for name in TOLERANCES)
+        limits = [engine[key] for key in TOLERANCES.values()]
         summary["warnings"].append(
             f"The surrogate is too far from DFT: {force:.3f} eV/Å and {pressure:.2f} GPa, where "
             f"{limits[0]:g} and {limits[1]:g} are allowed."

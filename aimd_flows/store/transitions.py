@@ -9,7 +9,7 @@ from aimd_flows.ladder.diagram import phase_diagram
 from aimd_flows.ladder.judging import verdict_records
 from aimd_flows.ladder.sweeps import Line
 from aimd_flows.ladder.tree import lines_of
-from aimd_flows.store.averages import TOLERANCES
+from aimd_flows.store.averages import TOLERANCES, shares_of_tolerance
 from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.rows import ROW_FIELDS, rung_row
@@ -91,7 +91,7 @@ def _off_dft(rung: Document, spec: Document) -> tuple[float, ...]:
     if not TOLERANCES.keys() <= averages.keys():
         return ()
     engine = [*spec["earlier"], spec][rung["plan"]["revision"]]["engine"]
-    return tuple(averages[name]["mean"] / engine[key] for name, key in TOLERANCES.items())
+    return tuple(shares_of_tolerance({name: averages[name]["mean"] for name in TOLERANCES}, engine))
 
 
 def _some_lines(store: Store, campaign: Document) -> list[Line]:

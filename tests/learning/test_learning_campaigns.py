@@ -1,7 +1,9 @@
 """Active learning under FireWorks, with real DFT on very few atoms."""
 
 import json
+import os
 import shutil
+import signal
 
 import ase.io
 import numpy as np
@@ -15,6 +17,7 @@ from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.rungs import plan_rungs
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
+FIRST_LABELS = 63  # of 4 atoms, for 750 force components
 FROM_NOTHING = """\
 name: pupil
 structure: {builder: p4-liquid, atoms: 4, density: 0.9 g/cm3}
@@ -37,8 +40,14 @@ ladders: [{name: up, temperature: 1500 K, pressure: [1 GPa, 2 GPa]}]
 
 
 @pytest.fixture(scope="module")
-def pupil(shared_program):
-    return shared_program.json("run", shared_program.write(FROM_NOTHING))
+def pupil(shared_program, wait_until):
+    """It is stopped once, amid its first labels."""
+    labels = shared_program.home / "campaigns" / "pupil" / "learning" / "labels"
+    process = shared_program.start("run", path := shared_program.write(FROM_NOTHING))
+    wait_until(lambda: len(list(labels.glob("*.extxyz"))) > 2)
+    os.killpg(process.pid, signal.SIGINT)
+    assert process.wait(60) == 130 and len(list(labels.glob("*.extxyz"))) < FIRST_LABELS
+    return shared_program.json("run", path)
 
 
 def test_a_campaign_learns_from_nothing_and_dft_checks_it(shared_program, pupil):
@@ -65,7 +74,7 @@ def test_a_campaign_learns_from_nothing_and_dft_checks_it(shared_program, pupil)
     assert force < 0.3 * dft.get_forces().std()
 
     tally = shared_program.json("labels", "pupil")
-    assert tally["steps"] == 100
+    assert (tally["steps"], tally["labels_by_reason"]["first"]) == (100, FIRST_LABELS)
     assert (tally["labels_by_reason"]["uncertain"], tally["labels_by_reason"]["check"]) == (2, 2)
     total = sum(row["frames"] * row["force_difference_eV_per_A"] for row in tally["checks"])
     assert total / 2 == pytest.approx(measured["dft_force_difference_eV_per_A"])
@@ -181,6 +190,7 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
             "learn.explore=[{name: a, temperature: 1 K}, {after: a, rewind: true}]",
             "learn.explore.1.rewind",
         ),
+        ("learn.explore=[{temperature: 1 K, search: true}]", "exploring judges nothing"),
         ("learn.budget=3", "learn.budget"),
         ("learn.explore=[{name: up, temperature: 1 K}]", "Rename one"),
         ("engine={name: lammps, pair_style: zero 4, pair_coeff: '* *'}", "it is the teacher"),
