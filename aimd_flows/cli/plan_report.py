@@ -27,7 +27,7 @@ def plan_record(plan: Plan) -> dict[str, Any]:
             | {"planned_steps": rung.steps, "estimated_time_s": plan.seconds(rung)}
             for rung in plan.rungs
         ],
-        "spec": plan.spec.model_dump(),
+        "spec": plan.spec.with_files_digested(),
     }
 
 

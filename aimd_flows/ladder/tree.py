@@ -132,9 +132,10 @@ def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
         forces = [row["dft_force_difference_eV_per_A"] for row in checked]
         pressures = np.array([row["dft_pressure_difference_GPa"] for row in checked])
         error = float(pressures.std(ddof=1) / np.sqrt(len(checked))) if len(checked) > 1 else None
+        span = " to ".join(dict.fromkeys(f"{x:.2f}" for x in (min(forces), max(forces))))
         notes.append(
             f"A surrogate ran {ladder}, and only its gaps are DFT's. Rung by rung its "
-            f"forces differ from DFT's by {min(forces):.2f} to {max(forces):.2f} eV/Å, and its "
+            f"forces differ from DFT's by {span} eV/Å, and its "
             f"pressure by {with_error(float(pressures.mean()), error)} GPa on average."
         )
     if beyond := [row["rung"] for row in checked if not row["agrees_with_dft"]]:

@@ -187,11 +187,15 @@ class CampaignSpec(Record):
         return differences(stored.comparable(), self.comparable())
 
     def comparable(self) -> dict[str, Any]:
-        settings = self.model_dump(
-            exclude={"description": True, "earlier": True, "structure": {"file"}}
-        )
+        settings = self.with_files_digested()
+        del settings["description"], settings["earlier"], settings["structure"]["file"]
         if content := settings["structure"].pop("content"):
             settings["structure"]["file"] = f"content {_digest(json.dumps(content))}"
+        return settings
+
+    def with_files_digested(self) -> dict[str, Any]:
+        """As a dictionary, without the megabytes of a potential."""
+        settings = self.model_dump()
         for engine in (settings["engine"], (settings["prepare"] or {}).get("engine", {})):
             for name, text in engine.get("files", {}).items():
                 engine["files"][name] = f"content {_digest(text)}"
