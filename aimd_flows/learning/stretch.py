@@ -19,6 +19,7 @@ from aimd_flows.spec.rungs import Conditions
 
 GRADED_STEPS, _ROW_STEPS, _BOND_STEPS = 25, 5, 10
 _WORTH_LABELLING = 30.0  # times the trusted grade; a wilder frame is traced back
+_OVERHEATED_SIGMAS = 8.0
 _BONDS = "bonds"
 
 
@@ -43,15 +44,24 @@ class Stretch:
             grader = Grader(self.potential, trusted)
             try:
                 if rewinding:
-                    return self._until_whole(steps, most_steps, every, grader), grader.frames
-                segment = self._advance(min(steps, most_steps), every, grader, self.should_stop)
-                return segment, grader.frames
+                    segment = self._until_whole(steps, most_steps, every, grader)
+                else:
+                    segment = self._advance(min(steps, most_steps), every, grader, self.should_stop)
+                if every == 1 or not self._overheated(segment):
+                    return segment, grader.frames
             except LeftTrustedRegion as left:
                 if left.frame.grade < wildest:
                     raise
             except RunError:
                 pass  # it blew up
         raise LeftTrustedRegion(grader.frames[-1] if grader.frames else Graded(self.start.atoms))
+
+    def _overheated(self, segment: Segment) -> bool:
+        """Heat is the trace of a hole that atoms fell into and left between two graded frames."""
+        atoms = self.start.atoms
+        usual_K = max(self.conditions.temperature_K, atoms.get_temperature())
+        most_K = usual_K * (1 + _OVERHEATED_SIGMAS * math.sqrt(2 / (3 * len(atoms))))
+        return any(row["temperature_K"] > most_K for row in segment.series)
 
     def _until_whole(self, steps: int, most_steps: int, every: int, grader: Grader) -> Segment:
         """It ends among whole molecules, so that the next stretch has somewhere to go back to."""

@@ -11,10 +11,16 @@ import pytest
 from ase import units
 
 from aimd_flows import PySCFCalculator, Results
+from aimd_flows.engines.ase_dynamics import draw_velocities
+from aimd_flows.engines.protocol import Checkpoint, Resources
 from aimd_flows.engines.pyscf import attempts
 from aimd_flows.errors import InputError
+from aimd_flows.learning.grading import LeftTrustedRegion
+from aimd_flows.learning.settings import Settings
+from aimd_flows.learning.stretch import Stretch
 from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.rungs import plan_rungs
+from aimd_flows.structures import p4_liquid
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 FIRST_LABELS = 63  # of 4 atoms, for 750 force components
@@ -228,3 +234,20 @@ def test_ready_labels_are_dft_of_the_teacher_that_they_name(name, monkeypatch):
     kelvin = told["electronic_temperature_K"]
     again.calc = PySCFCalculator(**settings, electronic_temperature_K=kelvin)
     assert again.get_forces() == pytest.approx(label.get_forces(), abs=0.002)
+
+
+def test_a_collision_between_two_graded_frames_is_found_by_its_heat(load):
+    spec = load("learn.trusted_grade=3", "structure.atoms=16", text=TAUGHT)
+    settings = Settings.model_validate(spec.engine)
+    conditions = plan_rungs(spec)[0].stages(spec.dynamics)[-1][1]
+    atoms = p4_liquid(16, 1.2, "fcc", rng := np.random.default_rng(0))
+    draw_velocities(atoms, 1500, rng)
+
+    def run():
+        given = settings.first_potential(), settings, Resources(1, 2.0), Checkpoint(atoms.copy())
+        return Stretch(*given, conditions, lambda row: None, lambda: False).run(50, 50, False)
+
+    assert len(run()[1]) == 1
+    atoms.set_distance(0, 1, 1.4)
+    with pytest.raises(LeftTrustedRegion):
+        run()
