@@ -13,7 +13,7 @@ from aimd_flows.structures import scaled_to_density
 FRAMES = Path(__file__).parents[1] / "tests" / "data" / "dft"
 # element: frame, functional, temperature, densities, cutoffs (the last is the reference)
 CASES = {
-    "P": ("p16-cubic", "blyp", 1500, (1.1, 1.56, 2.3), (40, 60, 80, 100, 150, 200, 500)),
+    "P": ("p16-cubic", "blyp", 1500, (1.1, 1.56, 2.3), (40, 50, 60, 80, 100, 150, 200, 500)),
     "C": ("c16-liquid", "bp86", 6000, (1.73, 2.8, 3.99), (100, 150, 200, 250, 300, 400, 1000)),
 }
 

@@ -74,9 +74,9 @@ def check_functional(
     engine: EngineOption = None, as_json: JsonOption = False, home: HomeOption = None
 ) -> None:
     """Compare an isolated P4 with published values."""
-    from aimd_flows.flows import functional
+    from aimd_flows.flows import functional_check
     from aimd_flows.views import formats
     from aimd_flows.views.analysis import functional_text
 
-    found = functional.check_functional(engine_block(engine) or {})
+    found = functional_check.check_functional(engine_block(engine) or {})
     print(formats.as_json(found) if as_json else functional_text(found))

@@ -84,7 +84,7 @@ def work(
         str | None, typer.Option(metavar="TIME", help="Hand rungs back before this, as in 24h.")
     ] = None,
     batch: Annotated[
-        bool, typer.Option("--batch", help="Undo no stop, and leave when idle for a minute.")
+        bool, typer.Option("--batch", help="Leave stopped campaigns, and end after a minute idle.")
     ] = False,
     as_json: JsonOption = False,
     home: HomeOption = None,

@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 def export(
     request: Request,
     curve: Annotated[
-        str | None, typer.Option(metavar="NAME", help="As CSV. `analyze` lists the names.")
+        str | None, typer.Option(metavar="NAME", help="Write it as CSV. `analyze` lists the names.")
     ] = None,
-    trajectory: Annotated[bool, typer.Option("--trajectory", help="As extended XYZ.")] = False,
+    trajectory: Annotated[
+        bool, typer.Option("--trajectory", help="Write the frames as extended XYZ.")
+    ] = False,
     archive: Annotated[
         bool, typer.Option("--archive", help="A whole --campaign, as a ZIP file for `import`.")
     ] = False,

@@ -7,8 +7,8 @@ from fireworks import LaunchPad
 
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.flows.plan import make_plan
-from aimd_flows.flows.prolonging import prolonged
 from aimd_flows.flows.submit import require_unchanged
+from aimd_flows.flows.target_errors import prolonged
 from aimd_flows.flows.workflow import add_workflow, align
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung

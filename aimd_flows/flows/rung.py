@@ -20,9 +20,9 @@ from aimd_flows.flows import machine
 from aimd_flows.flows.outcomes import patiently, recording_the_outcome
 from aimd_flows.flows.plan import require_memory
 from aimd_flows.flows.preparing import prepared_atoms
-from aimd_flows.flows.prolonging import prolonged
 from aimd_flows.flows.reporter import Reporter
 from aimd_flows.flows.start import draw_first_velocities
+from aimd_flows.flows.target_errors import prolonged
 from aimd_flows.spec.rungs import REPLICA, Rung
 from aimd_flows.store.claims import Claim, claiming
 from aimd_flows.store.concluding import conclude, counts

@@ -12,7 +12,7 @@ from aimd_flows.ladder.states import State, least_change, shared
 from aimd_flows.ladder.sweeps import Sweep
 from aimd_flows.ladder.words import MOLECULAR, amount, listed
 from aimd_flows.spec.campaign import LadderSpec
-from aimd_flows.spec.rungs import BACK, BISECT, CLIMB, CONFIRM, PROLONG, REPLICA
+from aimd_flows.spec.rungs import BACK, BISECT, CLIMB, PROLONG, REPEAT, REPLICA
 from aimd_flows.spec.units import tidy
 
 
@@ -102,7 +102,7 @@ class _Search:
                 self._file((yield from self._rung(BISECT, value, self.old[-1:], why)))
                 if not (self.jump.suspect or self.jump.changes_molecules):
                     return None
-            if (yield from self._confirm()):
+            if (yield from self._replicate()):
                 break
             if not self.old:
                 return f"Even {self._at(self.new[0])} transforms in time. Start further back."
@@ -123,7 +123,7 @@ class _Search:
             why = f"Given time, {self._at(last)} transformed too"
         return False
 
-    def _confirm(self) -> Generator[Move, State, bool]:
+    def _replicate(self) -> Generator[Move, State, bool]:
         """False if a replica transforms too early, so that the bracket must move."""
         self.replicas = []
         for number in range(1, self.rules.replicas + 1):
@@ -133,7 +133,7 @@ class _Search:
             if self._file(start):
                 return False
             why = f"Replica {number} held at {self._at(low)}: take it to {self._at(high)}."
-            end = yield from self._rung(CONFIRM, high.at(self.axis), [start], why)
+            end = yield from self._rung(REPEAT, high.at(self.axis), [start], why)
             self.replicas.append(jump.share(end) > 0.5)
             if not self.replicas[-1]:
                 self.set_aside.append(end.name)

@@ -13,7 +13,7 @@ from aimd_flows.spec.campaign import CampaignSpec, DynamicsSpec, LadderSpec, Rec
 SHORTEST_PRODUCTION_PS = 1.0
 # Why a search runs a rung. A replica starts with new velocities.
 CLIMB, PROLONG, BISECT = "climb", "prolong", "bisect"
-REPLICA, CONFIRM, BACK = "replica", "confirm", "back"
+REPLICA, REPEAT, BACK = "replica", "repeat", "back"
 CHANGED_SETTINGS = "Its settings differ from those with which the campaign began:"
 Key = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._+-]*$")]  # it names a folder
 

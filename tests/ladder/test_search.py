@@ -69,7 +69,7 @@ def test_the_order_of_a_search(load):
         *[("climb", 0, None), ("climb", 1.5, "rung 1"), ("climb", 3, "rung 2")],
         *[("climb", 4.5, "rung 3"), ("prolong", 3, "rung 3"), ("bisect", 3.7, "rung 5")],
         *[("bisect", 4.1, "rung 6"), ("bisect", 3.9, "rung 6"), ("bisect", 4.0, "rung 8")],
-        *[("replica", 3.9, "rung 8"), ("confirm", 4.0, "rung 10")],
+        *[("replica", 3.9, "rung 8"), ("repeat", 4.0, "rung 10")],
         *[("back", 3, "rung 9"), ("back", 1.5, "rung 12")],
     ]
     assert "has reverted by 1.5 GPa" in end.reason
