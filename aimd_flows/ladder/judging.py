@@ -123,7 +123,7 @@ def _doubt_the_rungs(verdict: Verdict, awaited: Sequence[str]) -> None:
         verdict.next_run = "Give each rung several ps of production."
     elif doubted := [state.name for state in decisive if state.doubted]:
         why = f"The surrogate is too far from DFT in {', '.join(doubted)}."
-        better = "The same from a closer one"
+        better = "The same numbers from a surrogate closer to DFT"
         verdict.next_run = "Explore there with more labels, or use `aimd-flows confirm`."
     else:
         return
