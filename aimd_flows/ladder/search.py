@@ -140,14 +140,15 @@ class _Search:
         return True
 
     def _walk_back(self) -> Generator[Move, State, str]:
+        """Says only where it ended: the verdict, which merges repeats, judges hysteresis."""
         jump, last = self.jump, self.new[0]
         edge = self.way.place(last)
         for value in reversed([x for x in self.values if self.way.direction * x < edge]):
             why = f"The new phase stands at {self._at(last)}: walk back, to look for hysteresis."
             last = yield from self._rung(BACK, value, [last], why)
             if not persists(jump, last):
-                return f"It has reverted by {self._at(last)}."
-        return f"It does not revert as far back as {self._at(last)}."
+                return f"The way back ended at {self._at(last)}, which looked like the old phase."
+        return f"The way back ended at {self._at(last)}, where the ladder begins."
 
     def _trace_loop(self) -> Generator[Move, State, str | None]:
         """Halve the steps beside a loop's top and bottom."""

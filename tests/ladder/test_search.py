@@ -52,7 +52,7 @@ def test_the_search_brackets_in_half_the_rungs_of_a_uniform_ladder(load):
     for seed, limit in enumerate(np.arange(3.55, 12, 0.2)):
         end, moves = explore(ladder, liquid(lambda move, x=limit: move.value > x, seed=seed))
         assert f"between {limit - 0.05:g} GPa and {limit + 0.05:g} GPa" in end.reason
-        assert "does not revert as far back as 0 GPa" in end.reason
+        assert "ended at 0 GPa, where the ladder begins" in end.reason
         assert end.replicas == [True]
         # Against one that only climbs, and stops at the first rung that transforms.
         shares.append(len(moves) / (limit / 0.1 + 1.5))
@@ -72,7 +72,7 @@ def test_the_order_of_a_search(load):
         *[("replica", 3.9, "rung 8"), ("repeat", 4.0, "rung 10")],
         *[("back", 3, "rung 9"), ("back", 1.5, "rung 12")],
     ]
-    assert "has reverted by 1.5 GPa" in end.reason
+    assert "ended at 1.5 GPa, which looked like the old phase" in end.reason
 
 
 @pytest.mark.parametrize("role", ["prolong", "replica"])
