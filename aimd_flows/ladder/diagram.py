@@ -16,6 +16,7 @@ from aimd_flows.ladder.verdict import (
     COEXISTENCE,
     CROSSOVER,
     FIRST_ORDER,
+    INCONCLUSIVE,
     NONE,
     SOLIDIFICATION,
     STABILITY_LIMIT,
@@ -45,6 +46,7 @@ def phase_diagram(judged: Sequence[Line]) -> Record:
         "equations_of_state": [record for line in by_line for record in _equations_of_state(line)],
         "transition_lines": lines,
         "critical_point": ends[0] if len(ends) == 1 else None,
+        "inconclusive": [v.record() for v in verdicts if v.verdict == INCONCLUSIVE],
     }
 
 

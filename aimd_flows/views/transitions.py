@@ -28,11 +28,9 @@ def _verdict(found: Record) -> list[str]:
 
 
 def verdict_parts(found: Record) -> VerdictParts:
-    ((axis, covered),) = found["covered"].items()
-    held = "pressure_GPa" if found["ensemble"] == "npt" else "density_g_cm3"
-    held = held if axis == "temperature_K" else "temperature_K"
+    (axis,) = found["covered"]
     tags = [*found["ladders"], found["ensemble"].upper(), *filter(None, [found["theory"]])]
-    title = f"{found[held]:g} {_UNITS[held]}, {_span(axis, covered)} ({', '.join(tags)})"
+    title = f"{_line_run(found)} ({', '.join(tags)})"
     places = []
     if found["coexistence"]:
         pressure = with_error(found["pressure_GPa"], found["pressure_error_GPa"])
@@ -45,6 +43,13 @@ def verdict_parts(found: Record) -> VerdictParts:
         places.append(f"within {_span(axis, found['bracket'][axis])}")
     sides = [f"{side}: {_side(found[side])}" for side in ("before", "after") if found[side]]
     return VerdictParts(title, ", ".join(places), sides)
+
+
+def _line_run(found: Record) -> str:
+    ((axis, covered),) = found["covered"].items()
+    held = "pressure_GPa" if found["ensemble"] == "npt" else "density_g_cm3"
+    held = held if axis == "temperature_K" else "temperature_K"
+    return f"{found[held]:g} {_UNITS[held]}, {_span(axis, covered)}"
 
 
 def _span(axis: str, ends: list[float]) -> str:
@@ -80,7 +85,16 @@ def diagram_text(found: Record) -> str:
     first = f"Equations of state{theory}: Murnaghan fits, each about its own density\n{states}"
     if not found["equations_of_state"]:
         first = f"No equations of state{theory}: they need isotherms."
-    return "\n\n".join([first, *(lines or ["No transition line: see `transitions`."])])
+    parts = [first, *(lines or ["No transition line: see `transitions`."])]
+    if left_out := list(map(_left_out, found["inconclusive"])):
+        parts.append("\n  ".join(["Inconclusive, and so on no line:", *left_out]))
+    return "\n\n".join(parts)
+
+
+def _left_out(found: Record) -> str:
+    brackets = (found["bracket"] or {}).items()
+    change = "".join(f" Perhaps a change within {_span(axis, ends)}." for axis, ends in brackets)
+    return f"{_line_run(found)}:{change} {found['evidence'][0]}"
 
 
 def _equation_of_state(phase: Record) -> list[Any]:

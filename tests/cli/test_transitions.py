@@ -35,6 +35,22 @@ def test_the_published_phosphorus_densities(program, bare):
     assert "critical point: " in program("phase-diagram", "--table", table).stdout
 
 
+def test_a_phase_diagram_lists_the_jumps_that_it_leaves_out(program):
+    rows = [
+        f"{T},{P},{1 + 0.03 * P + 0.5 * (limit < P):.2f},npt,0.005,{ps}"
+        for T, limit, ps in ((1500, 6, 4), (2000, 3, 0.2))
+        for P in range(1, 10)
+    ]
+    table = program.write(
+        "\n".join([f"{HEADER},density_error_g_cm3,production_ps", *rows]), "p.csv"
+    )
+    diagram = program.json("phase-diagram", "--table", table)
+    assert [point["temperature_K"] for point in diagram["transition_lines"][0]["points"]] == [1500]
+    assert [x["bracket"] for x in diagram["inconclusive"]] == [{"pressure_GPa": [3, 4]}]
+    left_out = "2000 K, 1 to 9 GPa: Perhaps a change within 3 to 4 GPa. The rungs are too short"
+    assert left_out in program("phase-diagram", "--table", table).stdout
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
