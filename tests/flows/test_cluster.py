@@ -12,8 +12,8 @@ from pymongo import MongoClient
 from aimd_flows.errors import InputError
 from aimd_flows.flows.batch import Job, Queue
 from aimd_flows.store.connection import connect
-from aimd_flows.store.embedded import find_mongod
 from aimd_flows.store.home import Home
+from aimd_flows.store.mongod import find_mongod
 
 
 @pytest.fixture

@@ -9,9 +9,10 @@ import pytest
 
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.store.connection import connect
-from aimd_flows.store.embedded import EmbeddedServer, find_mongod
+from aimd_flows.store.embedded import EmbeddedServer
 from aimd_flows.store.home import Home, write_json
 from aimd_flows.store.keeper import keep
+from aimd_flows.store.mongod import find_mongod, packaged_mongod
 
 
 def test_commands_share_one_private_server_that_keeps_its_data(program):
@@ -48,6 +49,28 @@ def test_the_server_stops_when_idle_and_only_then(program, wait_until):
     client.close()
     keeper.join(timeout=60)
     assert not (keeper.is_alive() or server.is_running())
+
+
+@pytest.mark.skipif(not (shutil.which("mongod") and packaged_mongod()), reason="needs two servers")
+def test_a_home_keeps_the_packaged_server_when_another_comes_onto_the_path(tmp_path, monkeypatch):
+    def program_serving(home):
+        database = connect(home).database
+        database.notes.insert_one({})
+        found = psutil.Process(database.command("serverStatus")["pid"]).cmdline()[0]
+        notes = database.notes.count_documents({})
+        database.client.close()
+        EmbeddedServer(home).stop()
+        return found, notes
+
+    old, new = Home(tmp_path / "old"), Home(tmp_path / "new")
+    with monkeypatch.context() as before:
+        before.setenv("PATH", str(tmp_path))
+        assert program_serving(old) == (str(packaged_mongod()), 1)
+    assert program_serving(old) == (str(packaged_mongod()), 2)
+    assert program_serving(new) == (shutil.which("mongod"), 1)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(InputError, match="was made by .*mongod.*database rebuild"):
+        program_serving(new)
 
 
 def test_a_server_that_cannot_run_says_how_to_get_one(tmp_path, monkeypatch):
