@@ -24,10 +24,11 @@ from aimd_flows.structures import p4_liquid
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 FIRST_LABELS = 63  # of 4 atoms, for 750 force components
+# At 30 Ry, the grid alone would put 0.6 eV/Å of noise in the labels.
 FROM_NOTHING = """\
 name: pupil
 structure: {builder: p4-liquid, atoms: 4, density: 0.9 g/cm3}
-engine: {name: pyscf, xc: lda, basis: gth-szv, cutoff: 30 Ry, scf_tolerance: 1.0e-3}
+engine: {name: pyscf, xc: lda, basis: gth-szv, cutoff: 60 Ry, scf_tolerance: 1.0e-3}
 dynamics: {timestep: 1 fs, equilibration: 0, production: 50 steps, levels_interval: 25 steps}
 learn:
   budget: 1 h
@@ -68,16 +69,16 @@ def test_a_campaign_learns_from_nothing_and_dft_checks_it(shared_program, pupil)
     # The last frame has the surrogate's results, and DFT on it anew must give the same check.
     ours, dft = frames[-1], frames[-1].copy()
     dft.calc = PySCFCalculator(
-        xc="lda", basis="gth-szv", cutoff_Ry=30, electronic_temperature_K=300
+        xc="lda", basis="gth-szv", cutoff_Ry=60, electronic_temperature_K=300
     )
     force = np.sqrt(np.mean((ours.get_forces() - dft.get_forces()) ** 2))
     pressure = (dft.get_stress() - ours.get_stress())[:3].mean() / units.GPa
-    assert series["dft_force_difference_eV_per_A"][-1] == pytest.approx(force, abs=0.005)
+    assert series["dft_force_difference_eV_per_A"][-1] == pytest.approx(force, abs=0.001)
     assert series["dft_pressure_difference_GPa"][-1] == pytest.approx(pressure, abs=0.01)
     assert series["gap_eV"][-1] == pytest.approx(
         np.diff(dft.calc.get_eigenvalues()[9:11]), abs=0.01
     )
-    assert force < 0.3 * dft.get_forces().std()
+    assert force < 0.05 * dft.get_forces().std()
 
     tally = shared_program.json("labels", "pupil")
     assert (tally["steps"], tally["labels_by_reason"]["first"]) == (100, FIRST_LABELS)
