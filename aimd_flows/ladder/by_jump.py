@@ -6,7 +6,7 @@ from aimd_flows.analysis.matter import AMORPHOUS, CRYSTAL
 from aimd_flows.ladder.hysteresis import way_back
 from aimd_flows.ladder.jumps import Jump, jumps_in
 from aimd_flows.ladder.kinds import bracket_of, kind_between
-from aimd_flows.ladder.states import QUANTITIES
+from aimd_flows.ladder.states import QUANTITIES, State
 from aimd_flows.ladder.sweeps import Sweep
 from aimd_flows.ladder.verdict import (
     BOTH_PHASES,
@@ -32,9 +32,8 @@ def jump_verdicts(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
 def two_branches(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
     """A sweep that never jumped, and that ends beside another phase which came the other way."""
     last = sweep.states[-1]
-    for other in (
-        s for back in returns for s in back.states if sweep.place(s) == sweep.place(last)
-    ):
+    beside = ((x, s) for x in returns for s in x.states if sweep.place(s) == sweep.place(last))
+    for back, other in beside:
         jump = Jump.at(sweep.of([*sweep.states, other]), len(sweep))
         wide = abs(jump.main.size.mean) >= _TWO_BRANCHES * abs(last.at(sweep.response))
         if wide and jump.stands_out(sweep.response) and jump.witnessed:
@@ -44,11 +43,26 @@ def two_branches(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
             verdict.way_back = way_back(jump, returns)
             verdict.evidence[0] = (
                 f"Two phases persist at {there}, {measured(sweep.response, jump.main.size)} "
-                "apart. Neither was seen to turn into the other, so no limit is located."
+                "apart. No jump from one to the other stands out, so no limit is located."
             )
             verdict.next_run = f"Take the first phase on from {there}."
+            if step := _likely_limit(back, other, jump):
+                low, high = (amount(sweep.axis, value) for value in bracket_of(step))
+                verdict.evidence.insert(
+                    1,
+                    f"The second may give way between {low} and {high}, where its "
+                    f"{sweep.response} steps by {measured(sweep.response, step.main.size)} "
+                    "beyond the trend.",
+                )
+                verdict.next_run = f"Run longer at {low} and {high}."
             return [verdict]
     return []
+
+
+def _likely_limit(sweep: Sweep, start: State, offset: Jump) -> Jump | None:
+    """The first step after `start` that closes over half of the offset between two branches."""
+    later = jumps_in(sweep)[sweep.states.index(start) :]
+    return next((x for x in later if x.main.size.mean / offset.main.size.mean < -0.5), None)
 
 
 def _leading(sweep: Sweep) -> list[Jump]:

@@ -157,6 +157,15 @@ def test_two_branches_locate_no_limit(isotherm, verdicts):
     (found,) = verdicts(isotherm(1.5 + 0.03 * P, P, 1) + isotherm(2 + 0.03 * P, P, -1))
     assert (found["verdict"], found["meaning"]) == ("first-order", "both phases persist")
     assert found["bracket"] is None
+    assert found["next"].startswith("Take the first phase on")
+
+
+def test_two_branches_point_to_a_step_that_is_too_noisy_to_count(isotherm, verdicts):
+    out = isotherm(JUMPING, P, 1, density_error_g_cm3=np.where(P == 6, 0.12, 0.005))
+    (found,) = verdicts(out + isotherm(1.9 + 0.03 * P, P, -1))
+    assert (found["meaning"], found["bracket"]) == ("both phases persist", None)
+    assert "may give way between 5 GPa and 6 GPa" in found["evidence"][1]
+    assert found["next"] == "Run longer at 5 GPa and 6 GPa."
 
 
 def test_the_lowest_replica_that_transforms_is_reported(isotherm, verdicts):
