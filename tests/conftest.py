@@ -4,6 +4,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 
@@ -98,6 +99,37 @@ def shared_program(tmp_path_factory):
     """One server for a module's tests, in a home too long and odd to hold its socket."""
     folder = tmp_path_factory.mktemp("shared")
     program = Program(folder / "My Data, é" / ("long" * 20), folder)
+    yield program
+    program.close()
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    """The program, on a home that version 0.1.0 left. `printed` is what that version said of it.
+
+    It holds `run`, `search` and `learning`, which are complete; `run-killed`, `search-stopped` and
+    `learning-stopped`; and `imported`. tests/data/released/freeze.py wrote it.
+    """
+    from bson import json_util
+    from pymongo import MongoClient
+
+    from aimd_flows.store.embedded import EmbeddedServer
+    from aimd_flows.store.home import Home
+
+    root = tmp_path_factory.mktemp("released").resolve()
+    with tarfile.open(Path(__file__).parent / "data" / "released" / "0.1.0.tar.xz") as archive:
+        archive.extractall(root, filter="data")
+    for path in root.rglob("*.json"):
+        path.write_text(path.read_text().replace("@ROOT@", str(root)))
+    for link in root.glob("home/campaigns/*/.writers/*/*"):  # the killed worker's last heartbeat
+        os.utime(link, (0, 0), follow_symlinks=False)
+    program = Program(root / "home", root / "user")
+    program.printed = json.loads((root / "printed.json").read_text())
+    # Not through `connect`, so that the first command meets the documents as they were.
+    with EmbeddedServer(Home(program.home)).running() as uri, MongoClient(uri) as client:
+        for path in root.glob("database/*.json"):
+            if documents := json_util.loads(path.read_text()):
+                client.aimd_flows[path.stem].insert_many(documents)
     yield program
     program.close()
 
