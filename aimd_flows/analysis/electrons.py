@@ -1,6 +1,7 @@
 """What the Kohn-Sham levels of sampled frames say: gap, DoS, localisation, metal or insulator."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from ase.units import kB
@@ -9,6 +10,7 @@ from aimd_flows.analysis.levels import DensityOfStates, Levels, density_of_state
 from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.report import MOST_POINTS, Report
 from aimd_flows.analysis.statistics import Average, average
+from aimd_flows.spec.model import model_label
 
 _LEVELS_EACH_SIDE = 4
 _INSULATING, _METALLIC = 4.0, 2.0  # gaps, in units of the larger of kT and the level spacing
@@ -28,6 +30,12 @@ def mean_dos(frames: Sequence[Levels], broadening_eV: float) -> DensityOfStates:
     return density_of_states(levels, fermi, broadening_eV, max_points=MOST_POINTS)
 
 
+def name_levels(report: Report, engine: Mapping[str, Any]) -> None:
+    """Say which DFT engine's settings gave the report's levels."""
+    report.values["levels_engine"] = f"{engine['name']}, {engine['xc']}"
+    report.values["levels_model"] = model_label(engine)
+
+
 def report_electrons(
     report: Report,
     frames: Sequence[Levels],
@@ -40,6 +48,7 @@ def report_electrons(
     electrons, kT = frames[0].electrons, kB * temperature_K
     gaps = np.array([homo_lumo_gap(frame.levels_eV, electrons) for frame in frames])
     report.values |= {"level_frames": len(frames), "electrons": electrons, "kT_eV": kT}
+    report.values["broadening_eV"] = options.broadening_eV
     gap = report.put_mean("sampled_gap", "eV", gaps)
     spacing = report.put_mean("level_spacing", "eV", [_spacing(frame) for frame in frames])
     report.put_curve("gap", **clock, gap_eV=gaps)

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
+from aimd_flows.analysis.options import DEFAULT_BROADENING_eV
 from aimd_flows.analysis.statistics import average, block_length
 from aimd_flows.errors import InputError
 
-DEFAULT_BROADENING_eV = 0.1
 _TAIL_WIDTHS = 5
 # Levels that were not computed would show this far below the highest one that was.
 _MISSING_WIDTHS = 3

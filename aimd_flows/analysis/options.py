@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV
-
+DEFAULT_BROADENING_eV = 0.1
 FIRST_MINIMUM, SMOOTH = "first-minimum", "smooth"
 
 

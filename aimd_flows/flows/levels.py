@@ -9,9 +9,11 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.analysis.levels import Levels
+from aimd_flows.engines.carrying import carried_over
 from aimd_flows.engines.registry import DFT, engine_class, name_in, resolve_block, theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.flows import machine
+from aimd_flows.spec.model import model_differences, model_label, teacher_of
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.claims import claiming
 from aimd_flows.store.evaluated import Evaluated
@@ -24,6 +26,46 @@ def resolve_engine(block: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
         raise InputError(f"--engine: {name} has no electrons. Choose pyscf or cpmd.")
     settings = resolve_block(block, atoms, Path.cwd())
     engine_class(name).installation()
+    return settings
+
+
+def engine_like(
+    run: Mapping[str, Any] | None,
+    block: Mapping[str, Any] | None,
+    atoms: Atoms,
+    say: Callable[[str], None],
+) -> dict[str, Any]:
+    """The settings for levels on a run's frames: its model, wherever `block` does not differ.
+
+    `run` is the engine that made the frames, if it is known. With no block, it computes the levels.
+    """
+    if run is None:
+        return resolve_engine(block or {}, atoms)
+    run = teacher_of(run)
+    if theory_of(run["name"]) != DFT:
+        if block is None:
+            raise InputError("--engine: this run is classical. Choose one, as in --engine pyscf.")
+        return resolve_engine(block, atoms)
+    imported = "scf_tolerance" not in run
+    if block is None and imported:
+        raise InputError("--engine: this run was imported. Choose one, as in --engine pyscf.")
+    block = dict(block or {}) | {"name": name_in(block or {}, run["name"])}
+    if block == {"name": run["name"]} and not imported:
+        engine_class(run["name"]).installation()
+        return run
+    if theory_of(block["name"]) != DFT:
+        return resolve_engine(block, atoms)  # which says why not
+    block, lost = carried_over(run, block)
+    if "xc" not in block:
+        raise InputError(
+            f"--engine: the run's functional, {run['xc']}, is not available. Choose another, as in "
+            f"--engine '{{name: {block['name']}, xc: pbe}}'."
+        )
+    settings = resolve_engine(block, atoms)
+    if model_differences(run, settings):
+        say(f"The run used {model_label(run)}. The levels use {model_label(settings)}.")
+    for sentence in lost:
+        say(sentence)
     return settings
 
 

@@ -10,9 +10,9 @@ from aimd_flows.spec.ranges import Range
 from aimd_flows.store.connection import open_store
 from aimd_flows.store.decisions import decision_row, decisions
 from aimd_flows.store.documents import Document, rung_id
-from aimd_flows.store.listing import rows, rung_query
+from aimd_flows.store.listing import rung_query
 from aimd_flows.store.progress import standings
-from aimd_flows.store.rows import analysis_row
+from aimd_flows.store.rows import ROW_FIELDS, analysis_row, rung_rows
 
 if TYPE_CHECKING:
     import numpy as np
@@ -66,7 +66,8 @@ class Results:
         self._store.note_dead_workers()
         ranges = {"temperature_K": temperature_K, "pressure_GPa": pressure_GPa}
         ranges |= {"density_g_cm3": density_g_cm3, "gap_eV": gap_eV}
-        return rows(self._store, rung_query(self._store, campaign, element, engine, state, ranges))
+        query = rung_query(self._store, campaign, element, engine, state, ranges)
+        return rung_rows(self._store, self._store.rungs(query, ROW_FIELDS))
 
     def transitions(self, campaign: str) -> list[dict[str, Any]]:
         """The verdicts on a campaign's finished rungs, as `transitions --json` prints them."""

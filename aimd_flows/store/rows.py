@@ -1,8 +1,11 @@
 """A rung's document as one flat row: what `query` prints and `Results.rungs` gives."""
 
+from collections.abc import Iterable
 from typing import Any
 
+from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import TRAJECTORY
+from aimd_flows.store.provenance import INCLUDES_TS, Model, levels_model
 
 # Each gives the keys <name>_<unit> and <name>_error_<unit>.
 QUANTITIES = {
@@ -39,6 +42,10 @@ _ANALYSED = (
     *("matter", "electronic_state"),
     *("dos_at_fermi_per_eV_per_atom", "dos_at_fermi_error_per_eV_per_atom"),
 )
+_AS_ANALYSED = (
+    "level_frames",
+    *("coordination_rule", "coordination_radius_A", "coordination_radius_error_A"),
+)
 COLUMNS = (
     *_IDENTITY,
     *_SYSTEM,
@@ -47,6 +54,9 @@ COLUMNS = (
     *_ANALYSED,
     *("too_short", "agrees_with_dft", "warnings", "analysis_warnings", "error"),
     *("wall_time_s", "seconds_per_step", "seed", "trajectory"),
+    *("model", "energy_includes_TS", "levels_model", "broadening_eV", "p4_bond_A"),
+    *_AS_ANALYSED,
+    *("coordination_by_element", "coordination_error_by_element"),
 )
 _MEANS = [(name, f"{name}_{unit}", f"{name}_error_{unit}") for name, unit in QUANTITIES.items()]
 _PLANNED = ("ladder", "index", "replica", "parent", "ensemble", "role", "seed")
@@ -54,18 +64,59 @@ _OWN = (
     *("campaign", "state", "engine", "theory", "elements", "atoms"),
     *("steps", "planned_steps", "frames", "error", "wall_time_s"),
 )
-#: All that `rung_row` reads.
+_LEVELS = ("levels_model", "levels_engine", "sampled_gap_eV", "homo_participation")
+# Importing ASE for its table would double the time that `query` takes to start.
+_ELEMENTS = """
+    H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br
+    Kr Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er
+    Tm Yb Lu Hf Ta W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md
+    No Lr Rf Db Sg Bh Hs Mt Ds Rg Cn Nh Fl Mc Lv Ts Og
+""".split()  # noqa: SIM905
+#: All that `rung_rows` reads.
 ROW_FIELDS = (
     *_OWN,
-    *(f"plan.{name}" for name in ("key", "point", "exploring_atoms", *_PLANNED)),
+    "campaign_id",
+    *(f"plan.{name}" for name in ("key", "point", "exploring_atoms", "revision", *_PLANNED)),
     *(f"summary.{name}" for name in ("production_ps", "too_short", "agrees_with_dft", "warnings")),
     *(f"summary.averages.{name}.{part}" for name in QUANTITIES for part in ("mean", "error")),
-    *(f"analysis.{name}" for name in ("warnings", *_ANALYSED)),
+    *(f"analysis.{name}" for name in ("warnings", *_ANALYSED, *_AS_ANALYSED, *_LEVELS)),
+    *("analysis.options.broadening_eV", "analysis.options.bond_A"),
+    *(f"analysis.coordination_{symbol}{part}" for symbol in _ELEMENTS for part in ("", "_error")),
 )
 _BLANK_ROW: dict[str, Any] = dict.fromkeys(COLUMNS)
 
 
-def rung_row(document: dict[str, Any]) -> dict[str, Any]:
+def rung_rows(store: Store, documents: Iterable[Document]) -> list[dict[str, Any]]:
+    """Whole rows, for one request to the database however many there are."""
+    documents = list(documents)
+    models = _models(store, {document["campaign_id"] for document in documents})
+    rows = []
+    for document in documents:
+        revisions = models.get(document["campaign_id"])
+        if not revisions:  # the campaign is being removed
+            rows.append(rung_row(document))
+            continue
+        revision = min(document["plan"].get("revision", 0), len(revisions) - 1)
+        rows.append(rung_row(document, revisions[revision]))
+    return rows
+
+
+def _models(store: Store, campaign_ids: set[str]) -> dict[str, list[Model]]:
+    """Of each campaign, by revision."""
+    campaigns = store.database.campaigns.find(
+        {"_id": {"$in": list(campaign_ids)}}, ["spec.engine", "spec.earlier.engine"]
+    )
+    return {
+        campaign["_id"]: [
+            Model.of(settings["engine"])
+            for settings in (*campaign["spec"].get("earlier", []), campaign["spec"])
+        ]
+        for campaign in campaigns
+    }
+
+
+def rung_row(document: Document, model: Model | None = None) -> dict[str, Any]:
+    """Without its `model`, the keys that name one are None. Show only rows from `rung_rows`."""
     plan, summary, steps = document["plan"], document["summary"], document["steps"]
     row, analysis = _BLANK_ROW.copy(), document.get("analysis") or {}
     for name in _OWN:
@@ -86,7 +137,32 @@ def rung_row(document: dict[str, Any]) -> dict[str, Any]:
         seconds_per_step=document["wall_time_s"] / steps if steps else None,
         trajectory=f"campaigns/{document['_id']}/{TRAJECTORY}" if document["frames"] else None,
     )
+    if analysis:
+        _add_settings(row, analysis)
+    if model:
+        row["model"], row["levels_model"] = model.label, levels_model(document, model)
+        if steps and not row["exploring"]:
+            row["warnings"] = list(dict.fromkeys(row["warnings"] + model.warnings))
+        if row["energy_eV_per_atom"] is not None:
+            row["energy_includes_TS"] = model.includes_TS or INCLUDES_TS in row["warnings"]
     return row
+
+
+def _add_settings(row: dict[str, Any], analysis: Document) -> None:
+    for name in _AS_ANALYSED:
+        row[name] = analysis.get(name)
+    options = analysis.get("options", {})
+    if row["level_frames"]:
+        row["broadening_eV"] = options.get("broadening_eV")
+    if row["p4_fraction"] is not None:
+        row["p4_bond_A"] = options.get("bond_A")
+    if row["coordination"] is None:
+        return
+    elements = row["elements"]
+    keys = ["coordination"] if len(elements) == 1 else [f"coordination_{x}" for x in elements]
+    for part in ("", "_error"):
+        values = (analysis.get(key + part) for key in keys)
+        row[f"coordination{part}_by_element"] = dict(zip(elements, values, strict=True))
 
 
 def measured_columns(averages: dict[str, Any], analysis: dict[str, Any]) -> dict[str, Any]:

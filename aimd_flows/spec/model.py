@@ -1,0 +1,168 @@
+"""Which physical model an engine's resolved settings define, and what to call it.
+
+Every key belongs to the model unless it is listed here as not doing so. A key that an engine
+gains later therefore counts until someone has decided that it is harmless.
+"""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from aimd_flows.spec.campaign import differences
+
+Engine = Mapping[str, Any]
+IONS = "the ions'"  # an electronic temperature that follows each rung's
+
+_NOT_THE_MODEL = {
+    # Convergence, and what is written out.
+    *("scf_tolerance", "empty_states", "kspace_style", "sample_interval"),
+    # How the ions, the cell and Car-Parrinello orbitals move.
+    *("cell", "chain_length", "cell_mass_ratio", "offset_kinetic_pressure"),
+    *("electron_mass_au", "electron_frequency_per_cm", "electron_target_Ha", "electron_limit"),
+    *("on_heating", "thermostat", "inexact", "constraints"),
+    # How CPMD holds its cutoff while the cell varies.
+    *("npt_cutoff_Ry", "step_height_Ry", "step_width_Ry"),
+    # When a surrogate asks its teacher.
+    *("budget_s", "trusted_grade", "label_interval_steps", "exploring", "rewind"),
+    *("force_tolerance_eV_per_A", "pressure_tolerance_GPa"),
+    "method",  # counted through the electronic temperature
+    "elements",  # of the structure
+}
+# A failed DFT rung may need these changed. Its row then names the model that it had.
+_RETRY_MAY_CHANGE = ("electronic_temperature_K", "keywords", "template", "pulay_cutoff_Ry")
+_FUNCTIONAL_ALIASES = {"bp": "bp86", "pade": "lda"}
+_PROGRAMS = {"pyscf": "PySCF", "cpmd": "CPMD", "lammps": "LAMMPS"}
+_DIGESTED = re.compile(r"(?:content |sha256:)([0-9a-f]{12})[0-9a-f]*")
+_LONGEST_PAIR_COEFF = 48
+
+
+def model_of(engine: Engine) -> dict[str, Any]:
+    """Equal for two engines if, and only if, their results may be pooled.
+
+    Empty settings are left out, so that a stored engine equals one with a newer, unused key.
+    """
+    model = {key: value for key, value in engine.items() if key not in _NOT_THE_MODEL}
+    if "teacher" in engine:
+        model["teacher"] = model_of(teacher_of(engine))
+    elif "xc" in engine:
+        model["xc"] = functional_of(engine)
+        model["electronic_temperature_K"] = electronic_temperature(engine)
+    if files := engine.get("files"):
+        model["files"] = {name: _file_digest(content) for name, content in files.items()}
+    return {key: value for key, value in model.items() if not _is_empty(value)}
+
+
+def fixed_model(engine: Engine) -> dict[str, Any]:
+    """The part of the model that no `retry` may change."""
+    model = model_of(engine)
+    if "teacher" in engine:
+        kelvin = model["teacher"]["electronic_temperature_K"]  # all labels must share it
+        teacher = fixed_model(engine["teacher"]) | {"electronic_temperature_K": kelvin}
+        return model | {"teacher": teacher}
+    return {key: value for key, value in model.items() if key not in _RETRY_MAY_CHANGE}
+
+
+def model_differences(first: Engine, second: Engine) -> list[str]:
+    """One line for each setting in which two models differ, as in "xc: was ..., now ..."."""
+    return differences(model_of(first), model_of(second))
+
+
+def teacher_of(engine: Engine) -> dict[str, Any]:
+    """A surrogate's teacher at the labels' electronic temperature. Any other engine is its own."""
+    if "teacher" not in engine:
+        return dict(engine)
+    return engine["teacher"] | {"electronic_temperature_K": engine["electronic_temperature_K"]}
+
+
+def functional_of(engine: Engine) -> str:
+    """An imported run has CPMD's own spelling."""
+    name = engine["xc"].lower()
+    return _FUNCTIONAL_ALIASES.get(name, name)
+
+
+def electronic_temperature(engine: Engine) -> float | str:
+    """Of a DFT engine, in K, or IONS. It is 0 for whole occupations."""
+    if engine.get("method", "free-energy") != "free-energy":
+        return 0.0
+    kelvin = engine.get("electronic_temperature_K")
+    return IONS if kelvin is None else float(kelvin)
+
+
+def model_label(engine: Engine) -> str:
+    """A short name that differs between any two models.
+
+    Settings that it does not spell out, such as a file's content, end it as a digest in brackets.
+    """
+    words, rest = _described(model_of(engine))
+    if not rest:
+        return words
+    return f"{words} [{_digest(json.dumps(rest, sort_keys=True))[:6]}]"
+
+
+def _described(model: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The model in words, and the settings that those leave out."""
+    rest = dict(model)
+    name = rest.pop("name")
+    if "teacher" in rest:
+        words, rest["teacher"] = _described(rest["teacher"])
+        return f"surrogate of {words}", rest
+    parts = _dft_words(rest) if "xc" in rest else _potential_words(rest)
+    return f"{_PROGRAMS.get(name, name)} {', '.join(parts)}".strip(), rest
+
+
+def _dft_words(rest: dict[str, Any]) -> list[str]:
+    """Takes out of `rest` what it spells out."""
+    parts = [rest.pop("xc").upper()]
+    if "dispersion" in rest:
+        parts[0] += f"-{rest.pop('dispersion').upper()}"
+    if "basis" in rest:
+        bases = rest.pop("basis")
+        rest.pop("pseudo", None)  # the GTH table follows the functional
+        if len(set(bases.values())) == 1:
+            parts.append(next(iter(bases.values())))
+        else:
+            parts.append(" ".join(f"{symbol}:{bases[symbol]}" for symbol in sorted(bases)))
+    if "cutoff_Ry" in rest:
+        parts.append(f"{rest.pop('cutoff_Ry'):.10g} Ry")
+    kelvin = rest.pop("electronic_temperature_K")
+    if kelvin == IONS:
+        parts.append("smearing at the ions' T")
+    else:
+        parts.append(f"smearing at {kelvin:.10g} K" if kelvin else "no smearing")
+    return parts
+
+
+def _potential_words(rest: dict[str, Any]) -> list[str]:
+    """Takes out of `rest` what it spells out."""
+    if "potential" in rest:
+        for key in ("pair_style", "pair_coeff", "charges", "tail"):  # the name implies them
+            rest.pop(key, None)
+        return [rest.pop("potential")]
+    parts = [rest.pop("pair_style")] if "pair_style" in rest else []
+    coefficients = "; ".join(rest.get("pair_coeff", ()))
+    if "files" in rest:
+        parts += [name.rpartition("/")[2] for name in rest["files"]]
+    elif 0 < len(coefficients) <= _LONGEST_PAIR_COEFF:
+        del rest["pair_coeff"]
+        parts.append(coefficients)
+    if rest.pop("tail", False):
+        parts.append("tail correction")
+    return parts
+
+
+def _is_empty(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(_is_empty(item) for item in value.values())
+    return value is None or value is False or value == []
+
+
+def _file_digest(content: str) -> str:
+    """The same whether the settings hold the file or only its digest."""
+    digested = _DIGESTED.fullmatch(content)
+    return f"content {digested[1] if digested else _digest(content)}"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:12]

@@ -1,0 +1,108 @@
+"""The model and the analysis settings behind a rung's numbers, and how rungs differ in them.
+
+These are worked out when a rung is read, so that rungs stored by any version have them.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH
+from aimd_flows.spec.model import electronic_temperature, model_label, teacher_of
+
+Row = Mapping[str, Any]
+INCLUDES_TS = "The electrons' entropy is not known, so energy and enthalpy include its −TS."
+NO_PULAY = "The pressure has no Pulay correction. At a low cutoff it can be too low by tens of GPa."
+#: Each kind of setting, and how a sentence on a difference in it begins.
+SETTINGS = {
+    "model": "The models differ",
+    "energy": "Energy and enthalpy differ in meaning",
+    "levels_model": "The DoS are of different models",
+    "broadening": "The DoS differ in their broadening",
+    "coordination": "Neighbours are counted differently",
+    "p4_bond": "The P4 fractions differ in their bond length",
+}
+_MOST_GROUPS_NAMED, _MOST_RUNGS_NAMED = 4, 2
+
+
+class Model(NamedTuple):
+    """What every rung under one engine's settings shares."""
+
+    label: str
+    levels_label: str | None  # of the levels that its own dynamics samples
+    includes_TS: bool
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, engine: Mapping[str, Any]) -> "Model":
+        teacher = teacher_of(engine)
+        levels_label = model_label(teacher) if "xc" in teacher else None
+        if "teacher" not in engine:
+            return cls(model_label(engine), levels_label, False, [])
+        # A surrogate is fitted to the free energy, to which its teacher's forces belong.
+        includes_TS = bool(electronic_temperature(teacher))
+        warnings = [INCLUDES_TS] if includes_TS else []
+        if "pulay_cutoff_Ry" in teacher and not teacher["pulay_cutoff_Ry"]:
+            warnings.append(NO_PULAY)
+        return cls(model_label(engine), levels_label, includes_TS, warnings)
+
+
+def levels_model(document: Mapping[str, Any], model: Model) -> str | None:
+    """Of a rung's analysis. One from before labels were stored names only engine and functional."""
+    analysis = document.get("analysis") or {}
+    if "levels_model" in analysis or "levels_engine" not in analysis:
+        return analysis.get("levels_model")
+    if document["theory"] == "surrogate":
+        own_gap = document["summary"]["averages"].get("gap", {}).get("mean")
+        own = own_gap is not None and abs(own_gap - analysis["sampled_gap_eV"]) < 1e-6
+    else:
+        own = "homo_participation" not in analysis  # only `analyze --levels` computes these
+    if own:
+        return model.levels_label
+    return f"{analysis['levels_engine']} (`analyze` again to name its other settings)"
+
+
+def setting_text(row: Row, kind: str) -> str | None:
+    """One of a row's SETTINGS in a few words, or None if it has no value that depends on it."""
+    if kind == "energy":
+        return {True: "E − TS", False: "E", None: None}[row["energy_includes_TS"]]
+    if kind == "broadening":
+        return None if row["broadening_eV"] is None else f"{row['broadening_eV']:g} eV"
+    if kind == "p4_bond":
+        return None if row["p4_bond_A"] is None else f"bonds under {row['p4_bond_A']:g} Å"
+    if kind == "coordination":
+        rule = row["coordination_rule"]
+        if rule == "radius":
+            return f"within {row['coordination_radius_A']:g} Å"
+        # The first minimum moves with the state point, and is still one rule.
+        words = {FIRST_MINIMUM: "within the first minimum of g(r)", SMOOTH: "the smooth count"}
+        return words.get(rule)
+    return row[kind]
+
+
+def unlike(rows: Iterable[Row], kinds: Iterable[str] = SETTINGS) -> dict[str, str]:
+    """A sentence for each kind of setting in which the rows differ. Empty if they are alike."""
+    rows, sentences = list(rows), {}
+    several_campaigns = len({row["campaign"] for row in rows}) > 1
+    for kind in kinds:
+        groups: dict[str, list[Row]] = {}
+        for row in rows:
+            if (text := setting_text(row, kind)) is not None:
+                groups.setdefault(text, []).append(row)
+        if len(groups) > 1:
+            sentences[kind] = _sentence(kind, groups, several_campaigns)
+    return sentences
+
+
+def _sentence(kind: str, groups: dict[str, list[Row]], several_campaigns: bool) -> str:
+    parts = []
+    for text, rows in list(groups.items())[:_MOST_GROUPS_NAMED]:
+        if len(rows) > _MOST_RUNGS_NAMED:
+            who = f"{len(rows)} rungs"
+        elif several_campaigns:
+            who = " and ".join(f"{row['campaign']}/{row['rung']}" for row in rows)
+        else:
+            who = " and ".join(row["rung"] for row in rows)
+        parts.append(f"{text} ({who})")
+    if len(groups) > _MOST_GROUPS_NAMED:
+        parts.append(f"and {len(groups) - _MOST_GROUPS_NAMED} more")
+    return f"{SETTINGS[kind]}: {'; '.join(parts)}."
