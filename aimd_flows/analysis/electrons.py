@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from ase.units import kB
 
+from aimd_flows.analysis.dos_grid import curve_broadening_eV
 from aimd_flows.analysis.levels import DensityOfStates, Levels, density_of_states, homo_lumo_gap
 from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.report import MOST_POINTS, Report
@@ -60,6 +61,11 @@ def report_electrons(
     dos = mean_dos(frames, width)
     columns = {"states_per_eV": dos.states_per_eV, "states_error_per_eV": dos.error}
     report.put_curve("dos", energy_eV=dos.energy_eV, **columns)
+    if (drawn := curve_broadening_eV(dos.energy_eV, width)) > width:
+        report.warnings.append(
+            f"The levels span too much for a DoS curve with a broadening of {width:g} eV, so the "
+            f"curve has {drawn:.2g} eV. The value at the Fermi level has {width:g} eV."
+        )
     if dos.energy_eV[-1] >= 0:
         near = [np.exp(-(((f.levels_eV - f.fermi_eV) / width) ** 2) / 2).sum() for f in frames]
         states = 2 * np.array(near) / (width * np.sqrt(2 * np.pi) * atoms)

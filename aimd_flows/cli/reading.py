@@ -23,6 +23,7 @@ def status(
 
     with Results(home) as results:
         rows = [] if name is None else results.rungs(name)
+        name = rows[0]["campaign"] if rows else name  # as it is stored
         campaigns = [c for c in results.campaigns() if name in (None, c["campaign"])]
     if as_json:
         print(formats.as_json(campaigns))
@@ -35,7 +36,10 @@ def status(
 
 
 def query(
-    campaign: Annotated[str | None, typer.Option(metavar="NAME", help="Only this one.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Only this campaign.")
+    ] = None,
+    campaign: Annotated[str | None, typer.Option(metavar="NAME", help="The same as NAME.")] = None,
     element: Annotated[str | None, typer.Option(metavar="SYMBOL", help="Such as P.")] = None,
     engine: Annotated[str | None, typer.Option(metavar="NAME", help="Such as pyscf.")] = None,
     state: Annotated[str | None, typer.Option(metavar="NAME", help="Such as completed.")] = None,
@@ -49,16 +53,19 @@ def query(
 ) -> None:
     """List rungs with their averages and errors.
 
-    A range includes its ends, and either may be left out (2: or :5). It tests the target of a
-    quantity that a rung holds fixed, and the measured mean of any other.
+    A range includes its ends, and either may be left out (2: or :5). '>2' and '<=5' work too. It
+    tests the target of a quantity that a rung holds fixed, and the measured mean of any other.
     """
     from aimd_flows.spec.ranges import parse_ranges
     from aimd_flows.store.results import Results
-    from aimd_flows.store.rows import COLUMNS
+    from aimd_flows.store.rows import COLUMNS, csv_rows
     from aimd_flows.views import formats, terminal
 
     if as_json and as_csv:
         raise InputError("--json and --csv: choose one.")
+    if name is not None and campaign not in (None, name):
+        raise InputError(f"--campaign: {name!r} is named already. Give one, or none for all.")
+    campaign = campaign if name is None else name
     typed = {"temperature": temperature, "pressure": pressure, "density": density, "gap": gap}
     ranges = parse_ranges(typed, prefix="--")
     with Results(home) as results:
@@ -66,11 +73,14 @@ def query(
     if as_json:
         print(formats.as_json_rows(rows))
     elif as_csv:
-        print(formats.as_csv(COLUMNS, rows), end="")
+        print(formats.as_csv(COLUMNS, csv_rows(rows)), end="")
     elif rows:
         print(terminal.results_tables(rows))
     else:
         note("No rung matches.")
+    if as_json or as_csv:  # the tables say it themselves
+        for sentence in Results.differences(rows):
+            note(f"warning: {sentence}")
 
 
 def workflows(

@@ -99,4 +99,4 @@ def evaluate_rung(
             if (step := frame.info["step"]) in wanted and not kept.has(step):
                 say(f"{rung.key}: levels of frame {wanted.index(step) + 1} of {len(wanted)}")
                 kept.add(levels_of(frame, engine, rung.point.temperature_K, kept.path / "scratch"))
-        kept.finish(wanted)
+        kept.finish(wanted, folder.last_commit().step)

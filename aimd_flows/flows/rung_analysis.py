@@ -1,19 +1,17 @@
 """Analyse stored rungs again, here or as FireWorks tasks."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
 from typing import Any
 
 from aimd_flows.analysis.options import Options
-from aimd_flows.engines.registry import DFT, engine_class, theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.flows import levels
-from aimd_flows.learning.settings import Settings
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
-from aimd_flows.store.analyses import store_analysis
-from aimd_flows.store.claims import claim_if_free
+from aimd_flows.store.analyses import analyse_rung, analysis_record, save_while_running
+from aimd_flows.store.claims import claim_if_free, claiming
 from aimd_flows.store.documents import Document, Store, rung_id
+from aimd_flows.store.evaluated import Evaluated
 from aimd_flows.store.rung_file import update_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.store.summary import store_summary
@@ -28,23 +26,24 @@ def chosen_rungs(store: Store, campaign: str, key: str | None) -> list[Document]
     return begun
 
 
-def engine_for(store: Store, document: Document, block: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The settings for a rung's levels: those asked for, or else the campaign's own."""
-    campaign = store.campaign(document["campaign"])
+def engine_for(
+    store: Store,
+    document: Document,
+    block: Mapping[str, Any] | None,
+    say: Callable[[str], None] = lambda _: None,
+) -> dict[str, Any]:
+    """The settings for a rung's levels: its own model, but for what `block` changes."""
     if document["state"] == "running":
         raise InputError(f"--levels: {document['plan']['key']} is running. Wait, or name a --rung.")
-    if block is not None:
-        return levels.resolve_engine(
-            block, RungFolder(store.folder_of(document)).checkpoint().atoms
-        )
-    own = Rung(**document["plan"]).own_spec(CampaignSpec(**campaign["spec"])).engine
-    own = Settings(**own).fixed_teacher if "teacher" in own else own
-    if "origin" in campaign and "scf_tolerance" not in own:
-        raise InputError("--engine: this run was imported. Choose one, as in --engine pyscf.")
-    if theory_of(own["name"]) != DFT:
-        raise InputError("--engine: this run is classical. Choose one, as in --engine pyscf.")
-    engine_class(own["name"]).installation()
-    return own
+    spec, _ = _planned(store, document)
+    atoms = RungFolder(store.folder_of(document)).checkpoint(with_state=False).atoms
+    return levels.engine_like(spec.engine, block, atoms, say)
+
+
+def use_own_levels(store: Store, document: Document) -> None:
+    """Later analyses of the rung leave out what `analyze --levels` has computed."""
+    with claiming(store.folder_of(document)) as claim:
+        Evaluated.set_aside(claim.path)
 
 
 def reanalyse(
@@ -55,15 +54,42 @@ def reanalyse(
     engine: dict[str, Any] | None = None,
     say: Callable[[str], None] = print,
 ) -> None:
+    """An analysis that the rung has outrun meanwhile never replaces its final one."""
     document = store.rung(identifier)
-    spec = CampaignSpec.model_validate(store.campaign(document["campaign"])["spec"])
-    rung, folder = Rung.model_validate(document["plan"]), RungFolder(store.folder_of(document))
-    spec = rung.own_spec(spec)
+    spec, rung = _planned(store, document)
+    folder = RungFolder(store.folder_of(document))
     if engine:
         levels.evaluate_rung(folder, rung, engine, level_frames, say)
-    store_analysis(store, spec, rung, folder, options)
+    steps = folder.last_commit().step
+    # No claim is held meanwhile, since a worker that came for the rung would not wait so long.
+    report = analyse_rung(spec, rung, folder, options)
+    found = analysis_record(report, options, steps)
     with claim_if_free(folder.path) as claim:
-        if claim:  # so that they outlast an extension, or the database
-            update_rung_file(claim.path, options=asdict(options))
+        if claim is None and document["state"] == "running":
+            saved = save_while_running(store, document, found, report.curves)
+        else:
+            saved = _save_at_rest(store, document, folder, found, report.curves)
+    if not saved:
+        raise InputError(f"{rung.key} has run on meanwhile, and keeps its analysis. Try again.")
     if document["state"] == "completed":  # the options may have moved a transition
         store_summary(store, spec, rung, folder, final=True)
+
+
+def _save_at_rest(
+    store: Store, before: Document, folder: RungFolder, found: Document, curves: Document
+) -> bool:
+    with claiming(folder.path) as claim:
+        after = store.rung(before["_id"])
+        moved = after.get("turn") != before.get("turn") or after["state"] != before["state"]
+        if moved or folder.last_commit().step != found["steps"]:
+            return False
+        store.save_analysis(before["_id"], found, curves)
+        # So that they outlast an extension, or the database.
+        update_rung_file(claim.path, options=found["options"])
+    return True
+
+
+def _planned(store: Store, document: Document) -> tuple[CampaignSpec, Rung]:
+    rung = Rung.model_validate(document["plan"])
+    campaign = CampaignSpec.model_validate(store.campaign(document["campaign"])["spec"])
+    return rung.own_spec(campaign), rung

@@ -2,11 +2,14 @@
 
 from dataclasses import asdict
 from itertools import takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
+from pymongo.errors import DuplicateKeyError
 
-from aimd_flows.analysis.electrons import report_electrons
+from aimd_flows.analysis.electrons import name_levels, report_electrons
 from aimd_flows.analysis.fluctuations import report_fluctuations
+from aimd_flows.analysis.levels import Levels
 from aimd_flows.analysis.liquid import analyse_frames
 from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.report import Report
@@ -15,17 +18,27 @@ from aimd_flows.analysis.trajectory import spooled
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.model import model_label, teacher_of
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.averages import Series, production_averages, until
 from aimd_flows.store.changes import averaged_stretch, change_in, change_warning
-from aimd_flows.store.documents import Store, rung_id
+from aimd_flows.store.documents import Document, Store, now, rung_id
 from aimd_flows.store.evaluated import Evaluated
+from aimd_flows.store.home import SCHEMA_VERSION
 from aimd_flows.store.rows import measured_columns
 from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 
 # These show a change as it happens, so they keep the whole production.
 _EVOLVING = ("structure_series", "gap", "dos_windows")
+
+
+class _Sampled(NamedTuple):
+    """The levels that an analysis uses."""
+
+    engine: dict[str, Any]
+    levels: list[Levels]
+    warning: str | None = None
 
 
 def store_first_analysis(store: Store, spec: CampaignSpec, rung: Rung, folder: RungFolder) -> None:
@@ -37,25 +50,32 @@ def store_first_analysis(store: Store, spec: CampaignSpec, rung: Rung, folder: R
         raise
     except Exception as error:
         report = Report(warnings=[f"The analysis failed ({type(error).__name__}: {error})."])
-    _save(store, spec, rung, folder, options, report)
-
-
-def store_analysis(
-    store: Store, spec: CampaignSpec, rung: Rung, folder: RungFolder, options: Options
-) -> None:
-    _save(store, spec, rung, folder, options, analyse_rung(spec, rung, folder, options))
-
-
-def _save(
-    store: Store,
-    spec: CampaignSpec,
-    rung: Rung,
-    folder: RungFolder,
-    options: Options,
-    report: Report,
-) -> None:
-    found = report.record() | {"options": asdict(options), "steps": folder.last_commit().step}
+    found = analysis_record(report, options, folder.last_commit().step)
     store.save_analysis(rung_id(spec.id, rung.key), found, report.curves)
+
+
+def analysis_record(report: Report, options: Options, steps: int) -> Document:
+    return report.record() | {"options": asdict(options), "steps": steps}
+
+
+def save_while_running(store: Store, rung: Document, found: Document, curves: Document) -> bool:
+    """Store an analysis of the steps so far, unless the worker has stored the final one.
+
+    `rung` is the document as it was before the analysis began.
+    """
+    turn, earlier = rung.get("turn"), rung["analysis"] or {}
+    # A worker stamps the curves with its turn, and writes them before the rung's document.
+    not_final = {"_id": rung["_id"], "turn": {"$not": {"$gte": turn}}}
+    content = {"curves": curves, "schema": SCHEMA_VERSION}
+    try:
+        store.database.analyses.update_one(not_final, {"$set": content}, upsert=True)
+    except DuplicateKeyError:
+        return False
+    unchanged = {"_id": rung["_id"], "turn": turn, "analysis.steps": earlier.get("steps")}
+    saved = store.database.rungs.update_one(
+        unchanged, {"$set": {"analysis": found, "updated": now()}}
+    )
+    return bool(saved.matched_count)
 
 
 def analyse_rung(spec: CampaignSpec, rung: Rung, folder: RungFolder, options: Options) -> Report:
@@ -65,17 +85,18 @@ def analyse_rung(spec: CampaignSpec, rung: Rung, folder: RungFolder, options: Op
         return Report(missing=["The rung has no production steps yet."])
     last_step = int(whole["step"][-1])
     rung = averaged_stretch(rung, None, last_step)
-    report, series, by_frame = _analyse(spec, rung, folder, whole, options)
+    sampled = _sampled_levels(spec, rung, folder, last_step)
+    report, series, by_frame = _analyse(spec, rung, folder, whole, sampled, options)
     change = change_in(series, by_frame, rung, atoms, spec.dynamics.timestep_fs)
     if change:
         across = {name: report.curves[name] for name in _EVOLVING if name in report.curves}
         kept = averaged_stretch(rung, change, last_step)
-        report = _analyse(spec, kept, folder, whole, options)[0]
+        report = _analyse(spec, kept, folder, whole, sampled, options)[0]
         report.warnings.insert(0, change_warning(change))
         report.curves |= across
         if change["start_step"] and change["end_step"]:
             first = rung.between(rung.discarded_steps, change["start_step"])
-            before = _analyse(spec, first, folder, whole, options)[0].values
+            before = _analyse(spec, first, folder, whole, sampled, options)[0].values
             found = production_averages(until(whole, first.steps), first, atoms)
             averages = {name: average._asdict() for name, average in found.items()}
             change["before"] = measured_columns(averages, before)
@@ -84,7 +105,12 @@ def analyse_rung(spec: CampaignSpec, rung: Rung, folder: RungFolder, options: Op
 
 
 def _analyse(
-    spec: CampaignSpec, rung: Rung, folder: RungFolder, whole: Series, options: Options
+    spec: CampaignSpec,
+    rung: Rung,
+    folder: RungFolder,
+    whole: Series,
+    sampled: _Sampled,
+    options: Options,
 ) -> tuple[Report, Series, Series]:
     """The report on a production, its series, and the series from its frames."""
     production = (whole["step"] > rung.discarded_steps) & (whole["step"] <= rung.steps)
@@ -104,7 +130,7 @@ def _analyse(
         if (times_ps := trajectory.clock.get("time_ps")) is not None:
             by_frame["step"] = 1000 * times_ps / timestep_fs
     _fluctuations(report, spec, rung, series)
-    _electrons(report, spec, rung, folder, options, float(series["temperature_K"].mean()))
+    _electrons(report, spec, rung, sampled, options, float(series["temperature_K"].mean()))
     length_ps = (series["step"][-1] - rung.discarded_steps) * timestep_fs / 1000
     report_settling(report, series | by_frame, float(length_ps))
     return report, series, by_frame
@@ -113,7 +139,9 @@ def _analyse(
 def _fluctuations(
     report: Report, spec: CampaignSpec, rung: Rung, series: dict[str, np.ndarray]
 ) -> None:
-    if rung.ensemble not in engine_class(spec.engine["name"]).exact_ensembles:
+    if reason := spec.engine.get("inexact"):  # of an imported run
+        report.missing.append(f"No compressibility or heat capacity: {reason}.")
+    elif rung.ensemble not in engine_class(spec.engine["name"]).exact_ensembles:
         report.missing.append(
             f"No compressibility or heat capacity: {spec.engine['name']}'s "
             f"{rung.ensemble.upper()} does not give that ensemble's fluctuations."
@@ -126,19 +154,40 @@ def _fluctuations(
         report_fluctuations(report, series, spec.structure.atoms, *held)
 
 
+def _sampled_levels(spec: CampaignSpec, rung: Rung, folder: RungFolder, last_step: int) -> _Sampled:
+    """Those from `analyze --levels`, unless the rung has run on since and has its own."""
+    own = _Sampled(teacher_of(spec.engine), folder.levels())
+    if not (evaluated := Evaluated.latest(folder.path)):
+        return own
+    engine, levels, covered = evaluated
+    if covered is None:  # the frames are the middles of equal stretches
+        margin = levels[0].step - rung.discarded_steps + spec.dynamics.frame_interval_steps
+        covered = levels[-1].step + margin
+    if covered >= last_step:
+        return _Sampled(engine, levels)
+    again = f"Run `analyze --levels {len(levels)}` again to cover it all."
+    if any(frame.step > rung.discarded_steps for frame in own.levels):
+        return own._replace(
+            warning=f"The rung has run on since its levels were computed with "
+            f"{model_label(engine)}, so the DoS is the run's own again. {again}"
+        )
+    share = (covered - rung.discarded_steps) / (last_step - rung.discarded_steps)
+    return _Sampled(engine, levels, f"The levels cover only {share:.0%} of the production. {again}")
+
+
 def _electrons(
     report: Report,
     spec: CampaignSpec,
     rung: Rung,
-    folder: RungFolder,
+    sampled: _Sampled,
     options: Options,
     temperature_K: float,
 ) -> None:
-    engine, levels = Evaluated.latest(folder.path) or (spec.engine, folder.levels())
-    if not (levels := [x for x in levels if rung.discarded_steps < x.step <= rung.steps]):
+    if not (levels := [x for x in sampled.levels if rung.discarded_steps < x.step <= rung.steps]):
         report.missing.append("No gap or DoS: compute them with `analyze --levels N`.")
         return
-    engine = engine.get("teacher", engine)
-    report.values["levels_engine"] = f"{engine['name']}, {engine['xc']}"
+    if sampled.warning:
+        report.warnings.append(sampled.warning)
+    name_levels(report, sampled.engine)
     clock = {"time_ps": np.array([x.step for x in levels]) * spec.dynamics.timestep_fs / 1000}
     report_electrons(report, levels, clock, spec.structure.atoms, temperature_K, options)

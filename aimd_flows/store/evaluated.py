@@ -3,13 +3,19 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from aimd_flows.analysis.levels import Levels
 from aimd_flows.store.home import read_json, write_json
 from aimd_flows.store.rung_folder import levels_from, levels_record
 
 _FOLDER, _LATEST = "evaluated", "latest.json"
+
+
+class Evaluation(NamedTuple):
+    engine: dict[str, Any]
+    levels: list[Levels]
+    last_step: int | None  # that the rung had then, if it was recorded
 
 
 class Evaluated:
@@ -19,13 +25,19 @@ class Evaluated:
         self.path = rung_folder / _FOLDER / digest
 
     @classmethod
-    def latest(cls, rung_folder: Path) -> tuple[dict[str, Any], list[Levels]] | None:
-        """The engine and the levels of the last evaluation that ran to its end."""
+    def latest(cls, rung_folder: Path) -> Evaluation | None:
+        """The last one that ran to its end."""
         if not (path := rung_folder / _FOLDER / _LATEST).exists():
             return None
         found = read_json(path)
         kept = cls(rung_folder, found["engine"])
-        return kept.engine, [levels_from(read_json(kept._file(step))) for step in found["steps"]]
+        levels = [levels_from(read_json(kept._file(step))) for step in found["steps"]]
+        return Evaluation(kept.engine, levels, found.get("last_step"))
+
+    @staticmethod
+    def set_aside(rung_folder: Path) -> None:
+        """Go back to the run's own levels. Those computed are kept, to be asked for again."""
+        (rung_folder / _FOLDER / _LATEST).unlink(missing_ok=True)
 
     def has(self, step: int) -> bool:
         return self._file(step).exists()
@@ -34,8 +46,9 @@ class Evaluated:
         self.path.mkdir(parents=True, exist_ok=True)
         write_json(self._file(levels.step), levels_record(levels))
 
-    def finish(self, steps: list[int]) -> None:
-        write_json(self.path.with_name(_LATEST), {"engine": self.engine, "steps": steps})
+    def finish(self, steps: list[int], last_step: int) -> None:
+        latest = {"engine": self.engine, "steps": steps, "last_step": last_step}
+        write_json(self.path.with_name(_LATEST), latest)
 
     def _file(self, step: int) -> Path:
         return self.path / f"{step}.json"

@@ -11,7 +11,10 @@ from aimd_flows.spec.model import electronic_temperature, model_label, teacher_o
 
 Row = Mapping[str, Any]
 INCLUDES_TS = "The electrons' entropy is not known, so energy and enthalpy include its −TS."
-NO_PULAY = "The pressure has no Pulay correction. At a low cutoff it can be too low by tens of GPa."
+_TEACHER_WITHOUT_PULAY = (
+    "The surrogate learned CPMD's stress with no Pulay correction. At a low cutoff its pressure "
+    "can be too low by tens of GPa, and its density in NPT too high."
+)
 #: Each kind of setting, and how a sentence on a difference in it begins.
 SETTINGS = {
     "model": "The models differ",
@@ -21,7 +24,15 @@ SETTINGS = {
     "coordination": "Neighbours are counted differently",
     "p4_bond": "The P4 fractions differ in their bond length",
 }
-_MOST_GROUPS_NAMED, _MOST_RUNGS_NAMED = 4, 2
+_BY_NEIGHBOURS = {
+    "coordination",
+    "rdf_by_coordination",
+    "angles",
+    "second_shell_angles",
+    "structure_series",
+}
+_MOST_GROUPS_NAMED = 4
+_MOST_RUNGS_NAMED = 2
 
 
 class Model(NamedTuple):
@@ -41,8 +52,8 @@ class Model(NamedTuple):
         # A surrogate is fitted to the free energy, to which its teacher's forces belong.
         includes_TS = bool(electronic_temperature(teacher))
         warnings = [INCLUDES_TS] if includes_TS else []
-        if "pulay_cutoff_Ry" in teacher and not teacher["pulay_cutoff_Ry"]:
-            warnings.append(NO_PULAY)
+        if teacher["name"] == "cpmd":
+            warnings.append(_TEACHER_WITHOUT_PULAY)
         return cls(model_label(engine), levels_label, includes_TS, warnings)
 
 
@@ -77,6 +88,20 @@ def setting_text(row: Row, kind: str) -> str | None:
         words = {FIRST_MINIMUM: "within the first minimum of g(r)", SMOOTH: "the smooth count"}
         return words.get(rule)
     return row[kind]
+
+
+def curve_settings(row: Row, curve: str) -> dict[str, Any]:
+    """The row's keys that say what made one of its curves."""
+    keys = ["model"]
+    if curve in ("gap", "participation", "dos", "dos_windows"):
+        keys += ["levels_model", "level_frames"]
+    if curve in ("dos", "dos_windows"):
+        keys.append("broadening_eV")
+    elif curve in _BY_NEIGHBOURS:
+        keys += ["coordination_rule", "coordination_radius_A"]
+    if row["p4_bond_A"] is not None and ("p4" in curve or curve == "structure_series"):
+        keys.append("p4_bond_A")
+    return {key: row[key] for key in keys}
 
 
 def unlike(rows: Iterable[Row], kinds: Iterable[str] = SETTINGS) -> dict[str, str]:

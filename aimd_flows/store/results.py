@@ -1,6 +1,6 @@
 """Stored results, for notebooks and for the `query` and `status` commands."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +12,8 @@ from aimd_flows.store.decisions import decision_row, decisions
 from aimd_flows.store.documents import Document, rung_id
 from aimd_flows.store.listing import rung_query
 from aimd_flows.store.progress import standings
-from aimd_flows.store.rows import ROW_FIELDS, analysis_row, rung_rows
+from aimd_flows.store.provenance import curve_settings, unlike
+from aimd_flows.store.rows import ROW_FIELDS, analysis_rows, rung_rows
 
 if TYPE_CHECKING:
     import numpy as np
@@ -69,6 +70,11 @@ class Results:
         query = rung_query(self._store, campaign, element, engine, state, ranges)
         return rung_rows(self._store, self._store.rungs(query, ROW_FIELDS))
 
+    @staticmethod
+    def differences(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+        """A sentence for each model or analysis setting in which these rows of `rungs` differ."""
+        return list(unlike(rows).values())
+
     def transitions(self, campaign: str) -> list[dict[str, Any]]:
         """The verdicts on a campaign's finished rungs, as `transitions --json` prints them."""
         from aimd_flows.store.transitions import campaign_verdicts  # brings SciPy
@@ -106,12 +112,13 @@ class Results:
         }
 
     def dos(self, campaign: str, rung: str) -> dict[str, Any]:
-        """The density of states of a completed rung's production, with the Fermi level at zero."""
-        found = self._rung(campaign, rung)
-        dos = self._store.curves(found["_id"]).get("dos")
-        if dos is None:
-            raise InputError(f"rung: {rung} has no density of states. It is {found['state']}.")
-        return {key: _array(x) if isinstance(x, list) else x for key, x in dos.items()}
+        """The density of states of a rung's latest analysis, with the Fermi level at zero.
+
+        All rungs of a campaign share one grid. `warnings` says if they differ in their settings.
+        """
+        from aimd_flows.store.dos import campaign_dos  # brings SciPy
+
+        return campaign_dos(self._store, self._rung(campaign, rung))
 
     def analysis(self, campaign: str, rung: str) -> dict[str, Any]:
         """The stored analysis of a rung's production, as `analyze --json` prints it."""
@@ -120,7 +127,7 @@ class Results:
             raise InputError(
                 f"rung: {rung} is {found['state']}, and has no analysis. Run `aimd-flows analyze`."
             )
-        return analysis_row(found)
+        return analysis_rows(self._store, [found])[0]
 
     def curve(self, campaign: str, rung: str, name: str) -> dict[str, "np.ndarray"]:
         """The columns of one of the analysis's curves, or of `series`."""
@@ -129,8 +136,17 @@ class Results:
         names = self.analysis(campaign, rung)["curves"]
         if name not in names:
             raise InputError(f"curve: {rung} has no {name!r}. {suggestion(str(name), names)}")
-        columns = self._store.analysed_curves(self._rung(campaign, rung)["_id"])[name]
+        found = self._rung(campaign, rung)
+        columns = self._store.analysed_curves(found["_id"])[name]
+        if name == "dos":
+            from aimd_flows.store.dos import whole_dos
+
+            return whole_dos(columns, found["analysis"]["options"]["broadening_eV"])
         return {key: _array(column) for key, column in columns.items()}
+
+    def curve_settings(self, campaign: str, rung: str, name: str) -> dict[str, Any]:
+        """The model and the analysis settings that made a curve, under their keys in a row."""
+        return curve_settings(rung_rows(self._store, [self._rung(campaign, rung)])[0], name)
 
     def levels(self, campaign: str, rung: str) -> list["Levels"]:
         """(step, levels_eV, fermi_eV, electrons, participation) for each sampled frame."""

@@ -173,6 +173,21 @@ def measured_columns(averages: dict[str, Any], analysis: dict[str, Any]) -> dict
     return values | {name: analysis.get(name) for name in _ANALYSED}
 
 
+def csv_rows(rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """For a spreadsheet, where the slope of a solid's vibrations would pass for its diffusion."""
+    blank = {"diffusion_cm2_s": None, "diffusion_error_cm2_s": None}
+    return [row if row["matter"] in (None, "liquid") else row | blank for row in rows]
+
+
+def analysis_rows(store: Store, documents: list[Document]) -> list[dict[str, Any]]:
+    """Whole analyses, with what made them."""
+    found = []
+    for document, row in zip(documents, rung_rows(store, documents), strict=True):
+        keys = ["model", "levels_model", "broadening_eV"] if row["level_frames"] else ["model"]
+        found.append(analysis_row(document) | {key: row[key] for key in keys})
+    return found
+
+
 def analysis_row(document: dict[str, Any]) -> dict[str, Any]:
     names = {"campaign": document["campaign"], "rung": document["plan"]["key"]}
     names["theory"] = document["theory"]

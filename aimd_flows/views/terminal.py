@@ -7,6 +7,7 @@ from aimd_flows.analysis.rounding import with_error
 from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.store.documents import Document
 from aimd_flows.store.progress import progress, steps_now
+from aimd_flows.store.provenance import unlike
 from aimd_flows.views.formats import duration, table
 from aimd_flows.views.learning import SURROGATE_NOTE
 
@@ -31,9 +32,12 @@ _BAR_WIDTH = 24
 
 
 def results_tables(rows: list[dict[str, Any]]) -> str:
-    """One table for each campaign, with its warnings and errors below it."""
+    """One table for each campaign, with its warnings and errors below it, and how the rungs differ."""
     by_campaign = groupby(rows, key=lambda row: row["campaign"])
-    return "\n\n".join(_results_table(name, list(group)) for name, group in by_campaign)
+    tables = [_results_table(name, list(group)) for name, group in by_campaign]
+    if differences := unlike(rows).values():
+        tables.append("\n".join(f"warning: {sentence}" for sentence in differences))
+    return "\n\n".join(tables)
 
 
 def _results_table(campaign: str, rows: list[dict[str, Any]]) -> str:
@@ -47,6 +51,8 @@ def _results_table(campaign: str, rows: list[dict[str, Any]]) -> str:
         cells.append([row["rung"], row["state"], steps, *means, marks])
     body = table(["rung", "state", "steps", *shown, "notes" if notes else ""], cells)
     title = f"{campaign} ({rows[0]['theory']})"
+    if models := dict.fromkeys(row["model"] for row in rows if row["model"]):
+        title += f": {' and '.join(models)}"
     below = [f"[{number}] {note}" for note, number in notes.items()]
     return "\n".join([title, body, *below, *[SURROGATE_NOTE] * surrogate])
 
@@ -78,11 +84,18 @@ def campaigns_table(campaigns: list[dict[str, Any]]) -> str:
                 campaign["rungs_too_short"],
                 campaign["rungs_failed"],
                 f"{campaign['steps']}/{campaign['planned_steps']}",
-                "-" if campaign["state"] == "completed" else duration(campaign["time_left_s"]),
+                _time_left(campaign),
             ]
             for campaign in campaigns
         ),
     )
+
+
+def _time_left(campaign: dict[str, Any]) -> str:
+    if campaign["state"] in ("completed", "failed"):
+        return "-"
+    left = duration(campaign["time_left_s"])
+    return f"more than {left}" if campaign.get("searching") else left
 
 
 def progress_lines(rungs: list[Document]) -> list[str]:
@@ -93,7 +106,7 @@ def progress_lines(rungs: list[Document]) -> list[str]:
         f"[{'#' * filled:.<{_BAR_WIDTH}}] {whole['rungs_completed']}/{whole['rungs']} rungs, "
         f"{whole['steps']}/{whole['planned_steps']} steps"
     )
-    if whole["state"] != "completed":
+    if whole["state"] not in ("completed", "failed"):
         line += f", about {duration(whole['time_left_s'])} left"
     return [line, *(_running(rung) for rung in rungs if rung["state"] == "running")]
 
