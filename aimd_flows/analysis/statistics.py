@@ -14,6 +14,8 @@ MOST_BLOCKS = 128
 FEWEST_TO_FIT = 8
 RELIABLE_SAMPLES = 32
 RELIABLE_CORRELATION_TIMES = 25
+AIMED_CORRELATION_TIMES = 2 * RELIABLE_CORRELATION_TIMES
+LEAST_GROWTH = 2.0  # as for a slight drift, which lengthens no correlation time
 DRIFT_SIGMAS = 4.0
 _MERGED = 4
 _ROUNDING = 1e-24  # a variance, in units of the series' range squared
@@ -52,6 +54,33 @@ def average(series: ArrayLike) -> Average:
     return Average(mean, spread * float(np.sqrt(variance)), effective, reliable)
 
 
+def correlation_samples(series: np.ndarray) -> float:
+    """The correlation time as `average` judges it: the samples that are worth one independent one.
+
+    A series that spans few such times understates it, and a drift passes for a long one.
+    """
+    if len(series) < FEWEST_TO_FIT or np.ptp(series) <= 1e-12 * np.abs(series).max():
+        return 1.0
+    blocks = _blocks((series - series.mean()) / np.ptp(series))
+    blocks = blocks - blocks.mean()
+    if blocks.var() < _ROUNDING:
+        return 1.0
+    modelled = len(blocks) * _variance_of_blocks(blocks) / float(blocks.var())
+    in_blocks = min(max(_first_lobe(blocks), modelled), len(blocks))
+    return max(1.0, in_blocks * block_length(len(series)))
+
+
+def growth_needed(series: ArrayLike) -> float:
+    """How many times as long a series that is not reliable must be, for its mean to become so.
+
+    It aims at twice the correlation times that `average` asks for. Their measured number scatters,
+    so a run of just the required length would fall short again half of the time.
+    """
+    values = np.asarray(series, dtype=float)
+    samples = max(RELIABLE_SAMPLES, AIMED_CORRELATION_TIMES * correlation_samples(values))
+    return max(samples / len(values), LEAST_GROWTH)
+
+
 def drifts(series: np.ndarray) -> bool:
     """Whether a trend stands out from the fluctuations. A short series shows none."""
     if len(series) < RELIABLE_SAMPLES or np.ptp(series) <= 1e-12 * np.abs(series).max():
@@ -80,10 +109,7 @@ def _variance_of_mean(deviations: np.ndarray) -> tuple[float, bool]:
     if block_variance < _ROUNDING:
         return left_over, left_over < _ROUNDING
 
-    variance = _modelled_variance(blocks)
-    if count > MOST_BLOCKS // 2:  # a weak slow motion beside a fast one shows in longer blocks
-        longer = _blocks(blocks, _MERGED)
-        variance = max(variance, _modelled_variance(longer) * len(longer) * _MERGED / count)
+    variance = _variance_of_blocks(blocks)
     correlation_times = count / _first_lobe(blocks)
     long_enough = (
         n >= RELIABLE_SAMPLES
@@ -94,6 +120,15 @@ def _variance_of_mean(deviations: np.ndarray) -> tuple[float, bool]:
     if not long_enough:  # too few swings to rely on their cancelling
         variance = max(variance, block_variance / max(correlation_times - 1, 1))
     return max(variance, left_over), bool(long_enough and not _blocks_drift(blocks))
+
+
+def _variance_of_blocks(blocks: np.ndarray) -> float:
+    """Of their mean."""
+    variance, count = _modelled_variance(blocks), len(blocks)
+    if count > MOST_BLOCKS // 2:  # a weak slow motion beside a fast one shows in longer blocks
+        longer = _blocks(blocks, _MERGED)
+        variance = max(variance, _modelled_variance(longer) * len(longer) * _MERGED / count)
+    return variance
 
 
 def _modelled_variance(blocks: np.ndarray) -> float:

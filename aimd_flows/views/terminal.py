@@ -32,7 +32,7 @@ _BAR_WIDTH = 24
 
 
 def results_tables(rows: list[dict[str, Any]]) -> str:
-    """One table for each campaign, with its warnings and errors below it, and how the rungs differ."""
+    """One table for each campaign, with its warnings and errors, and then how the rungs differ."""
     by_campaign = groupby(rows, key=lambda row: row["campaign"])
     tables = [_results_table(name, list(group)) for name, group in by_campaign]
     if differences := unlike(rows).values():
