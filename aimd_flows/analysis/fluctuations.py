@@ -41,8 +41,10 @@ def report_fluctuations(
             capacity = half / atoms / (1 - found.mean)
             error = capacity * (found.error or 0.0) / (1 - found.mean)
             report.put("heat_capacity_v", "kB_per_atom", capacity, error)
-            if not (found.reliable and average(kinetic).reliable):
-                report.unsettled.append("heat_capacity_v")
+            if not average(kinetic).reliable:
+                report.put_unsettled("heat_capacity_v", kinetic)
+            elif not found.reliable:
+                report.put_unsettled("heat_capacity_v", _squares(kinetic))
     elif ensemble == "nvt" and potential is not None:
         _put_heat_capacity(report, "heat_capacity_v", potential / kT, atoms)
     elif ensemble == "npt" and not (potential is None or volume is None or pressure_GPa is None):
@@ -57,7 +59,7 @@ def _put_heat_capacity(report: Report, name: str, energy_kT: np.ndarray, atoms: 
 
 def _put(report: Report, name: str, unit: str, squares: np.ndarray, source: np.ndarray) -> None:
     if report.put_mean(name, unit, squares).reliable and not average(source).reliable:
-        report.unsettled.append(name)  # a drift would pass for a fluctuation
+        report.put_unsettled(name, source)  # a drift would pass for a fluctuation
 
 
 def _squares(series: np.ndarray) -> np.ndarray:

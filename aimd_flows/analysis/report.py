@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aimd_flows.analysis.statistics import Average, average
+from aimd_flows.analysis.statistics import Average, average, growth_needed
 
 MOST_POINTS = 1000
 
@@ -26,6 +26,7 @@ class Report:
     missing: list[str] = field(default_factory=list)  # what was left out, and how to get it
     unsettled: list[str] = field(default_factory=list)  # means whose errors are only a guide
     effective_samples: dict[str, float] = field(default_factory=dict)
+    growth_needed: float = 1.0  # how many times as long the run must be, for all means to settle
 
     def put(self, name: str, unit: str, mean: float, error: float | None) -> None:
         mean_key, error_key = keys(name, unit)
@@ -37,8 +38,12 @@ class Report:
         self.put(name, unit, found.mean, found.error)
         self.effective_samples[name] = round(found.effective_samples, 1)
         if not found.reliable:
-            self.unsettled.append(name)
+            self.put_unsettled(name, series)
         return found
+
+    def put_unsettled(self, name: str, series: ArrayLike) -> None:
+        self.unsettled.append(name)
+        self.growth_needed = max(self.growth_needed, growth_needed(series))
 
     def put_curve(self, name: str, /, thin: Any = True, **columns: Any) -> None:
         """Long curves are thinned. A column that is None is left out, and NaN becomes None."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from aimd_flows.analysis.equilibration import equilibration_samples
+from aimd_flows.analysis.length import length_advice, rounded_up
 from aimd_flows.analysis.report import Report
 from aimd_flows.analysis.statistics import drifts
 
@@ -23,8 +24,13 @@ def transients(series: Mapping[str, np.ndarray]) -> dict[str, float]:
     return {name: equilibration_samples(x) / len(x) for name, x in _watched(series).items()}
 
 
-def report_settling(report: Report, series: Mapping[str, np.ndarray], length_ps: float) -> None:
-    """The series may differ in their sampling, but span the same time. Without times, give NaN."""
+def report_settling(
+    report: Report, series: Mapping[str, np.ndarray], length_ps: float, extend: str | None = None
+) -> None:
+    """The series may differ in their sampling, but span the same time. Without times, give NaN.
+
+    `extend` is the command that lengthens the run, if there is one.
+    """
     shares = transients(series)
     longest = max(shares.values(), default=0.0)
     report.values["equilibration_share"] = longest
@@ -40,8 +46,18 @@ def report_settling(report: Report, series: Mapping[str, np.ndarray], length_ps:
         more = len(names) - _MOST_NAMES_SHOWN
         report.warnings.append(
             "Too short or unsettled, so their errors are only a guide: "
-            f"{', '.join(names[:_MOST_NAMES_SHOWN])}{f' and {more} more' if more > 0 else ''}."
+            f"{', '.join(names[:_MOST_NAMES_SHOWN])}{f' and {more} more' if more > 0 else ''}. "
+            + _advice(report, length_ps, extend)
         )
+
+
+def _advice(report: Report, length_ps: float, extend: str | None) -> str:
+    if report.growth_needed <= 1:  # only a diffusion coefficient, of atoms that hardly move
+        return "It needs a run in which atoms move further than their spacing."
+    if not length_ps > 0:
+        return f"About {rounded_up(report.growth_needed):g} times as many frames should do."
+    report.values["needed_production_ps"] = rounded_up(report.growth_needed * length_ps)
+    return length_advice(report.values["needed_production_ps"], length_ps, extend)
 
 
 def _watched(series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

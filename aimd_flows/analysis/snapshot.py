@@ -9,6 +9,7 @@ from ase.data import covalent_radii
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from aimd_flows.analysis.coordination import Rule
 from aimd_flows.analysis.molecules import find_quartets
 from aimd_flows.analysis.neighbours import bonds_within, wrapped
 from aimd_flows.analysis.options import SMOOTH, Options
@@ -22,7 +23,7 @@ _CLUSTERS = ("lone atom", "pair", "cluster of 3", "cluster of 4", "larger cluste
 
 
 def snapshot(atoms: Atoms, analysis: Mapping[str, Any]) -> dict[str, Any]:
-    """Bonds are as long as the frame's `analysis` found, if it has one. Of a large cell, the
+    """Neighbours are counted as in the frame's `analysis`, if it has one. Of a large cell, the
     atoms nearest to the middle are kept. Each bond is listed from both ends, as a vector.
     """
     frame = Trajectory(
@@ -43,12 +44,19 @@ def snapshot(atoms: Atoms, analysis: Mapping[str, Any]) -> dict[str, Any]:
     distances = np.linalg.norm(positions - atoms.cell.array.sum(axis=0) / 2, axis=1)
     shown = np.sort(np.argsort(distances)[:MOST_ATOMS_SHOWN])
     own = np.flatnonzero(np.isin(bonds.first, shown))[:_MOST_BONDS_SHOWN]
+    rule = Rule(
+        analysis.get("coordination_rule", "radius"), analysis.get("coordination_radius_A", bond_A)
+    )
+    neighbours = bonds if rule.radius_A == bond_A else bonds_within(frame, rule.radius_A)
+    counts = np.bincount(neighbours.first, rule.weights(neighbours), len(atoms))
     return {
         "bond_A": round(bond_A, 3),
+        "coordination_rule": rule.name,
+        "coordination_radius_A": round(rule.radius_A, 3),
         "cell_A": atoms.cell.array.round(3).tolist(),
         "symbols": np.array(atoms.get_chemical_symbols())[shown].tolist(),
         "positions_A": positions[shown].round(2).tolist(),
-        "coordination": np.bincount(bonds.first, minlength=len(atoms))[shown].tolist(),
+        "coordination": np.floor(counts[shown] + 0.5).astype(int).tolist(),
         "molecule": molecule[shown].tolist(),
         "bond_atoms": np.searchsorted(shown, bonds.first[own]).tolist(),
         "bond_vectors_A": bonds.vectors[own].round(2).tolist(),

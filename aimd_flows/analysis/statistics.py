@@ -15,7 +15,8 @@ FEWEST_TO_FIT = 8
 RELIABLE_SAMPLES = 32
 RELIABLE_CORRELATION_TIMES = 25
 AIMED_CORRELATION_TIMES = 2 * RELIABLE_CORRELATION_TIMES
-LEAST_GROWTH = 2.0  # as for a slight drift, which lengthens no correlation time
+# A linear drift that ends now shows as strongly in a run nine times as long, and only then fades.
+_GROWTH_FOR_DRIFT = 9.0
 DRIFT_SIGMAS = 4.0
 _MERGED = 4
 _ROUNDING = 1e-24  # a variance, in units of the series' range squared
@@ -78,7 +79,7 @@ def growth_needed(series: ArrayLike) -> float:
     """
     values = np.asarray(series, dtype=float)
     samples = max(RELIABLE_SAMPLES, AIMED_CORRELATION_TIMES * correlation_samples(values))
-    return max(samples / len(values), LEAST_GROWTH)
+    return max(samples / len(values), _GROWTH_FOR_DRIFT if drifts(values) else 1.0)
 
 
 def drifts(series: np.ndarray) -> bool:

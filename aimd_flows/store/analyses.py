@@ -25,7 +25,7 @@ from aimd_flows.store.changes import averaged_stretch, change_in, change_warning
 from aimd_flows.store.documents import Document, Store, now, rung_id
 from aimd_flows.store.evaluated import Evaluated
 from aimd_flows.store.home import SCHEMA_VERSION
-from aimd_flows.store.rows import measured_columns
+from aimd_flows.store.rows import extend_command, measured_columns
 from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 
@@ -132,7 +132,9 @@ def _analyse(
     _fluctuations(report, spec, rung, series)
     _electrons(report, spec, rung, sampled, options, float(series["temperature_K"].mean()))
     length_ps = (series["step"][-1] - rung.discarded_steps) * timestep_fs / 1000
-    report_settling(report, series | by_frame, float(length_ps))
+    # A run that was set up elsewhere has no frame interval of ours, and cannot be extended here.
+    extend = extend_command(spec.id, rung.key) if spec.dynamics.frame_interval_steps else None
+    report_settling(report, series | by_frame, float(length_ps), extend)
     return report, series, by_frame
 
 

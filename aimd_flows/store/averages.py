@@ -21,35 +21,50 @@ TOLERANCES = {  # their keys in the surrogate's settings
 }
 
 
-def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Average]:
+def production_samples(series: Series, rung: Rung, atoms: int) -> dict[str, np.ndarray]:
+    """What each average is taken over, before any term that only a few steps sample is added."""
     in_production = series["step"] > rung.discarded_steps
     production = {name: column[in_production] for name, column in series.items()}
-    applied_GPa = production.get("applied_pressure_GPa", rung.point.pressure_GPa)
-    eV_per_GPa = GPa * production["volume_A3"] / atoms
     # The potential energy is the electrons' free energy, E - TS.
     energy = (production["potential_energy_eV"] + production["kinetic_energy_eV"]) / atoms
-    entropy_term = None
-    if np.isnan(series.get("entropy_term_eV", 0.0)).any():
-        entropy_term = _rare(series["entropy_term_eV"] / atoms, in_production)
-    else:
+    if not _entropy_is_rare(series):
         energy = energy + production.get("entropy_term_eV", 0.0) / atoms
-    pulay = _rare(series["pulay_GPa"], in_production) if "pulay_GPa" in series else None
-    if applied_GPa is not None:  # the barostat has answered the uncorrected pressure
-        pulay = None
-
-    raw_pressure = _sampled(production["pressure_GPa"])
-    enthalpy = _plus(_sampled(energy + _pressure(production, rung) * eV_per_GPa), entropy_term)
-    found = {
-        "temperature": _sampled(production["temperature_K"]),
-        "pressure": _plus(raw_pressure, pulay),
-        "density": _sampled(production["density_g_cm3"]),
-        "energy": _plus(_sampled(energy), entropy_term),
-        "enthalpy": enthalpy and _plus(enthalpy, pulay, eV_per_GPa[-1]),
-        "gap": _sampled(production.get("gap_eV", np.empty(0))),
-        "raw_pressure": raw_pressure,
-        "pulay": raw_pressure and pulay,
+    samples = {
+        "temperature": production["temperature_K"],
+        "pressure": production["pressure_GPa"],
+        "density": production["density_g_cm3"],
+        "energy": energy,
+        "enthalpy": energy + _pressure(production, rung) * (GPa * production["volume_A3"] / atoms),
+        "gap": production.get("gap_eV", np.empty(0)),
     }
-    return {name: value for name, value in found.items() if value}
+    sampled = {name: values[~np.isnan(values)] for name, values in samples.items()}
+    return {name: values for name, values in sampled.items() if values.size}
+
+
+def production_averages(series: Series, rung: Rung, atoms: int) -> dict[str, Average]:
+    in_production = series["step"] > rung.discarded_steps
+    found = {name: average(x) for name, x in production_samples(series, rung, atoms).items()}
+    if _entropy_is_rare(series):
+        entropy_term = _rare(series["entropy_term_eV"] / atoms, in_production)
+        for name in found.keys() & {"energy", "enthalpy"}:
+            found[name] = _plus(found[name], entropy_term)
+    if "pressure" not in found:
+        return found
+    found["raw_pressure"] = found["pressure"]
+    # A barostat has answered the uncorrected pressure.
+    fixed_volume = series.get("applied_pressure_GPa", rung.point.pressure_GPa) is None
+    if not (fixed_volume and "pulay_GPa" in series):
+        return found
+    if pulay := _rare(series["pulay_GPa"], in_production):
+        found["pulay"], found["pressure"] = pulay, _plus(found["pressure"], pulay)
+        if "enthalpy" in found:
+            eV_per_GPa = GPa * series["volume_A3"][-1] / atoms
+            found["enthalpy"] = _plus(found["enthalpy"], pulay, eV_per_GPa)
+    return found
+
+
+def _entropy_is_rare(series: Series) -> bool:
+    return bool(np.isnan(series.get("entropy_term_eV", 0.0)).any())
 
 
 def dft_differences(series: Series) -> dict[str, Average]:
@@ -106,8 +121,8 @@ def _rare(column: np.ndarray, in_production: np.ndarray) -> Average | None:
     return found if found and found.error is not None else _sampled(column)
 
 
-def _plus(main: Average | None, term: Average | None, factor: float = 1.0) -> Average | None:
-    if main is None or term is None:
+def _plus(main: Average, term: Average | None, factor: float = 1.0) -> Average:
+    if term is None:
         return main
     error = None
     if main.error is not None and term.error is not None:

@@ -1,8 +1,10 @@
 """A rung's document as one flat row: what `query` prints and `Results.rungs` gives."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+from aimd_flows.analysis.length import length_advice, rounded_up
+from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import TRAJECTORY
 from aimd_flows.store.provenance import INCLUDES_TS, Model, levels_model
@@ -21,6 +23,7 @@ QUANTITIES = {
     "dft_pressure_difference": "GPa",
 }
 STATES = ("waiting", "running", "interrupted", "completed", "failed")
+TOO_SHORT = "Too short"  # how each such warning begins
 
 _IDENTITY = ("campaign", "rung", "state", "ladder", "index", "replica", "parent", "ensemble")
 _SYSTEM = (
@@ -57,6 +60,7 @@ COLUMNS = (
     *("model", "energy_includes_TS", "levels_model", "broadening_eV", "p4_bond_A"),
     *_AS_ANALYSED,
     *("coordination_by_element", "coordination_error_by_element"),
+    *("needed_production_ps", "advice"),
 )
 _MEANS = [(name, f"{name}_{unit}", f"{name}_error_{unit}") for name, unit in QUANTITIES.items()]
 _PLANNED = ("ladder", "index", "replica", "parent", "ensemble", "role", "seed")
@@ -78,45 +82,85 @@ ROW_FIELDS = (
     "campaign_id",
     *(f"plan.{name}" for name in ("key", "point", "exploring_atoms", "revision", *_PLANNED)),
     *(f"summary.{name}" for name in ("production_ps", "too_short", "agrees_with_dft", "warnings")),
-    *(f"summary.averages.{name}.{part}" for name in QUANTITIES for part in ("mean", "error")),
+    "summary.needed_production_ps",
+    "summary.averages",
     *(f"analysis.{name}" for name in ("warnings", *_ANALYSED, *_AS_ANALYSED, *_LEVELS)),
     *("analysis.options.broadening_eV", "analysis.options.bond_A"),
     *(f"analysis.coordination_{symbol}{part}" for symbol in _ELEMENTS for part in ("", "_error")),
 )
+_JUDGED = ("temperature", "pressure", "density", "energy", "enthalpy")
+_AIMED_SAMPLES = 50  # as in analysis/statistics.py, which would bring SciPy
 _BLANK_ROW: dict[str, Any] = dict.fromkeys(COLUMNS)
+
+
+class _Campaign(NamedTuple):
+    models: list[Model]  # by revision
+    imported: bool
 
 
 def rung_rows(store: Store, documents: Iterable[Document]) -> list[dict[str, Any]]:
     """Whole rows, for one request to the database however many there are."""
     documents = list(documents)
-    models = _models(store, {document["campaign_id"] for document in documents})
-    rows = []
-    for document in documents:
-        revisions = models.get(document["campaign_id"])
-        if not revisions:  # the campaign is being removed
-            rows.append(rung_row(document))
-            continue
-        revision = min(document["plan"].get("revision", 0), len(revisions) - 1)
-        rows.append(rung_row(document, revisions[revision]))
+    campaigns = _campaigns(store, {document["campaign_id"] for document in documents})
+    rows = [rung_row(document) for document in documents]
+    for row, document in zip(rows, documents, strict=True):
+        if campaign := campaigns.get(document["campaign_id"]):  # or else it is being removed
+            revision = min(document["plan"].get("revision", 0), len(campaign.models) - 1)
+            _add_model(row, document, campaign.models[revision])
+            if row["too_short"] and row["production_ps"]:
+                _add_advice(row, document, campaign.imported)
     return rows
 
 
-def _models(store: Store, campaign_ids: set[str]) -> dict[str, list[Model]]:
-    """Of each campaign, by revision."""
-    campaigns = store.database.campaigns.find(
-        {"_id": {"$in": list(campaign_ids)}}, ["spec.engine", "spec.earlier.engine"]
-    )
-    return {
-        campaign["_id"]: [
-            Model.of(settings["engine"])
-            for settings in (*campaign["spec"].get("earlier", []), campaign["spec"])
-        ]
-        for campaign in campaigns
-    }
+def _campaigns(store: Store, identifiers: set[str]) -> dict[str, _Campaign]:
+    fields = ["spec.engine", "spec.earlier.engine", "origin"]
+    found = {}
+    for campaign in store.database.campaigns.find({"_id": {"$in": list(identifiers)}}, fields):
+        revisions = [*campaign["spec"].get("earlier", []), campaign["spec"]]
+        models = [Model.of(settings["engine"]) for settings in revisions]
+        found[campaign["_id"]] = _Campaign(models, "origin" in campaign)
+    return found
 
 
-def rung_row(document: Document, model: Model | None = None) -> dict[str, Any]:
-    """Without its `model`, the keys that name one are None. Show only rows from `rung_rows`."""
+def _add_model(row: dict[str, Any], document: Document, model: Model) -> None:
+    row["model"], row["levels_model"] = model.label, levels_model(document, model)
+    if model.warnings and row["steps"] and not row["exploring"]:
+        row["warnings"] = row["warnings"] + model.warnings
+    if row["energy_eV_per_atom"] is not None:
+        row["energy_includes_TS"] = model.includes_TS or INCLUDES_TS in row["warnings"]
+
+
+def _add_advice(row: dict[str, Any], document: Document, imported: bool) -> None:
+    """Say in the warning of a rung that is too short how long would do."""
+    summary, extend = document["summary"], None
+    row["needed_production_ps"] = summary.get("needed_production_ps") or _needed_ps(summary)
+    if row["state"] == "completed" and not imported:
+        extend = extend_command(document["campaign_id"], row["rung"])
+    row["advice"] = length_advice(row["needed_production_ps"], row["production_ps"], extend)
+    row["warnings"] = [
+        f"{warning} {row['advice']}" if warning.startswith(TOO_SHORT) else warning
+        for warning in row["warnings"]
+    ]
+
+
+def _needed_ps(summary: Document) -> float:
+    """For a summary that was stored without it, from the effective samples of its averages."""
+    growth = [
+        max(2.0, _AIMED_SAMPLES / found["effective_samples"])
+        for name, found in summary["averages"].items()
+        if name in _JUDGED and not found.get("reliable", True)
+    ]
+    needed_ps = max(growth, default=1.0) * summary["production_ps"]
+    return rounded_up(max(needed_ps, SHORTEST_PRODUCTION_PS))
+
+
+def extend_command(campaign_id: str, key: str) -> str:
+    """Neither a campaign's id nor a rung's key holds anything that a shell would read."""
+    return f"aimd-flows extend {campaign_id} --rung {key}"
+
+
+def rung_row(document: Document) -> dict[str, Any]:
+    """Without the models and the advice, which need its campaign. Show rows from `rung_rows`."""
     plan, summary, steps = document["plan"], document["summary"], document["steps"]
     row, analysis = _BLANK_ROW.copy(), document.get("analysis") or {}
     for name in _OWN:
@@ -139,12 +183,6 @@ def rung_row(document: Document, model: Model | None = None) -> dict[str, Any]:
     )
     if analysis:
         _add_settings(row, analysis)
-    if model:
-        row["model"], row["levels_model"] = model.label, levels_model(document, model)
-        if steps and not row["exploring"]:
-            row["warnings"] = list(dict.fromkeys(row["warnings"] + model.warnings))
-        if row["energy_eV_per_atom"] is not None:
-            row["energy_includes_TS"] = model.includes_TS or INCLUDES_TS in row["warnings"]
     return row
 
 

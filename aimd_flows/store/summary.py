@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from aimd_flows.analysis.electrons import mean_dos
-from aimd_flows.analysis.levels import DEFAULT_BROADENING_eV, Levels
+from aimd_flows.analysis.length import rounded_up
+from aimd_flows.analysis.levels import Levels
+from aimd_flows.analysis.options import DEFAULT_BROADENING_eV
 from aimd_flows.analysis.report import MOST_POINTS
 from aimd_flows.analysis.snapshot import snapshot
-from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average
+from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average, growth_needed
 from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS, Rung
@@ -18,6 +20,7 @@ from aimd_flows.store.averages import (
     Series,
     dft_differences,
     production_averages,
+    production_samples,
     shares_of_tolerance,
     short_of_target,
     until,
@@ -25,10 +28,13 @@ from aimd_flows.store.averages import (
 )
 from aimd_flows.store.changes import averaged_stretch, change_warning
 from aimd_flows.store.documents import Store, rung_id
-from aimd_flows.store.rows import QUANTITIES
+from aimd_flows.store.provenance import INCLUDES_TS
+from aimd_flows.store.rows import QUANTITIES, TOO_SHORT
 from aimd_flows.store.rung_folder import RungFolder
 
 _OFF_TARGET = {"temperature": 10.0, "pressure": 1.0}  # the least miss that matters, in K and GPa
+# Of the ions' kinetic energy. Blöchl and Parrinello's target is about 0.1 for carbon.
+_FICTITIOUS_SHARE = 0.2
 
 
 def store_summary(
@@ -73,15 +79,21 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
     warnings = []
     if production_ps < SHORTEST_PRODUCTION_PS:
         warnings.append(
-            f"Too short for physics: {production_ps:g} ps of production, under "
+            f"{TOO_SHORT} for physics: {production_ps:g} ps of production, under "
             f"{SHORTEST_PRODUCTION_PS:g} ps. The errors may be far too small."
         )
     elif unsettled:
-        warnings.append(f"Too short to settle, or still drifting: {', '.join(unsettled)}.")
+        warnings.append(f"{TOO_SHORT} to settle, or still drifting: {', '.join(unsettled)}.")
+    needed_ps = None
+    if warnings:
+        samples = production_samples(series, rung, atoms)
+        growth = max((growth_needed(samples[name]) for name in unsettled), default=1.0)
+        needed_ps = rounded_up(max(growth * production_ps, SHORTEST_PRODUCTION_PS))
     return {
         "averages": {name: found._asdict() for name, found in averages.items()},
         "production_ps": production_ps,
         "too_short": bool(warnings),
+        "needed_production_ps": needed_ps,
         "warnings": warnings + list(_caveats(series, rung, averages)),
     }
 
@@ -91,7 +103,7 @@ def _judge_surrogate(
 ) -> None:
     if engine["exploring"]:
         summary["warnings"] = ["It only gathers labels, and its potential changes as it goes."]
-        summary["too_short"] = False
+        summary["too_short"], summary["needed_production_ps"] = False, None
         return
     found = dft_differences(series)
     summary["averages"] |= {name: average._asdict() for name, average in found.items()}
@@ -122,9 +134,22 @@ def _caveats(series: Series, rung: Rung, averages: Mapping[str, Average]) -> Ite
         yield f"The SCF needed safer settings in {retried} of {len(series['step'])} steps."
     plane_waves = "pulay_GPa" in series and rung.point.pressure_GPa is None
     if plane_waves and "pressure" in averages and "pulay" not in averages:
-        yield "The pressure has no Pulay correction, and may be too low by several GPa."
+        yield (
+            "The pressure has no Pulay correction. At a low cutoff it can be too low by tens of "
+            "GPa (43 GPa for liquid carbon at 35 Ry)."
+        )
+    in_production = series["step"] > rung.discarded_steps
+    if "fictitious_kinetic_eV" in series and in_production.any():
+        orbitals = series["fictitious_kinetic_eV"][in_production].mean()
+        ions = series["kinetic_energy_eV"][in_production].mean()
+        if orbitals > _FICTITIOUS_SHARE * ions:
+            yield (
+                f"The orbitals' fictitious kinetic energy is {orbitals:.2g} eV against the ions' "
+                f"{ions:.2g} eV, so the forces are not those of the ground state. Use a lower "
+                "electron target or mass, or Born-Oppenheimer dynamics."
+            )
     if "energy" in averages and np.isnan(series.get("entropy_term_eV", 0.0)).all():
-        yield "The electrons' entropy is not known, so energy and enthalpy include its −TS."
+        yield INCLUDES_TS
 
 
 def _misses(name: str, rung: Rung, found: Average | None) -> bool:

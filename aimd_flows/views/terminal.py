@@ -43,18 +43,37 @@ def results_tables(rows: list[dict[str, Any]]) -> str:
 def _results_table(campaign: str, rows: list[dict[str, Any]]) -> str:
     notes: dict[str, int] = {}
     surrogate = rows[0]["theory"] == SURROGATE
+    short = [row for row in rows if row["advice"]]
     cells, shown = [], _MEANS | _CHECKS if surrogate else _MEANS
     for row in rows:
-        marks = "".join(f"[{notes.setdefault(remark, len(notes) + 1)}]" for remark in remarks(row))
+        # The advice differs from rung to rung, so it has a column, and they can share a note.
+        shared = (remark.removesuffix(f" {row['advice']}") for remark in remarks(row))
+        marks = "".join(f"[{notes.setdefault(remark, len(notes) + 1)}]" for remark in shared)
         means = [with_error(row[f"{n}_{u}"], row[f"{n}_error_{u}"]) for n, u in shown.values()]
         steps = f"{row['steps']}/{row['planned_steps']}"
+        if short:
+            means.append(f"{row['needed_production_ps']:g}" if row["advice"] else "-")
         cells.append([row["rung"], row["state"], steps, *means, marks])
-    body = table(["rung", "state", "steps", *shown, "notes" if notes else ""], cells)
+    header = ["rung", "state", "steps", *shown, *(["needs (ps)"] if short else [])]
+    body = table([*header, "notes" if notes else ""], cells)
     title = f"{campaign} ({rows[0]['theory']})"
     if models := dict.fromkeys(row["model"] for row in rows if row["model"]):
         title += f": {' and '.join(models)}"
     below = [f"[{number}] {note}" for note, number in notes.items()]
-    return "\n".join([title, body, *below, *[SURROGATE_NOTE] * surrogate])
+    if short:
+        below.append(_length_note(short))
+    if surrogate:
+        below.append(SURROGATE_NOTE)
+    return "\n".join([title, body, *below])
+
+
+def _length_note(short: list[dict[str, Any]]) -> str:
+    """The advice for a typical rung: one that holds a transition asks for far more."""
+    typical = sorted(short, key=lambda row: row["needed_production_ps"])[len(short) // 2]
+    note = f"For {typical['rung']}: {typical['advice']}"
+    if len(short) > 1 and "--rung" in note:
+        note += " Without --rung, that lengthens every rung."
+    return note
 
 
 def remarks(row: dict[str, Any]) -> list[str]:
