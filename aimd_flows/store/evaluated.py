@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 from aimd_flows.analysis.levels import Levels
 from aimd_flows.store.home import read_json, write_json
+from aimd_flows.store.provenance import LATEST_EVALUATION
 from aimd_flows.store.rung_folder import levels_from, levels_record
-
-_FOLDER, _LATEST = "evaluated", "latest.json"
 
 
 class Evaluation(NamedTuple):
@@ -22,12 +21,13 @@ class Evaluated:
     def __init__(self, rung_folder: Path, engine: dict[str, Any]) -> None:
         self.engine = engine
         digest = hashlib.sha256(json.dumps(engine, sort_keys=True).encode()).hexdigest()[:12]
-        self.path = rung_folder / _FOLDER / digest
+        self._latest = rung_folder / LATEST_EVALUATION
+        self.path = self._latest.with_name(digest)
 
     @classmethod
     def latest(cls, rung_folder: Path) -> Evaluation | None:
         """The last one that ran to its end."""
-        if not (path := rung_folder / _FOLDER / _LATEST).exists():
+        if not (path := rung_folder / LATEST_EVALUATION).exists():
             return None
         found = read_json(path)
         kept = cls(rung_folder, found["engine"])
@@ -37,7 +37,7 @@ class Evaluated:
     @staticmethod
     def set_aside(rung_folder: Path) -> None:
         """Go back to the run's own levels. Those computed are kept, to be asked for again."""
-        (rung_folder / _FOLDER / _LATEST).unlink(missing_ok=True)
+        (rung_folder / LATEST_EVALUATION).unlink(missing_ok=True)
 
     def has(self, step: int) -> bool:
         return self._file(step).exists()
@@ -48,7 +48,7 @@ class Evaluated:
 
     def finish(self, steps: list[int], last_step: int) -> None:
         latest = {"engine": self.engine, "steps": steps, "last_step": last_step}
-        write_json(self.path.with_name(_LATEST), latest)
+        write_json(self._latest, latest)
 
     def _file(self, step: int) -> Path:
         return self.path / f"{step}.json"

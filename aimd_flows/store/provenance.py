@@ -4,12 +4,16 @@ These are worked out when a rung is read, so that rungs stored by any version ha
 """
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.model import electronic_temperature, model_label, teacher_of
+from aimd_flows.store.home import Home, read_json
 
 Row = Mapping[str, Any]
+LATEST_EVALUATION = "evaluated/latest.json"  # in a rung's folder
 INCLUDES_TS = "The electrons' entropy is not known, so energy and enthalpy include its −TS."
 _TEACHER_WITHOUT_PULAY = (
     "The surrogate learned CPMD's stress with no Pulay correction. At a low cutoff its pressure "
@@ -40,36 +44,41 @@ class Model(NamedTuple):
 
     label: str
     levels_label: str | None  # of the levels that its own dynamics samples
+    levels_engine: str | None  # likewise, only the name and the functional
     includes_TS: bool
     warnings: list[str]
 
     @classmethod
     def of(cls, engine: Mapping[str, Any]) -> "Model":
         teacher = teacher_of(engine)
-        levels_label = model_label(teacher) if "xc" in teacher else None
+        if "xc" not in teacher:
+            return cls(model_label(engine), None, None, False, [])
+        names = model_label(engine), model_label(teacher), f"{teacher['name']}, {teacher['xc']}"
         if "teacher" not in engine:
-            return cls(model_label(engine), levels_label, False, [])
+            return cls(*names, False, [])
         # A surrogate is fitted to the free energy, to which its teacher's forces belong.
         includes_TS = bool(electronic_temperature(teacher))
         warnings = [INCLUDES_TS] if includes_TS else []
         if teacher["name"] == "cpmd":
             warnings.append(_TEACHER_WITHOUT_PULAY)
-        return cls(model_label(engine), levels_label, includes_TS, warnings)
+        return cls(*names, includes_TS, warnings)
 
 
-def levels_model(document: Mapping[str, Any], model: Model) -> str | None:
-    """Of a rung's analysis. One from before labels were stored names only engine and functional."""
+def levels_model(document: Mapping[str, Any], model: Model, home: Home | None) -> str | None:
+    """Of a rung's analysis. An older one stored only the engine's name and the functional.
+
+    Its folder then tells whether `analyze --levels` has been run, and with what settings.
+    """
     analysis = document.get("analysis") or {}
     if "levels_model" in analysis or "levels_engine" not in analysis:
         return analysis.get("levels_model")
-    if document["theory"] == "surrogate":
-        own_gap = document["summary"]["averages"].get("gap", {}).get("mean")
-        own = own_gap is not None and abs(own_gap - analysis["sampled_gap_eV"]) < 1e-6
-    else:
-        own = "homo_participation" not in analysis  # only `analyze --levels` computes these
-    if own:
+    if home is not None:
+        with suppress(OSError, InputError, RunError):
+            latest = read_json(home.rung_path(document["_id"]) / LATEST_EVALUATION)
+            return model_label(latest["engine"])
+    if analysis["levels_engine"] == model.levels_engine:
         return model.levels_label
-    return f"{analysis['levels_engine']} (`analyze` again to name its other settings)"
+    return f"{analysis['levels_engine']}, other settings unknown"
 
 
 def setting_text(row: Row, kind: str) -> str | None:

@@ -1,12 +1,13 @@
 """A rung's document as one flat row: what `query` prints and `Results.rungs` gives."""
 
+import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from aimd_flows.analysis.length import length_advice, rounded_up
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS
 from aimd_flows.store.documents import Document, Store
-from aimd_flows.store.home import TRAJECTORY
+from aimd_flows.store.home import TRAJECTORY, Home
 from aimd_flows.store.provenance import INCLUDES_TS, Model, levels_model
 
 # Each gives the keys <name>_<unit> and <name>_error_<unit>.
@@ -68,7 +69,7 @@ _OWN = (
     *("campaign", "state", "engine", "theory", "elements", "atoms"),
     *("steps", "planned_steps", "frames", "error", "wall_time_s"),
 )
-_LEVELS = ("levels_model", "levels_engine", "sampled_gap_eV", "homo_participation")
+_LEVELS = ("levels_model", "levels_engine")
 # Importing ASE for its table would double the time that `query` takes to start.
 _ELEMENTS = """
     H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br
@@ -96,6 +97,7 @@ _BLANK_ROW: dict[str, Any] = dict.fromkeys(COLUMNS)
 class _Campaign(NamedTuple):
     models: list[Model]  # by revision
     imported: bool
+    home: Home | None  # if its files can be reached
 
 
 def rung_rows(store: Store, documents: Iterable[Document]) -> list[dict[str, Any]]:
@@ -105,25 +107,27 @@ def rung_rows(store: Store, documents: Iterable[Document]) -> list[dict[str, Any
     rows = [rung_row(document) for document in documents]
     for row, document in zip(rows, documents, strict=True):
         if campaign := campaigns.get(document["campaign_id"]):  # or else it is being removed
-            revision = min(document["plan"].get("revision", 0), len(campaign.models) - 1)
-            _add_model(row, document, campaign.models[revision])
+            _add_model(row, document, campaign)
             if row["too_short"] and row["production_ps"]:
                 _add_advice(row, document, campaign.imported)
     return rows
 
 
 def _campaigns(store: Store, identifiers: set[str]) -> dict[str, _Campaign]:
-    fields = ["spec.engine", "spec.earlier.engine", "origin"]
+    fields = ["spec.engine", "spec.earlier.engine", "origin", "home"]
     found = {}
     for campaign in store.database.campaigns.find({"_id": {"$in": list(identifiers)}}, fields):
         revisions = [*campaign["spec"].get("earlier", []), campaign["spec"]]
         models = [Model.of(settings["engine"]) for settings in revisions]
-        found[campaign["_id"]] = _Campaign(models, "origin" in campaign)
+        homes = store.home, Home.locate(campaign.get("home", store.home.path))
+        home = next((x for x in homes if os.path.exists(x.campaign_file(campaign["_id"]))), None)
+        found[campaign["_id"]] = _Campaign(models, "origin" in campaign, home)
     return found
 
 
-def _add_model(row: dict[str, Any], document: Document, model: Model) -> None:
-    row["model"], row["levels_model"] = model.label, levels_model(document, model)
+def _add_model(row: dict[str, Any], document: Document, campaign: _Campaign) -> None:
+    model = campaign.models[min(document["plan"].get("revision", 0), len(campaign.models) - 1)]
+    row["model"], row["levels_model"] = model.label, levels_model(document, model, campaign.home)
     if model.warnings and row["steps"] and not row["exploring"]:
         row["warnings"] = row["warnings"] + model.warnings
     if row["energy_eV_per_atom"] is not None:

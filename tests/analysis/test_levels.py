@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from aimd_flows.analysis.dos_grid import common_grid, curve_broadening_eV, on_grid
 from aimd_flows.analysis.levels import density_of_states, homo_lumo_gap
 from aimd_flows.errors import InputError
 
@@ -76,3 +77,23 @@ def test_repeating_frames_does_not_shrink_the_error():
 def test_dos_refuses_bad_input(levels, fermi, width, message):
     with pytest.raises(InputError, match=message):
         density_of_states(levels, fermi, width)
+
+
+@pytest.mark.parametrize(("deepest", "width"), [(-12, 0.1), (-26, 0.1), (-27.1, 0.4), (-60, 0.1)])
+def test_curves_of_any_span_move_onto_one_grid_unchanged(deepest, width):
+    levels = np.append(np.random.default_rng(2).uniform(deepest, 9, 40), [deepest, 30])
+    own = density_of_states([levels], [0.0], width)
+    grid = common_grid(own.energy_eV[0], own.energy_eV[-1], width)
+    moved = on_grid({"energy_eV": own.energy_eV, "states": own.states_per_eV}, grid)
+    exact = 2 * norm.pdf(grid[:, None], levels, width).sum(axis=1)
+    assert moved["states"] == pytest.approx(exact, abs=3e-3 * exact.max())
+    bottom = -40 if deepest > -40 else -80
+    assert grid == pytest.approx(bottom + 0.025 * np.arange(len(grid)))
+
+
+def test_a_curve_too_wide_for_its_broadening_knows_the_one_that_it_has():
+    dos = density_of_states([[-300.0, -5.0, 30.0]], [0.0], 0.1)
+    near = np.abs(dos.energy_eV + 5) < 4
+    spread = np.average((dos.energy_eV[near] + 5) ** 2, weights=dos.states_per_eV[near]) ** 0.5
+    assert curve_broadening_eV(dos.energy_eV, 0.1) == pytest.approx(spread, rel=0.02)
+    assert spread > 0.3

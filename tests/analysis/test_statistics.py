@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve, lfilter
 
-from aimd_flows.analysis.statistics import average
+from aimd_flows.analysis.statistics import average, correlation_samples, growth_needed
 from aimd_flows.errors import InputError
 
 TRIALS = 300
@@ -117,3 +117,35 @@ def test_units_and_offsets_do_not_matter(scale, offset):
 def test_unusable_series_are_refused(series):
     with pytest.raises(InputError, match="finite numbers"):
         average(series)
+
+
+@pytest.mark.parametrize(
+    ("polynomial", "length", "correlation_time"),
+    [(decaying(0.9), 200, 19), (decaying(0.9), 380, 19), (decaying(0.97), 700, 65.7)],
+)
+def test_the_advised_length_follows_the_known_correlation_time_and_suffices(
+    polynomial, length, correlation_time
+):
+    """For x' = a x + noise, (1 + a) / (1 - a) samples are worth one independent one."""
+    series = lfilter([1], polynomial, np.random.default_rng(3).normal(size=(40, 36_000)))[:, 1000:]
+    short = [one for one in series if not average(one[:length]).reliable]
+    advised = [round(length * growth_needed(one[:length])) for one in short]
+    assert 50 * correlation_time < np.median(advised) < 100 * correlation_time
+    then = [average(one[:n]).reliable for one, n in zip(short, advised, strict=True)]
+    assert len(then) > 30
+    assert np.mean(then) > 0.75
+
+
+def test_the_correlation_time_of_a_long_series_is_the_exact_one():
+    series = lfilter([1], decaying(0.9), np.random.default_rng(4).normal(size=(40, 2000)))
+    assert np.median([correlation_samples(one) for one in series]) == pytest.approx(19, rel=0.4)
+
+
+@pytest.mark.parametrize(
+    "drift", [lambda t: 3 * np.exp(-t / 200), lambda t: 10 * np.minimum(t / 2000, 1)]
+)
+def test_the_advised_length_outgrows_a_drift_that_has_ended(drift):
+    series = np.random.default_rng(5).normal(size=100_000) + drift(np.arange(100_000))
+    assert not average(series[:2000]).reliable
+    assert not average(series[:4000]).reliable  # so that "twice as long" would be bad advice
+    assert average(series[: round(2000 * growth_needed(series[:2000]))]).reliable

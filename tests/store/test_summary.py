@@ -46,6 +46,7 @@ def test_short_or_drifting_runs_are_flagged(load):
     summary = summarise(settled, rung, 4, 1.0)
     assert summary["too_short"]
     assert summary["warnings"] == ["Too short to settle, or still drifting: density."]
+    assert summary["needed_production_ps"] >= 9 * 4
 
 
 @pytest.mark.parametrize("steps", [1, 1000, 1001, 123_457])
