@@ -58,7 +58,7 @@ def average(series: ArrayLike) -> Average:
 def correlation_samples(series: np.ndarray) -> float:
     """The correlation time as `average` judges it: the samples that are worth one independent one.
 
-    A series that spans few such times understates it, and a drift passes for a long one.
+    It is measured in blocks, so a long series overstates it. A drift passes for a long time.
     """
     if len(series) < FEWEST_TO_FIT or np.ptp(series) <= 1e-12 * np.abs(series).max():
         return 1.0

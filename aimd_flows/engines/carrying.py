@@ -76,12 +76,12 @@ def _smearing(run: Mapping[str, Any], block: Mapping[str, Any], carried: Carried
         if not kelvin or str(block.get("method", "free-energy")).lower() != "free-energy":
             return
     if kelvin != IONS:
-        carried.block["electronic_temperature"] = f"{kelvin:.10g} K"
+        carried.block["electronic_temperature"] = f"{kelvin:.15g} K"
 
 
 def _gaussians(run: Mapping[str, Any], block: Mapping[str, Any], carried: Carried) -> None:
     carried.block["basis"] = dict(run["basis"])
-    carried.block["cutoff"] = f"{run['cutoff_Ry']:.10g} Ry"
+    carried.block["cutoff"] = f"{run['cutoff_Ry']:.15g} Ry"
     carried.block["scf_tolerance"] = repr(run["scf_tolerance"])
 
 
@@ -98,9 +98,9 @@ def _plane_waves(run: Mapping[str, Any], block: Mapping[str, Any], carried: Carr
     usable = bool(chosen) and (same_xc or all(x["file"] == "gth" for x in chosen.values()))
     if usable and "pseudopotentials" not in block:
         carried.block["pseudopotentials"] = chosen
-        carried.block["cutoff"] = f"{run['cutoff_Ry']:.10g} Ry"
+        carried.block["cutoff"] = f"{run['cutoff_Ry']:.15g} Ry"
         if run.get("pulay_cutoff_Ry") and "cutoff" not in block:
-            carried.block["pulay_cutoff"] = f"{run['pulay_cutoff_Ry']:.10g} Ry"
+            carried.block["pulay_cutoff"] = f"{run['pulay_cutoff_Ry']:.15g} Ry"
     elif not {"pseudopotentials", "cutoff"} <= block.keys():
         carried.lost.append(
             f"The run's pseudopotentials are not used, so neither is its cutoff of "

@@ -43,7 +43,7 @@ _TARGETS = ("temperature_K", "pressure_GPa", "density_g_cm3")
 _ANALYSED = (
     *("p4_fraction", "p4_fraction_error", "coordination", "coordination_error"),
     *("diffusion_cm2_s", "diffusion_error_cm2_s", "crystallinity", "crystallinity_error"),
-    *("matter", "electronic_state"),
+    *("matter", "lattice", "electronic_state"),
     *("dos_at_fermi_per_eV_per_atom", "dos_at_fermi_error_per_eV_per_atom"),
 )
 _AS_ANALYSED = (

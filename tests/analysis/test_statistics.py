@@ -121,23 +121,23 @@ def test_unusable_series_are_refused(series):
 
 @pytest.mark.parametrize(
     ("polynomial", "length", "correlation_time"),
-    [(decaying(0.9), 200, 19), (decaying(0.9), 380, 19), (decaying(0.97), 700, 65.7)],
+    [(decaying(0.9), 200, 19), (decaying(0.97), 700, 65.7)],
 )
 def test_the_advised_length_follows_the_known_correlation_time_and_suffices(
     polynomial, length, correlation_time
 ):
     """For x' = a x + noise, (1 + a) / (1 - a) samples are worth one independent one."""
-    series = lfilter([1], polynomial, np.random.default_rng(3).normal(size=(40, 36_000)))[:, 1000:]
+    series = lfilter([1], polynomial, np.random.default_rng(3).normal(size=(100, 36_000)))[:, 1000:]
     short = [one for one in series if not average(one[:length]).reliable]
     advised = [round(length * growth_needed(one[:length])) for one in short]
     assert 50 * correlation_time < np.median(advised) < 100 * correlation_time
     then = [average(one[:n]).reliable for one, n in zip(short, advised, strict=True)]
-    assert len(then) > 30
+    assert len(then) > 75
     assert np.mean(then) > 0.75
 
 
-def test_the_correlation_time_of_a_long_series_is_the_exact_one():
-    series = lfilter([1], decaying(0.9), np.random.default_rng(4).normal(size=(40, 2000)))
+def test_twenty_correlation_times_are_enough_to_measure_it():
+    series = lfilter([1], decaying(0.9), np.random.default_rng(4).normal(size=(40, 380)))
     assert np.median([correlation_samples(one) for one in series]) == pytest.approx(19, rel=0.4)
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import subprocess
 import sys
 
@@ -10,11 +11,23 @@ import numpy as np
 import pytest
 
 from aimd_flows import Results
+from aimd_flows.analysis.options import Options
 from aimd_flows.errors import InputError
+from aimd_flows.flows import rung_analysis
+from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.analyses import save_while_running
+from aimd_flows.store.claims import claiming
+from aimd_flows.store.concluding import conclude
+from aimd_flows.store.connection import open_store
+from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.store.turns import Turn
 from aimd_flows.structures import density_g_cm3
+from aimd_flows.views.terminal import results_tables
 
 NAME = "=tiny [bold]<b>/é 👩\u200d🔬"
 KEYS = ["up_01_1500K_0GPa", "up_02_1500K_2GPa", "fixed_01_2000K_1.3gcm3", "free_01_2000K_1.3gcm3"]
+MODEL = "PySCF LDA, gth-szv, 30 Ry, smearing at the ions' T"
 BRANCHES = """\
   - {name: fixed, after: {ladder: up, pressure: 0 GPa}, temperature: 2000 K, density: 1.3 g/cm3}
   - {name: free, after: fixed, ensemble: nve}
@@ -36,6 +49,17 @@ def results(ran):
         yield results
 
 
+@pytest.fixture(scope="module")
+def store(ran):
+    store = open_store(ran.home)
+    yield store
+    store.database.client.close()
+
+
+def stored(store, number):
+    return store.rungs({"plan.key": KEYS[number]})[0]
+
+
 def test_query_shows_every_rung_with_errors_and_a_warning(ran):
     rows = ran.json("query")
     assert rows == ran.rows
@@ -47,10 +71,12 @@ def test_query_shows_every_rung_with_errors_and_a_warning(ran):
         assert row["too_short"]
         assert min(row["gap_eV"], row["gap_error_eV"], row["temperature_error_K"]) > 0
     assert (rows[2]["density_g_cm3"], rows[2]["density_error_g_cm3"]) == (pytest.approx(1.3), 0)
-    for command in (["query"], ["status", NAME]):
+    for command in (["query", NAME], ["status", NAME]):
         printed = ran(*command).stdout
         assert NAME in printed
         assert "Too short for physics" in printed
+        assert MODEL in printed
+        assert "1 ps of production" in printed and "--time 1ps" in printed
     table = list(csv.DictReader(io.StringIO(ran("query", "--csv").stdout)))
     assert [float(line["gap_eV"]) for line in table] == [row["gap_eV"] for row in rows]
     assert table[0]["campaign"] == f"'{NAME}"
@@ -161,3 +187,94 @@ def test_a_missing_folder_is_not_read_as_an_empty_trajectory(ran, results):
     finally:
         aside.rename(folder)
     assert len(results.trajectory(NAME, KEYS[0])) == 13
+
+
+# The tests below change the campaign, so they come last.
+
+
+def test_rungs_that_were_analysed_differently_say_so(store, results):
+    assert results.differences(results.rungs(NAME)) == []
+    rung, said = stored(store, 1), []
+    engine = rung_analysis.engine_for(store, rung, {"xc": "pbe"}, said.append)
+    other = MODEL.replace("LDA", "PBE")
+    assert said == [f"The run used {MODEL}. The levels use {other}."]
+    options = Options(broadening_eV=0.4, coordination=2.1)
+    rung_analysis.reanalyse(store, rung["_id"], options, 1, engine, said.append)
+
+    rows = results.rungs(NAME)
+    keys = "model", "levels_model", "broadening_eV", "level_frames", "coordination_rule"
+    assert [rows[0][key] for key in keys] == [MODEL, MODEL, 0.1, 2, "first-minimum"]
+    assert [rows[1][key] for key in keys] == [MODEL, other, 0.4, 1, "radius"]
+    assert rows[0]["coordination_by_element"] == {"P": 3}
+    printed = results_tables(rows)
+    for words in (other, "0.4 eV", "within 2.1 Å"):
+        assert f"{words} ({KEYS[1]})" in printed
+    first, second = (results.dos(NAME, key) for key in KEYS[:2])
+    assert np.array_equal(first["energy_eV"], second["energy_eV"])
+    assert (second["model"], second["broadening_eV"], second["frames"]) == (other, 0.4, 1)
+    assert len(first["warnings"]) == 2
+    below = second["energy_eV"] < 0
+    assert second["states_per_eV"][below].sum() * 0.025 == pytest.approx(20, abs=0.05)
+
+    # An analysis from before the labels were stored gets them from the rung's folder.
+    store.database.rungs.update_many({}, {"$unset": {"analysis.levels_model": ""}})
+    assert results.rungs(NAME) == rows
+    rung_analysis.use_own_levels(store, rung)
+    rung_analysis.reanalyse(store, rung["_id"], Options())
+    assert results.differences(results.rungs(NAME)) == []
+
+
+def test_levels_computed_afterwards_yield_to_the_own_ones_of_a_longer_run(ran, store, results):
+    rung = stored(store, 3)
+    engine = rung_analysis.engine_for(store, rung, {"xc": "pbe"})
+    rung_analysis.reanalyse(store, rung["_id"], Options(), 1, engine, print)
+    latest = store.folder_of(rung) / "evaluated" / "latest.json"
+    without_length = {k: v for k, v in json.loads(latest.read_text()).items() if k != "last_step"}
+
+    def levels_now():
+        found = results.analysis(NAME, KEYS[3])
+        return found["levels_engine"], found["level_frames"], "has run on" in str(found["warnings"])
+
+    def with_an_older_record():
+        kept = latest.read_text()
+        latest.write_text(json.dumps(without_length))
+        rung_analysis.reanalyse(store, rung["_id"], Options())
+        latest.write_text(kept)
+        return levels_now()
+
+    assert levels_now() == with_an_older_record() == ("pyscf, pbe", 1, False)
+    ran("extend", NAME, "--rung", KEYS[3], "--time", "6 steps")
+    ran("work", NAME)
+    assert levels_now() == with_an_older_record() == ("pyscf, lda", 4, True)
+
+
+def test_an_analysis_begun_earlier_does_not_replace_the_final_one(store, monkeypatch):
+    document = stored(store, 2)
+    identifier, folder = document["_id"], RungFolder(store.folder_of(document))
+    plan = CampaignSpec(**store.campaign(NAME)["spec"]), Rung(**document["plan"])
+
+    def both():
+        return store.rung(identifier)["analysis"], store.analysed_curves(identifier)
+
+    final, partial = both(), ({"steps": 5}, {"rdf": {}})
+    with claiming(folder.path) as claim:
+        worker = Turn(store, identifier, claim, state="running")
+        assert save_while_running(store, store.rung(identifier), *partial)
+        assert both() == partial
+        running = store.rung(identifier)
+        conclude(worker, *plan, folder)
+        assert not save_while_running(store, running, *partial)
+    assert both() == final
+
+    analyse = rung_analysis.analyse_rung
+
+    def overtaken(*arguments):
+        report = analyse(*arguments)
+        with claiming(folder.path) as claim:
+            conclude(Turn(store, identifier, claim, state="running"), *plan, folder)
+        return report
+
+    monkeypatch.setattr(rung_analysis, "analyse_rung", overtaken)
+    with pytest.raises(InputError, match="has run on meanwhile"):
+        rung_analysis.reanalyse(store, identifier, Options(broadening_eV=0.4))
+    assert both() == final
