@@ -158,7 +158,7 @@ class SurrogateEngine:
             start.step and int(start.state["labels"]) != count and not self._settings.exploring
         )
         state = {**end.state, "labels": np.array(count)}
-        notes = segment.notes + [_REFITTED] * bool(changed)
+        notes = [*segment.notes, _REFITTED] if changed else segment.notes
         return replace(segment, checkpoint=replace(end, state=state), notes=notes)
 
     def _explore(self, teaching: School, by: Potential, graded: list[Graded], due: bool) -> None:

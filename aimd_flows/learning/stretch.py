@@ -9,8 +9,8 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.engines.lammps.engine import LAMMPSEngine
+from aimd_flows.engines.lammps.failures import BlowUp
 from aimd_flows.engines.protocol import Checkpoint, Resources, Segment
-from aimd_flows.errors import RunError
 from aimd_flows.learning.breaks import BreakWatcher
 from aimd_flows.learning.grading import Graded, Grader, LeftTrustedRegion
 from aimd_flows.learning.potential import Potential
@@ -52,8 +52,8 @@ class Stretch:
             except LeftTrustedRegion as left:
                 if left.frame.grade < wildest:
                     raise
-            except RunError:
-                pass  # it blew up
+            except BlowUp:
+                pass  # the last frame that was graded is the one to learn from
         raise LeftTrustedRegion(grader.frames[-1] if grader.frames else Graded(self.start.atoms))
 
     def _overheated(self, segment: Segment) -> bool:

@@ -18,9 +18,13 @@ _CELLS = {
 
 def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterator[str]:
     own = f"pair style {settings['pair_style']} ({'; '.join(settings['pair_coeff'])})"
-    extras = [f", with kspace style {settings['kspace_style']}"] * bool(settings["kspace_style"])
-    extras += [", with the tail correction"] * settings["tail"]
     potential = _NAMED.get(settings["potential"], own)
-    yield f"Forces were classical, from {potential}{''.join(extras)}, in LAMMPS."
-    barostat = f", and in NPT its barostat varied {_CELLS[settings['cell']]}" * ("npt" in ensembles)
+    if settings["kspace_style"]:
+        potential += f", with kspace style {settings['kspace_style']}"
+    if settings["tail"]:
+        potential += ", with the tail correction"
+    yield f"Forces were classical, from {potential}, in LAMMPS."
+    barostat = ""
+    if "npt" in ensembles:
+        barostat = f", and in NPT its barostat varied {_CELLS[settings['cell']]}"
     yield f"The thermostat was its Nosé-Hoover chain{barostat}."

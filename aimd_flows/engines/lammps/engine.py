@@ -3,10 +3,10 @@
 import math
 import time
 from collections.abc import Callable, Collection, Mapping
-from contextlib import closing
-from functools import cache
+from contextlib import ExitStack, closing
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -15,16 +15,29 @@ from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.ase_dynamics import default_timestep_fs
 from aimd_flows.engines.lammps import library
 from aimd_flows.engines.lammps.description import sentences
+from aimd_flows.engines.lammps.elements import mismatch
+from aimd_flows.engines.lammps.failures import BlowUp
 from aimd_flows.engines.lammps.potentials import NAMED
 from aimd_flows.engines.lammps.settings import LAMMPSBlock, Settings, require_neutral
 from aimd_flows.engines.lammps.simulation import Simulation, evaluated
 from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment, clock
-from aimd_flows.errors import InputError, RunError
+from aimd_flows.errors import InputError, RunError, Setback
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS, _FRAME_STEPS = 100, 1000, 100
 _OWN_STYLE_SECONDS = 1e-5  # for one atom and one step
+_MESH_STEPS = 1000  # between fits of the Ewald mesh to a cell that changes
+_PLAIN_NPT = (
+    "It began under an earlier aimd-flows and keeps that barostat, which holds the mean pressure "
+    "about kT/V above its target"
+)
+
+
+class _Paused(NamedTuple):
+    end: Checkpoint
+    conditions: Conditions
+    simulation: Simulation
 
 
 class LAMMPSEngine:
@@ -41,6 +54,7 @@ class LAMMPSEngine:
     ) -> None:
         """A `watcher` is shown a frame every so many steps and the last, and may raise."""
         self._settings, self._watcher = Settings.model_validate(settings), watcher
+        self._paused: _Paused | None = None
 
     @staticmethod
     def installation() -> str:
@@ -48,8 +62,14 @@ class LAMMPSEngine:
 
     @staticmethod
     def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
-        settings = LAMMPSBlock.read(dict(block), "engine").resolved(atoms, beside)
+        given = LAMMPSBlock.read(dict(block), "engine")
+        settings = given.resolved(atoms, beside)
         require_neutral(settings, atoms)
+        if not given.allow_other_elements and (fault := mismatch(settings)):
+            raise InputError(
+                f"engine.pair_coeff: {fault} Correct it or the structure. If you mean it, set "
+                "engine.allow_other_elements to true."
+            )
         if settings.potential is None and library.installed():
             _try_out(settings, atoms)
         return settings.model_dump()
@@ -69,7 +89,9 @@ class LAMMPSEngine:
         if named:
             return Estimate(named.seconds * len(atoms), memory_GB, memory_GB)
         warning = "The cost of your own pair style is not known, so the time is a guess."
-        return Estimate(_OWN_STYLE_SECONDS * len(atoms), memory_GB, memory_GB, (warning,))
+        return Estimate(
+            _OWN_STYLE_SECONDS * len(atoms), memory_GB, memory_GB, (*self._warnings, warning)
+        )
 
     def advance(
         self,
@@ -82,19 +104,21 @@ class LAMMPSEngine:
         seconds: float = math.inf,
     ) -> Segment:
         deadline, last = time.monotonic() + seconds, start.step + max_steps
-        held, notes = conditions.model_dump_json(), []
-        restart = start.state.get("restart") if start.step else None
-        if restart is not None and str(start.state["conditions"]) != held:
-            restart = None
-        if restart is not None and int(start.state["version"]) != _version():
-            restart, notes = None, ["A new LAMMPS began the thermostat and barostat afresh"]
+        plain_npt = _keeps_plain_npt(start, conditions)
+        simulation, notes = self._simulation(start, conditions, plain_npt)
         sampled, framed = self._settings.sample_interval, conditions.frame_interval_steps
         watched, watch = self._watcher or (framed, None)
+        intervals = [sampled, framed, watched]
+        refitting = conditions.ensemble == "npt" and self._settings.kspace_style is not None
+        if refitting:
+            intervals.append(_MESH_STEPS)
         frames, series, step = [], [], start.step
-        with closing(Simulation(self._settings, start.atoms, conditions, restart)) as simulation:
-            simulation.set_up()
+        with ExitStack() as cleanup:
+            cleanup.callback(simulation.close)
             while step < last:
-                count = min(last - step, *(x - step % x for x in (sampled, framed, watched)))
+                if refitting and step % _MESH_STEPS == 0:
+                    simulation.set_up()
+                count = min(last - step, *(x - step % x for x in intervals))
                 simulation.step(count)
                 step += count
                 if watch and (step % watched == 0 or step == last):
@@ -107,17 +131,55 @@ class LAMMPSEngine:
                 if step % sampled == 0 or step == last:
                     series.append(clock(step, conditions.timestep_fs) | simulation.observe())
                     if not math.isfinite(sum(series[-1].values())):
-                        raise RunError(
-                            f"The dynamics blew up by step {step}. Shorten the timestep."
-                        )
+                        raise BlowUp(f"the energy was no longer finite by step {step}")
                     on_step(series[-1])
                     seen = not watch or step % watched == 0
                     if seen and (should_stop() or time.monotonic() > deadline):
                         break
-            atoms = simulation.frame().copy()
-            state = {"restart": simulation.restart(), "conditions": np.array(held)}
-        end = Checkpoint(atoms, step, state | {"version": np.array(_version())})
+            state = {
+                "restart": simulation.restart(),
+                "conditions": np.array(conditions.model_dump_json()),
+                "version": np.array(_version()),
+                "plain_npt": np.array(plain_npt),
+            }
+            end = Checkpoint(simulation.frame().copy(), step, state)
+            if step < last and time.monotonic() > deadline:
+                self._paused = _Paused(end, conditions, simulation)
+                cleanup.pop_all()
         return Segment(end, frames, series, [], notes)
+
+    def _simulation(
+        self, start: Checkpoint, conditions: Conditions, plain_npt: bool
+    ) -> tuple[Simulation, list[str]]:
+        """One that is ready to step, with the notes that its segment must carry.
+
+        A new instance orders its sums anew, and rounding errors grow. So the last one goes on if
+        it can, and a run does not depend on where the wall clock ended its segments.
+        """
+        paused, self._paused = self._paused, None
+        notes = list(self._warnings)
+        if plain_npt:
+            notes.append(_PLAIN_NPT)
+        if paused and paused.end is start and paused.conditions == conditions:
+            return paused.simulation, notes
+        restart = start.state.get("restart") if _continues(start, conditions) else None
+        if restart is not None and int(start.state["version"]) != _version():
+            restart = None
+            notes.append("A new LAMMPS began the thermostat and barostat afresh")
+        try:
+            simulation = Simulation(self._settings, start.atoms, conditions, restart, plain_npt)
+            simulation.set_up()
+        except BlowUp as error:
+            raise RunError(
+                f"LAMMPS cannot start from the atoms of step {start.step}: {error.reason}. Check "
+                "that none overlap, and the density and the cutoff."
+            ) from None
+        return simulation, notes
+
+    @cached_property
+    def _warnings(self) -> tuple[str, ...]:
+        fault = mismatch(self._settings)
+        return (f"The potential is for other elements: {fault}",) if fault else ()
 
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
@@ -131,14 +193,31 @@ def _version() -> int:
         return instance.version()
 
 
+def _continues(start: Checkpoint, conditions: Conditions) -> bool:
+    """Whether this rung's last segment was under the same conditions."""
+    return start.step > 0 and str(start.state.get("conditions")) == conditions.model_dump_json()
+
+
+def _keeps_plain_npt(start: Checkpoint, conditions: Conditions) -> bool:
+    """A rung samples one ensemble. A checkpoint without this key is from before the correction."""
+    if conditions.ensemble == "npt" and _continues(start, conditions):
+        return bool(start.state.get("plain_npt", True))
+    return False
+
+
 def _try_out(settings: Settings, atoms: Atoms) -> None:
     """Let LAMMPS judge the user's words now, on a grid: the real positions may not exist yet."""
     side, trial = math.ceil(len(atoms) ** (1 / 3)), atoms.copy()
     trial.set_scaled_positions(np.indices([side] * 3).reshape(3, -1).T[: len(atoms)] / side)
     try:
         evaluated(settings, trial)
+    except Setback as error:
+        raise InputError(f"engine: {error}") from None
+    except BlowUp as error:
+        raise InputError(
+            f"engine.pair_style: at this density {error.reason}. Check the cutoff and the cell."
+        ) from None
     except RunError as error:
         raise InputError(
-            f"engine.pair_style: {error}. Correct it or pair_coeff, whose types are "
-            f"{', '.join(settings.elements)}. List any file of your own under engine.files."
+            f"engine.pair_style: {error} The atom types are {', '.join(settings.elements)}."
         ) from None

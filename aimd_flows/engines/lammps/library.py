@@ -1,7 +1,8 @@
-"""Loading LAMMPS, and turning its errors into ours."""
+"""Loading LAMMPS, and finding the files that it ships."""
 
 import ctypes
-import re
+import os
+import resource
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,9 +10,13 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from aimd_flows.errors import InputError, RunError
+from aimd_flows.errors import InputError
 
 _INSTALL = "Run: pip install 'lammps[mpi]'"
+# MPICH would open TCP ports and megabytes of shared-memory files to reach other processes, and
+# abort this one if it could not. There are no others.
+_ONE_PROCESS = {"UCX_TLS": "self", "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "1"}
+_MPI_FILE_BYTES = 64 * 1024  # what it still writes, with a margin
 
 
 def installed() -> bool:
@@ -22,13 +27,16 @@ def start() -> Any:
     """A silent instance in this process."""
     if not installed():
         raise InputError(f"engine: LAMMPS is not installed. {_INSTALL}")
+    if 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < _MPI_FILE_BYTES:
+        raise InputError("engine: LAMMPS cannot start under this `ulimit -f`. Raise that limit.")
     from lammps import lammps
 
     # The wheel does not look in the environment, where its `mpi` extra puts this.
     with suppress(OSError):
         ctypes.CDLL(str(Path(sys.prefix) / "lib" / "libmpi.so.12"), ctypes.RTLD_GLOBAL)
     try:
-        return lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
+        with _one_process_mpi():
+            return lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
     except OSError as error:
         raise InputError(f"engine: LAMMPS cannot be loaded ({error}). {_INSTALL}") from None
 
@@ -40,12 +48,13 @@ def shipped_file(name: str) -> Path | None:
 
 
 @contextmanager
-def quoting_errors() -> Iterator[None]:
-    """Its Python module raises a bare Exception."""
+def _one_process_mpi() -> Iterator[None]:
+    """The variables are put back, since CPMD's own MPI must not inherit them."""
+    before = {name: os.environ[name] for name in _ONE_PROCESS if name in os.environ}
+    os.environ.update(_ONE_PROCESS)
     try:
         yield
-    except Exception as error:
-        if not re.match(r"'?ERROR", text := str(error)):
-            raise
-        text = re.sub(r"^'?ERROR[^:]*: *| *\([^()]*\.(cpp|h):\d+\)", "", text.split("\n")[0])
-        raise RunError(f"LAMMPS: {text}") from None
+    finally:
+        for name in _ONE_PROCESS:
+            del os.environ[name]
+        os.environ.update(before)

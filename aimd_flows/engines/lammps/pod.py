@@ -12,7 +12,7 @@ from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 from ase.stress import voigt_6_to_full_3x3_strain
 
-from aimd_flows.engines.lammps.settings import Settings
+from aimd_flows.engines.lammps.settings import Settings, Symbol
 from aimd_flows.engines.lammps.simulation import AT_REST, Simulation
 from aimd_flows.spec.campaign import Record
 
@@ -40,7 +40,7 @@ _MOLECULAR = _Form(
 
 
 class Basis(Record):
-    element: str
+    element: Symbol
     parameters: str  # the text of LAMMPS's file
     cutoff_A: float
     core_A: tuple[float, float]
@@ -142,7 +142,7 @@ class _Describer(Simulation):
 
     def strained(self, strain: np.ndarray) -> np.ndarray:
         """The sums over all atoms, in the first cell so strained. No turn can change them."""
-        cell = self._atoms.cell.array @ voigt_6_to_full_3x3_strain(strain)
+        cell = self._basis @ self._atoms.cell.array @ voigt_6_to_full_3x3_strain(strain)
         (x, _, _), (xy, y, _), (xz, yz, z) = np.linalg.cholesky(cell @ cell.T).tolist()
         sides = f"x final 0 {x} y final 0 {y} z final 0 {z}"
         self._run(f"change_box all {sides} xy final {xy} xz final {xz} yz final {yz} remap")

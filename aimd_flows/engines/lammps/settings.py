@@ -27,19 +27,22 @@ def _plain(text: str) -> str:
 
 
 Words = Annotated[str, AfterValidator(_plain)]
+Symbol = Annotated[str, Field(pattern=r"^[A-Z][a-z]{0,2}$")]
 
 
 class Settings(Record):
+    """Its words become commands, and may come from an archive, so they are checked again."""
+
     potential: str | None
-    elements: list[str]  # atom types 1, 2, …
-    pair_style: str
-    pair_coeff: list[str]
-    files: dict[str, str] = {}  # content, by the name that the commands use
-    charges: dict[str, float] = {}
-    kspace_style: str | None = None
+    elements: list[Symbol]  # atom types 1, 2, …
+    pair_style: Words
+    pair_coeff: list[Words]
+    files: dict[Words, str] = {}  # content, by the name that the commands use
+    charges: dict[Symbol, float] = {}
+    kspace_style: Words | None = None
     tail: bool = False
-    cell: str
-    sample_interval: int
+    cell: Annotated[str, one_of(*BAROSTATS)]
+    sample_interval: int = Field(ge=1)
 
 
 class LAMMPSBlock(Block):
@@ -52,6 +55,7 @@ class LAMMPSBlock(Block):
     tail: bool = False
     cell: Annotated[str, one_of(*BAROSTATS)] = "isotropic"
     sample_interval: int = Field(10, ge=1, le=1000)
+    allow_other_elements: bool = False  # not stored, since it changes nothing that is computed
 
     @field_validator("pair_coeff", "files", mode="before")
     @classmethod

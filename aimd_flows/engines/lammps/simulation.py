@@ -1,8 +1,11 @@
 """One LAMMPS instance, holding one system under one set of conditions."""
 
+import math
+import weakref
 from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 from ase import Atoms, units
@@ -11,15 +14,20 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from aimd_flows.engines.ase_forces import without_net
 from aimd_flows.engines.lammps import library
+from aimd_flows.engines.lammps.failures import explained, scratch_trouble
 from aimd_flows.engines.lammps.settings import BAROSTATS, Settings
 from aimd_flows.spec.rungs import Conditions
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
 
 _PS = 1000 * units.fs
 _BAR_PER_GPa = 1e4
-_THERMO = "step temp press vol pe ke econserve c_virial[*]"
+_THERMO = "step temp vol pe ke v_reservoirs c_virial[*]"
+# The energies of the chains and of the cell, one by one. LAMMPS's own total counts three degrees
+# of freedom for an isotropic barostat whose chain acts on one, and so wanders by many kT.
+_ISOTROPIC_RESERVOIRS = "+".join(f"f_move[{index}]" for index in range(15, 29))
 _TENSOR = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
 _ATOMS_IN_POD_SKIN = 12
+_MOST_TILT = 0.6  # of the side that it leans along; beyond this LAMMPS itself flips a box
 AT_REST = Conditions(
     ensemble="nve",
     temperature_K=1.0,
@@ -33,27 +41,44 @@ AT_REST = Conditions(
 
 
 class Simulation:
-    """LAMMPS wants a lower-triangular cell, so vectors are turned going in and coming out."""
+    """LAMMPS wants a lower-triangular box that is not much tilted.
+
+    So vectors are turned going in and coming out, and the box has other vectors of the same
+    lattice: box = basis @ cell @ turn.T. Frames always have the caller's own lattice vectors.
+    """
 
     def __init__(
-        self, settings: Settings, atoms: Atoms, conditions: Conditions, restart: np.ndarray | None
+        self,
+        settings: Settings,
+        atoms: Atoms,
+        conditions: Conditions,
+        restart: np.ndarray | None,
+        plain_npt: bool = False,
     ) -> None:
+        """`plain_npt` leaves LAMMPS's ensemble and its conserved energy uncorrected."""
         self._settings, self._atoms = settings, atoms.copy()
         self._mass = float(atoms.get_masses().sum())
-        self._scratch, self._lammps = TemporaryDirectory(), library.start()
+        self._lammps, self._scratch = library.start(), TemporaryDirectory()
+        self.close = weakref.finalize(self, _close, self._lammps, self._scratch)
         cell = np.linalg.cholesky(atoms.cell.array @ atoms.cell.array.T)
-        self._turn = np.linalg.solve(cell, atoms.cell.array)  # ours = LAMMPS's @ turn
+        self._turn = np.linalg.solve(cell, atoms.cell.array)
         if restart is None:
-            self._create(cell)
+            self._create(_untilting(cell) @ cell)
         else:
-            self._file("restart").write_bytes(restart.tobytes())
-            self._run(f'read_restart "{self._file("restart")}"')
+            path = self._write("restart", restart.tobytes())
+            self._run(f'read_restart "{path}"')
+        self._last_box = self._box()
+        self._basis = _whole_shifts(self._last_box, cell)
+        barostatted = conditions.ensemble == "npt"
+        self._flips = barostatted and settings.cell != "isotropic"
         self._run(*self._force_field(), f"neighbor {_skin_A(settings, atoms)} bin")
-        self._run(*_dynamics(conditions, settings.cell))
-
-    def close(self) -> None:
-        self._lammps.close()
-        self._scratch.cleanup()
+        self._run(*_dynamics(conditions, settings.cell, self._flips))
+        self._centre_eV, reservoirs = 0.0, "ecouple"
+        if barostatted and not plain_npt:
+            self._count_centre(conditions.temperature_K)
+            if settings.cell == "isotropic":
+                reservoirs = _ISOTROPIC_RESERVOIRS
+        self._run(f"variable reservoirs equal {reservoirs}", f"thermo_style custom {_THERMO}")
 
     def set_up(self) -> None:
         """Also fits the Ewald mesh to the cell as it is now."""
@@ -61,30 +86,36 @@ class Simulation:
 
     def step(self, count: int) -> None:
         self._run(f"run {count} pre no post no")
+        if self._flips:
+            box = self._box()
+            self._basis = _whole_shifts(box, self._last_box) @ self._basis
+            self._last_box = box
 
     def observe(self) -> dict[str, float]:
         now = self._lammps.last_thermo()
-        # LAMMPS leaves out the centre of mass, which every engine here counts.
-        centre_GPa = units.kB * now["Temp"] / now["Volume"] / units.GPa
+        volume = now["Volume"]
+        # N, where LAMMPS has N - 1: every engine here counts the centre of mass.
+        kinetic_GPa = len(self._atoms) * units.kB * now["Temp"] / volume / units.GPa
+        virial_GPa = sum(now[f"c_virial[{i}]"] for i in (1, 2, 3)) / 3 / _BAR_PER_GPa
+        reservoirs_eV = now["v_reservoirs"] - self._centre_eV * math.log(volume)
         return {
             "temperature_K": now["Temp"],
-            "pressure_GPa": now["Press"] / _BAR_PER_GPa + centre_GPa,
-            "volume_A3": now["Volume"],
-            "density_g_cm3": self._mass / now["Volume"] * G_CM3_PER_AMU_A3,
+            "pressure_GPa": kinetic_GPa + virial_GPa,
+            "volume_A3": volume,
+            "density_g_cm3": self._mass / volume * G_CM3_PER_AMU_A3,
             "potential_energy_eV": now["PotEng"],
             "kinetic_energy_eV": now["KinEng"],
-            "conserved_energy_eV": now["Econserve"],
+            "conserved_energy_eV": now["PotEng"] + now["KinEng"] + reservoirs_eV,
         }
 
     def frame(self) -> Atoms:
         """Unwrapped, with its energy, forces and stress."""
-        low, high, xy, yz, xz, *_ = self._lammps.extract_box()
-        cell = np.diag(np.subtract(high, low)) + [[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]
+        low, box = self._lammps.extract_box()[0], self._box()
         atoms, turn = self._atoms.copy(), self._turn
         order = np.argsort(self._per_atom("id"))
         images = np.ctypeslib.as_array(self._lammps.gather_atoms("image", 0, 3)).reshape(-1, 3)
-        atoms.cell = cell @ turn
-        atoms.positions = (self._per_atom("x")[order] - low + images @ cell) @ turn
+        atoms.cell = np.linalg.solve(self._basis, box) @ turn
+        atoms.positions = (self._per_atom("x")[order] - low + images @ box) @ turn
         atoms.set_velocities(self._per_atom("v")[order] @ turn / _PS)
         now = self._lammps.last_thermo()
         virial = np.array([now[f"c_virial[{i}]"] for i in range(1, 7)])[_TENSOR]
@@ -102,9 +133,24 @@ class Simulation:
         self._run(f'write_restart "{self._file("restart")}" noinit')
         return np.frombuffer(self._file("restart").read_bytes(), np.uint8)
 
-    def _create(self, cell: np.ndarray) -> None:
+    def _count_centre(self, temperature_K: float) -> None:
+        """Make the barostat sample volumes with the weight V^N, as the ASE integrator does.
+
+        `fix npt` couples f = 3N - 3 momenta to the volume with a = 1 + 1/N, so its weight is
+        V^(af/3 - 1) = V^(N - 1 - 1/N). The rest is a potential -(1 + 1/N) kT ln V, which has no
+        forces and a constant virial.
+        """
+        self._centre_eV = (1 + 1 / len(self._atoms)) * units.kB * temperature_K
+        self._run("fix centre all external pf/array 1", "fix_modify centre energy no virial yes")
+        self._lammps.fix_external_set_virial_global("centre", [self._centre_eV] * 3 + [0.0] * 3)
+
+    def _box(self) -> np.ndarray:
+        low, high, xy, yz, xz, *_ = self._lammps.extract_box()
+        return np.diag(np.subtract(high, low)) + [[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]
+
+    def _create(self, box: np.ndarray) -> None:
         atoms, elements = self._atoms, self._settings.elements
-        (x, _, _), (xy, y, _), (xz, yz, z) = cell.tolist()
+        (x, _, _), (xy, y, _), (xz, yz, z) = box.tolist()
         self._run(
             "units metal",
             f"atom_style {'charge' if self._settings.charges else 'atomic'}",
@@ -114,13 +160,13 @@ class Simulation:
             f"labelmap atom {' '.join(f'{i} {name}' for i, name in enumerate(elements, 1))}",
         )
         masses = atoms.get_masses()
-        images, fractions = np.divmod(atoms.get_scaled_positions(wrap=False), 1.0)
+        images, fractions = np.divmod(atoms.positions @ np.linalg.inv(box @ self._turn), 1.0)
         velocities = without_net(atoms.get_momenta(), masses) / masses[:, None]
         self._lammps.create_atoms(
             len(atoms),
             list(range(1, len(atoms) + 1)),
             [elements.index(symbol) + 1 for symbol in atoms.symbols],
-            (np.minimum(fractions, 1 - 1e-13) @ cell).ravel().tolist(),
+            (np.minimum(fractions, 1 - 1e-13) @ box).ravel().tolist(),
             (velocities @ self._turn.T * _PS).ravel().tolist(),
             [self._lammps.encode_image_flags(*image) for image in images.astype(int).tolist()],
         )
@@ -132,8 +178,7 @@ class Simulation:
         settings = self._settings
         paths = {}
         for number, (name, content) in enumerate(settings.files.items()):
-            paths[name] = self._file(f"{number}-{Path(name).name}")
-            paths[name].write_bytes(content.encode())
+            paths[name] = self._write(f"{number}-{Path(name).name}", content.encode())
 
         def located(words: str) -> str:
             found = (
@@ -141,12 +186,13 @@ class Simulation:
             )
             return " ".join(f'"{path}"' if path else word for word, path in found)
 
-        return [
-            f"pair_style {located(settings.pair_style)}",
-            *(f"pair_coeff {located(words)}" for words in settings.pair_coeff),
-            *["pair_modify tail yes"] * settings.tail,
-            *[f"kspace_style {settings.kspace_style}"] * bool(settings.kspace_style),
-        ]
+        commands = [f"pair_style {located(settings.pair_style)}"]
+        commands += [f"pair_coeff {located(words)}" for words in settings.pair_coeff]
+        if settings.tail:
+            commands.append("pair_modify tail yes")
+        if settings.kspace_style:
+            commands.append(f"kspace_style {settings.kspace_style}")
+        return commands
 
     def _per_atom(self, name: str) -> np.ndarray:
         return self._lammps.numpy.extract_atom(name)[: len(self._atoms)]
@@ -154,8 +200,15 @@ class Simulation:
     def _file(self, name: str) -> Path:
         return Path(self._scratch.name) / name
 
+    def _write(self, name: str, content: bytes) -> Path:
+        try:
+            self._file(name).write_bytes(content)
+        except OSError as error:
+            raise scratch_trouble(str(error.strerror)) from None
+        return self._file(name)
+
     def _run(self, *commands: str) -> None:
-        with library.quoting_errors():
+        with explained():
             for command in commands:
                 self._lammps.command(command)
 
@@ -167,6 +220,26 @@ def evaluated(settings: Settings, atoms: Atoms) -> Atoms:
         return simulation.frame()
 
 
+def _close(lammps: Any, scratch: TemporaryDirectory) -> None:
+    lammps.close()
+    scratch.cleanup()
+
+
+def _untilting(cell: np.ndarray) -> np.ndarray:
+    """The whole multiples of earlier vectors to add to later ones, for a box of little tilt."""
+    basis = np.eye(3)
+    for leaning, along in ((1, 0), (2, 1), (2, 0)):
+        tilt = (basis @ cell)[leaning, along] / cell[along, along]
+        if abs(tilt) > _MOST_TILT:
+            basis[leaning] -= round(tilt) * basis[along]
+    return basis
+
+
+def _whole_shifts(box: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """The change of basis from `cell` to `box`, if their lattices differ by a small strain."""
+    return np.eye(3) + np.tril(np.round(box @ np.linalg.inv(cell)), -1)
+
+
 def _skin_A(settings: Settings, atoms: Atoms) -> float:
     """`pod` sizes its scratch memory by an atom's list, and overruns it if that is under three."""
     if not any(name.endswith(".pod") for name in settings.files):
@@ -174,19 +247,18 @@ def _skin_A(settings: Settings, atoms: Atoms) -> float:
     return float(np.cbrt(_ATOMS_IN_POD_SKIN * atoms.cell.volume / len(atoms) / (4 / 3 * np.pi)))
 
 
-def _dynamics(conditions: Conditions, cell: str) -> list[str]:
+def _dynamics(conditions: Conditions, cell: str, flips: bool) -> list[str]:
     kelvin, fix = conditions.temperature_K, f"fix move all {conditions.ensemble}"
     if conditions.ensemble != "nve":
         fix += f" temp {kelvin} {kelvin} {conditions.thermostat_time_fs / 1000}"
     if conditions.ensemble == "npt":
         assert conditions.pressure_GPa is not None
         bar = conditions.pressure_GPa * _BAR_PER_GPa
-        # A flip would change the lattice vectors under the unwrapped positions.
-        fix += f" {BAROSTATS[cell]} {bar} {bar} {conditions.barostat_time_fs / 1000} flip no"
+        fix += f" {BAROSTATS[cell]} {bar} {bar} {conditions.barostat_time_fs / 1000}"
+        fix += " flip yes" if flips else " flip no"
     return [
         "neigh_modify delay 0 every 1 check yes one 10000",
         f"timestep {conditions.timestep_fs / 1000}",
-        "compute virial all pressure NULL virial",
+        "compute virial all pressure NULL pair kspace",
         fix,
-        f"thermo_style custom {_THERMO}",
     ]
