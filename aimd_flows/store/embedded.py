@@ -18,7 +18,14 @@ from filelock import BaseFileLock, FileLock
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.shipped import render_template
 from aimd_flows.store.home import Home, read_json, seconds_since_touched, write_json
-from aimd_flows.store.mongod import OTHER_SERVERS, mongod_for, remember_mongod
+from aimd_flows.store.mongod import (
+    OTHER_SERVERS,
+    how_to_rebuild,
+    mongods_for,
+    no_server_for,
+    refused_the_version,
+    remember_mongod,
+)
 
 _START_SECONDS, _KEEPER_SECONDS = 120, 20
 _LOST_HOST_SECONDS = 60  # its keeper touches the owner file every few seconds
@@ -91,7 +98,6 @@ class EmbeddedServer:
                 return True
 
     def _start(self) -> None:
-        mongod = mongod_for(self.folder)
         self._require_no_other_host()
         deadline = time.monotonic() + _KEEPER_SECONDS
         while self._keeper_lives():  # its starter was interrupted, or it is ending
@@ -102,6 +108,23 @@ class EmbeddedServer:
                     f"The database in {self.folder} is open, but does not answer here. Work on the "
                     "host that has it, or share a server with AIMD_FLOWS_MONGO_URI."
                 )
+        had_files, refusal = (self.folder / "data" / "WiredTiger").exists(), ""
+        for mongod in mongods_for(self.folder):
+            if self._launch(mongod):
+                remember_mongod(self.folder, mongod, self._files_version())
+                return
+            log = self.log_file.read_text(errors="replace")
+            if not refused_the_version(log):
+                other_way = f"\n{how_to_rebuild(self.folder)}" if had_files else ""
+                raise RunError(
+                    f"The database server {mongod} did not start: {_complaint(log)}\n"
+                    f"Its log is {self.log_file}. {OTHER_SERVERS}{other_way}"
+                )
+            refusal = log
+        raise no_server_for(self.folder, refusal)
+
+    def _launch(self, mongod: Path) -> bool:
+        """Say whether it came to answer."""
         self._address_file.write_text(str(self._usable_socket_path()))
         write_json(self.owner_file, self._this_owner())
         config = render_template(
@@ -124,11 +147,16 @@ class EmbeddedServer:
         while not self._answers_within(0.1):
             if keeper.poll() is not None or time.monotonic() > deadline:
                 keeper.terminate()
-                raise RunError(
-                    f"The database server {mongod} did not start: {self._complaint()}\n"
-                    f"Its log is {self.log_file}. {OTHER_SERVERS}"
-                )
-        remember_mongod(self.folder, mongod)
+                return False
+        return True
+
+    def _files_version(self) -> str:
+        from pymongo import MongoClient
+
+        client: MongoClient
+        with MongoClient(self.uri()) as client:
+            reply = client.admin.command("getParameter", featureCompatibilityVersion=1)
+        return reply["featureCompatibilityVersion"]["version"]
 
     def _this_owner(self) -> dict[str, str]:
         return {"host": gethostname(), "home": str(self.home.path)}
@@ -182,7 +210,9 @@ class EmbeddedServer:
         # Not TMPDIR, which may be as long as the home, or vanish with a batch job.
         return Path(tempfile.mkdtemp(prefix="aimd-flows-", dir="/tmp")) / "mongod.sock"
 
-    def _complaint(self) -> str:
-        lines = self.log_file.read_text(errors="replace").splitlines()
-        grave = [line for line in lines if re.search(r'"s":"[EF]"', line)]
-        return (grave or lines[-1:] or ["it gave no reason"])[0][:400]
+
+def _complaint(log: str) -> str:
+    """The first error in it, without the time and thread that begin each of mongod's lines."""
+    lines = log.splitlines()
+    grave = [line.partition('"msg":')[2] for line in lines if re.search(r'"s":"[EF]"', line)]
+    return (grave or lines[-1:] or ["it gave no reason"])[0][:400]

@@ -1,7 +1,10 @@
 import os
+import shlex
 import shutil
 import stat
+import subprocess
 import time
+from pathlib import Path
 from threading import Thread
 
 import psutil
@@ -10,9 +13,9 @@ import pytest
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.store.connection import connect
 from aimd_flows.store.embedded import EmbeddedServer
-from aimd_flows.store.home import Home, write_json
+from aimd_flows.store.home import Home, read_json, write_json
 from aimd_flows.store.keeper import keep
-from aimd_flows.store.mongod import find_mongod, packaged_mongod
+from aimd_flows.store.mongod import find_mongod, mongods_for, packaged_mongod, version_of
 
 
 def test_commands_share_one_private_server_that_keeps_its_data(program):
@@ -51,26 +54,67 @@ def test_the_server_stops_when_idle_and_only_then(program, wait_until):
     assert not (keeper.is_alive() or server.is_running())
 
 
-@pytest.mark.skipif(not (shutil.which("mongod") and packaged_mongod()), reason="needs two servers")
-def test_a_home_keeps_the_packaged_server_when_another_comes_onto_the_path(tmp_path, monkeypatch):
-    def program_serving(home):
-        database = connect(home).database
-        database.notes.insert_one({})
-        found = psutil.Process(database.command("serverStatus")["pid"]).cmdline()[0]
-        notes = database.notes.count_documents({})
-        database.client.close()
-        EmbeddedServer(home).stop()
-        return found, notes
+def served(home):
+    """The program that serves it, and how often it has been opened."""
+    database = connect(home).database
+    database.notes.insert_one({})
+    found = psutil.Process(database.command("serverStatus")["pid"]).cmdline()[0]
+    notes = database.notes.count_documents({})
+    database.client.close()
+    EmbeddedServer(home).stop()
+    return Path(found), notes
 
-    old, new = Home(tmp_path / "old"), Home(tmp_path / "new")
+
+@pytest.fixture
+def two_servers():
+    packaged, on_path = packaged_mongod(), find_mongod()
+    if not packaged or float(version_of(on_path)) < float(version_of(packaged)) + 2:
+        pytest.skip("needs the packaged server, and one on PATH that cannot open its files")
+    return packaged, on_path
+
+
+def test_a_home_keeps_the_packaged_server_when_another_comes_onto_the_path(
+    tmp_path, monkeypatch, two_servers
+):
+    (packaged, on_path), home = two_servers, Home(tmp_path / "old home")
+    folder = EmbeddedServer(home).folder
     with monkeypatch.context() as before:
         before.setenv("PATH", str(tmp_path))
-        assert program_serving(old) == (str(packaged_mongod()), 1)
-    assert program_serving(old) == (str(packaged_mongod()), 2)
-    assert program_serving(new) == (shutil.which("mongod"), 1)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.raises(InputError, match="was made by .*mongod.*database rebuild"):
-        program_serving(new)
+        assert served(home) == (packaged, 1)
+    assert next(mongods_for(folder)) == packaged
+    (folder / "program.json").unlink()
+    assert served(home) == (packaged, 2)
+
+    # The package is removed, and its path now holds another version.
+    monkeypatch.setattr("aimd_flows.store.mongod.packaged_mongod", lambda: None)
+    write_json(folder / "program.json", read_json(folder / "program.json") | {"path": str(on_path)})
+    before = (folder / "data" / "WiredTiger.turtle").read_bytes()
+    with pytest.raises(InputError, match=f"for MongoDB {version_of(packaged)}") as caught:
+        connect(home)
+    move, rebuild = str(caught.value).splitlines()[-1].split(" && ")
+    assert shlex.split(rebuild) == ["aimd-flows", "database", "rebuild", "--home", str(home.path)]
+    subprocess.run(move, shell=True, check=True)
+    assert (home.path / "database-old-1" / "data" / "WiredTiger.turtle").read_bytes() == before
+    assert list(mongods_for(folder)) == [on_path]
+
+
+def test_a_moved_home_finds_the_server_that_can_open_its_files(tmp_path, monkeypatch, two_servers):
+    on_path, home = two_servers[1], Home(tmp_path / "moved")
+    assert served(Home(tmp_path / "new")) == (on_path, 1)
+    (tmp_path / "new").rename(home.path)
+    record = EmbeddedServer(home).folder / "program.json"
+    with monkeypatch.context() as without:
+        without.setenv("PATH", str(tmp_path))
+        assert next(mongods_for(record.parent)) == on_path
+        write_json(record, {"path": "/gone/mongod", "packaged": False})  # it had no version once
+        with pytest.raises(
+            InputError, match=f"(?s)MongoDB {version_of(on_path)}.*database rebuild"
+        ):
+            connect(home)
+    assert list(mongods_for(record.parent))[:2] == list(two_servers)
+    write_json(record, {"version": version_of(two_servers[0])})
+    assert served(home) == (on_path, 2)  # after the packaged one has refused
+    assert read_json(record)["version"] == version_of(on_path)
 
 
 def test_a_server_that_cannot_run_says_how_to_get_one(tmp_path, monkeypatch):
