@@ -8,14 +8,21 @@ from typing import Any
 import yaml
 from fireworks import LaunchPad
 
+from aimd_flows.flows.workflow_lock import update_workflow
 from aimd_flows.store.connection import Connection
 from aimd_flows.store.home import Home, replacing
+
+
+class _LaunchPad(LaunchPad):
+    def _refresh_wf(self, fw_id: int) -> None:
+        """FireWorks calls this as each launch starts and ends. Its own takes an ownerless lock."""
+        update_workflow(self, {"nodes": fw_id}, lambda workflow: workflow.refresh(fw_id))
 
 
 def open_launchpad(connection: Connection) -> LaunchPad:
     patience = 1000 * connection.database.client.options.server_selection_timeout
     options = {"serverSelectionTimeoutMS": patience}
-    launchpad = LaunchPad(**_settings(connection), mongoclient_kwargs=options, strm_lvl="CRITICAL")
+    launchpad = _LaunchPad(**_settings(connection), mongoclient_kwargs=options, strm_lvl="CRITICAL")
     # What `lpad reset` sets up, without the erasing.
     if launchpad.fw_id_assigner.find_one() is None:
         launchpad.tuneup()

@@ -4,9 +4,7 @@ FireWorks changes several documents in turn, so a kill or an outage can leave th
 rungs' documents say what should be, and `align` makes it so. It is safe at any time.
 """
 
-import time
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 from fireworks import Firework, LaunchPad, Workflow
@@ -14,11 +12,10 @@ from fireworks import Firework, LaunchPad, Workflow
 from aimd_flows.errors import Interrupted
 from aimd_flows.flows.launchpad import campaign_folder, fireworks_of, workflows_of
 from aimd_flows.flows.tasks import rung_firework
+from aimd_flows.flows.workflow_lock import clear_if_stale, update_workflow
 from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.listing import count
 
-# FireWorks holds a workflow's lock for milliseconds.
-_STALE_LOCK_SECONDS = 5.0
 _PLAN_FIELDS = [
     "campaign_id",
     *(f"plan.{x}" for x in ("key", "parent", "role", "ladder", "replica", "exploring_atoms")),
@@ -33,11 +30,11 @@ def align(
         return
     if not again and not _at_odds(store, launchpad, campaign_id):
         return
-    with _locked(launchpad, campaign_id) as nodes:
-        strays = fireworks_of([campaign_id]) | {"fw_id": {"$nin": nodes}}
+
+    def mend(workflow: Workflow) -> set[int]:
+        strays = fireworks_of([campaign_id]) | {"fw_id": {"$nin": list(workflow.id_fw)}}
         launchpad.fireworks.delete_many(strays)  # half added
         known = _fireworks(launchpad, campaign_id)
-        workflow = launchpad.get_wf_by_fw_id_lzyfw(nodes[0])
         workflow.fw_states |= {found["fw_id"]: found["state"] for found in known.values()}
         changed = set()
         for identifier in again & known.keys():
@@ -54,7 +51,10 @@ def align(
             changed.add(firework.fw_id)
         for fw_id in _misplaced(workflow.links.parent_links, workflow.fw_states):
             changed |= workflow.refresh(fw_id)
-        launchpad._update_wf(workflow, changed)
+        return changed
+
+    if not update_workflow(launchpad, workflows_of([campaign_id]), mend):
+        raise Interrupted(f"{campaign_id} has been removed.")
 
 
 def add_workflow(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
@@ -81,29 +81,7 @@ def remove_workflow(launchpad: LaunchPad, campaign_id: str) -> None:
 
 def clear_stale_lock(launchpad: LaunchPad, campaign_id: str) -> None:
     """Free a workflow whose lock a killed process still holds. `align` finishes its update."""
-    locked = workflows_of([campaign_id]) | {"locked": True}
-    if (workflow := launchpad.workflows.find_one(locked, ["updated_on"])) is None:
-        return
-    unchanged, deadline = workflow | {"locked": True}, time.monotonic() + _STALE_LOCK_SECONDS
-    while launchpad.workflows.count_documents(unchanged):
-        if time.monotonic() > deadline:
-            launchpad.workflows.update_one(unchanged, {"$unset": {"locked": True}})
-        time.sleep(0.05)
-
-
-@contextmanager
-def _locked(launchpad: LaunchPad, campaign_id: str) -> Iterator[list[int]]:
-    """FireWorks' own lock, which its WFLock would wait five minutes for. Gives the nodes."""
-    own = workflows_of([campaign_id])
-    free = own | {"locked": {"$exists": False}}
-    while not (found := launchpad.workflows.find_one_and_update(free, {"$set": {"locked": True}})):
-        if not launchpad.workflows.count_documents(own):
-            raise Interrupted(f"{campaign_id} has been removed.")
-        clear_stale_lock(launchpad, campaign_id)
-    try:
-        yield found["nodes"]
-    finally:
-        launchpad.workflows.update_one(own, {"$unset": {"locked": True}})
+    clear_if_stale(launchpad, workflows_of([campaign_id]))
 
 
 def _fireworks(launchpad: LaunchPad, campaign_id: str) -> dict[str, Document]:
