@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from aimd_flows.cli.options import HomeOption, JsonOption, SetOption, quantity
+from aimd_flows.cli.options import HomeOption, JsonOption, SetOption, note, quantity
 from aimd_flows.errors import InputError
 
 
@@ -72,6 +72,8 @@ def queue(
     own_home = session.store.homes_of([campaign_id]).get(campaign_id, session.home)
     batch = Queue(job, own_home, campaign_id)
     script = batch.script()
+    if warning := batch.warning():
+        note(warning)
     if dry_run:
         print(script, end="")
         return

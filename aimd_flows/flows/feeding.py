@@ -4,6 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from aimd_flows.errors import RunError
 from aimd_flows.flows.batch import Queue
@@ -15,6 +16,7 @@ from aimd_flows.store.home import replacing
 
 _POLL_SECONDS = 5.0
 _MOST_IDLE_ROUNDS = MOST_TRIES + 2  # of jobs that get nothing done; a deadly rung fails first
+_REFUSAL_PAUSE_SECONDS = 50.0
 _REFUSAL_PATIENCE_SECONDS = 6 * 3600  # a scheduler may be down for upkeep, or the user's share full
 
 
@@ -33,22 +35,31 @@ def feed(
         if outlook.progress != progress:
             progress, idle_rounds = outlook.progress, 0
         wanted = min(most_jobs, math.ceil((outlook.ready + outlook.running) / workers))
-        if not outlook.ready or (queued := queue.get_njobs_in_queue()) is None or queued >= wanted:
+        if not outlook.ready:
             continue
-        if (idle_rounds := idle_rounds + (not queued)) > _MOST_IDLE_ROUNDS:
-            raise RunError(f"Jobs keep ending with nothing done. Their output is in {queue.logs}.")
         try:
+            if queued := queue.count():
+                accepted = True
+            else:
+                idle_rounds += 1
+            if idle_rounds > _MOST_IDLE_ROUNDS:
+                break
             for _ in range(min(wanted - queued, outlook.ready)):
                 watch.say(f"Submitted job {queue.submit()} ({queue.name}).")
-                accepted, refused_at = True, None
+                accepted = True
+            refused_at = None
         except RunError as error:
-            if not (accepted or queued):  # most likely a mistake in the options
+            if not (accepted or outlook.running):  # most likely a mistake in the options
                 raise
             if refused_at is None:
                 watch.say(f"{error} Trying again.")
-            refused_at, idle_rounds = refused_at or time.monotonic(), 0
+                refused_at = time.monotonic()
             if time.monotonic() - refused_at > _REFUSAL_PATIENCE_SECONDS:
                 raise
-            time.sleep(10 * _POLL_SECONDS)
-    if not queue.get_njobs_in_queue():
-        queue.uri_file.unlink(missing_ok=True)
+            idle_rounds = 0
+            time.sleep(_REFUSAL_PAUSE_SECONDS)
+    if idle_rounds > _MOST_IDLE_ROUNDS:
+        raise RunError(f"Jobs keep ending with nothing done. Their output is in {queue.logs}.")
+    with suppress(RunError):
+        if queue.count() == 0:  # a job that has yet to start needs it
+            queue.uri_file.unlink(missing_ok=True)

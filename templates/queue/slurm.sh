@@ -10,5 +10,8 @@
 #SBATCH --output="$${log_folder}/$${job_name}-%j.log"
 $${directives}
 
+$${search_paths}
+export OMP_NUM_THREADS=$${threads}
+export SRUN_CPUS_PER_TASK=$${cores_per_rank}
 $${pre_rocket}
 $${rocket_launch}
