@@ -76,6 +76,8 @@ def _cell(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if isinstance(value, list):
         value = " ".join(value)
+    if isinstance(value, dict):
+        value = " ".join(f"{key}={item}" for key, item in value.items() if item is not None)
     # A spreadsheet would run such text as a formula.
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"

@@ -1,6 +1,7 @@
 """A figure on paper, through Matplotlib."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -35,9 +36,11 @@ _MARKERS = {
 }  # fmt: skip
 _WIDTH_IN, _PANEL_IN, _LEGEND_ROW_IN = 4.4, 1.3, 0.17
 _MOST_IN_LEGEND, _MOST_ARROWS, _LEGEND_LETTERS = 24, 300, 72
+_HEADING_LETTERS, _HEADING_ROW_IN = 78, 0.11
 
 
 def rendered(figure: Figure, formats: Iterable[str], heading: str = "") -> dict[str, bytes]:
+    """Its source and warnings are written under `heading`, since it may be shown alone."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         sheet, files = _sheet(figure, heading), {}
@@ -54,39 +57,46 @@ def _sheet(figure: Figure, heading: str) -> Sheet:
     for axes, panel in zip(stack, figure.panels, strict=True):
         axes.set_ylabel(panel.y.label)
         for trace in panel.traces:
-            legend.setdefault(trace.label, _draw(axes, trace))
+            legend.setdefault(trace.label, _draw(axes, trace, panel.y.never_negative))
         if limits := panel.limits:
             axes.set_ylim(*limits)
         for span in figure.spans:
             band = axes.axvspan(span.start, span.end, color=span.colour, alpha=0.2, zorder=0)
             legend.setdefault(span.label, band)
-    stack[0].set_title(heading, loc="right", fontsize="small", pad=3)
+    texts = heading, figure.source, *figure.warnings
+    lines = [line for text in texts for line in textwrap.wrap(text, _HEADING_LETTERS)]
+    stack[0].set_title("\n".join(lines), loc="right", fontsize=6, pad=3)
+    if limits := figure.limits:
+        stack[-1].set_xlim(*limits)
     stack[-1].set_xlabel(figure.x.label)
     if not figure.x.unit:
         stack[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     sheet.align_ylabels(stack)
     rows = 0
-    if 1 < len(legend) <= _MOST_IN_LEGEND:
+    if len(legend) <= _MOST_IN_LEGEND:
         columns = max(1, _LEGEND_LETTERS // (8 + max(map(len, legend))))
         rows = -(-len(legend) // columns)
-        sheet.legend(legend.values(), legend, loc="outside upper center", ncols=columns)
+        labels = [textwrap.fill(label, _LEGEND_LETTERS - 8) for label in legend]
+        rows += sum(label.count("\n") for label in labels)
+        sheet.legend(legend.values(), labels, loc="outside upper center", ncols=columns)
     height = 0.6 + _PANEL_IN * max(1.8, len(stack)) + _LEGEND_ROW_IN * rows
-    sheet.set_size_inches(_WIDTH_IN, height)
+    sheet.set_size_inches(_WIDTH_IN, height + _HEADING_ROW_IN * len(lines))
     return sheet
 
 
-def _draw(axes: Axes, trace: Trace) -> object:
+def _draw(axes: Axes, trace: Trace, never_negative: bool) -> object:
     """Gives what stands for it in the legend."""
     x, y, colour, dash = _array(trace.x), _array(trace.y), trace.colour, _DASHES[trace.dash]
     if trace.kind == LINKS:
         _arrowheads(axes, x, y, colour)
         return axes.plot(x, y, color=colour, linewidth=0.7, zorder=1)[0]
+    bars = trace.bars("y", never_negative), trace.bars("x")
+    errors = [None if lengths is None else np.array(lengths, dtype=float) for lengths in bars]
     if trace.kind == CURVE:
-        if trace.y_error is not None:
-            error = _array(trace.y_error)
-            axes.fill_between(x, y - error, y + error, color=colour, alpha=0.25, linewidth=0)
+        if errors[0] is not None:
+            below, above = errors[0]
+            axes.fill_between(x, y - below, y + above, color=colour, alpha=0.25, linewidth=0)
         return axes.plot(x, y, color=colour, linestyle=dash, linewidth=1)[0]
-    errors = [None if e is None else _array(e) for e in (trace.y_error, trace.x_error)]
     if trace.kind == BARS:
         return axes.bar(x, y, yerr=errors[0], color=colour, capsize=2)
     axes.errorbar(

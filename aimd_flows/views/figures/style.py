@@ -6,7 +6,9 @@ import numpy as np
 
 BLUE, VERMILION, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 ORANGE, SKY, BLACK, GREY = "#e69f00", "#56b4e9", "#222222", "#858585"
-_DISTINCT = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
+# Beyond seven, the wine, olive and indigo of Paul Tol's muted scheme, a violet and a brown.
+_MORE = ("#882255", "#999933", "#332288", "#a64dff", "#7a4a12")
+_DISTINCT = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, *_MORE)
 _RAMP = [(0, 34, 78), (0, 114, 178), (140, 140, 140), (230, 159, 0)]  # dark to light
 DASHES = ("solid", "dash", "dot", "dashdot")
 MARKERS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "triangle-left")

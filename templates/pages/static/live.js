@@ -1,10 +1,8 @@
 // Keeps the page up to date by fetching its own address and changing only what differs.
-import { drawPlot } from "./plots.js";
-import { drawSnapshot } from "./snapshot.js";
-
 const PAUSE_MS = 1500;
 const PAUSE_PER_COST = 5; // a slow page must not take a core from the simulations
 const drawn = new WeakMap();
+const failedImports = { plots: 0, snapshot: 0 };
 let shownVersion = null;
 
 // Elements are matched by id, or else by position. What is inside [data-own] is drawn here.
@@ -37,12 +35,32 @@ function morph(old, fresh) {
   }
 }
 
+// A browser remembers that a module failed to load, so each new try needs a new address.
+async function load(name) {
+  try {
+    return await import(`./${name}.js${failedImports[name] ? `?try=${failedImports[name]}` : ""}`);
+  } catch (error) {
+    failedImports[name] += 1;
+    throw error;
+  }
+}
+
+// Draws those that are new or have changed. One that fails is tried again at the next refresh.
 async function drawFigures() {
+  const failed = new Set();
   for (const target of document.querySelectorAll("[data-own]")) {
     const text = target.parentElement.querySelector("script").textContent;
     if (drawn.get(target) === text) continue;
-    drawn.set(target, text);
-    await (target.matches(".snapshot") ? drawSnapshot : drawPlot)(target, JSON.parse(text));
+    const name = target.matches(".snapshot") ? "snapshot" : "plots";
+    try {
+      await (await load(name)).draw(target, JSON.parse(text));
+      drawn.set(target, text);
+      target.classList.remove("undrawn");
+    } catch (error) {
+      if (!failed.has(name)) console.error(error);
+      failed.add(name);
+      target.classList.add("undrawn");
+    }
   }
 }
 
@@ -61,7 +79,10 @@ async function refresh() {
     return warn("The dashboard does not answer. This page will carry on once it is back.");
   }
   const version = response.headers.get("ETag");
-  if (response.ok && version === shownVersion) return warn("");
+  if (response.ok && version === shownVersion) {
+    warn("");
+    return drawFigures();
+  }
   const fresh = new DOMParser().parseFromString(text, "text/html");
   if (!response.ok && !document.getElementById("refusal")) {
     return warn(fresh.getElementById("refusal")?.textContent ?? `Error ${response.status}.`);
@@ -77,6 +98,16 @@ async function refresh() {
 document.addEventListener("formdata", ({ formData }) => {
   for (const [name, value] of [...formData]) if (value === "") formData.delete(name);
 }, true);
+
+// Going back must not bring back what was typed into the form, which the rows know nothing of.
+addEventListener("pageshow", ({ persisted }) => persisted && document.getElementById("filters")?.reset());
+
+// Paper cannot be unfolded.
+addEventListener("beforeprint", () => {
+  const closed = [...document.querySelectorAll("details:not([open])")];
+  closed.forEach((details) => (details.open = true));
+  addEventListener("afterprint", () => closed.forEach((details) => (details.open = false)), { once: true });
+});
 
 async function keepUp(work) {
   const began = performance.now();

@@ -4,6 +4,7 @@ const MARKERS = {
   star: ["star", 15], "triangle-right": ["triangle-right", 13],
 };
 const MOST_IN_LEGEND = 24;
+const TALLEST_LEGEND_PX = 2000; // Plotly would hide the rest behind a scroll bar
 const AXIS = {
   showline: true, mirror: true, linecolor: "#8a93a0", ticks: "outside", gridcolor: "#edf0f3",
   zeroline: false, automargin: true, exponentformat: "none",
@@ -11,9 +12,13 @@ const AXIS = {
 let loading = null;
 
 function loadPlotly() {
-  loading ??= new Promise((onload, onerror) => {
-    const script = Object.assign(document.createElement("script"), { onload, onerror });
-    script.src = "/plotly.js";
+  loading ??= new Promise((onload, reject) => {
+    const script = Object.assign(document.createElement("script"), { onload, src: "/plotly.js" });
+    script.onerror = () => {
+      loading = null; // so that the next call asks again
+      script.remove();
+      reject(new Error("The plotting script did not arrive."));
+    };
     document.head.append(script);
   });
   return loading;
@@ -23,7 +28,8 @@ function loadPlotly() {
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const folded = (text, width) =>
   (text.match(new RegExp(`.{1,${width}}(\\s|$)|.{1,${width}}`, "g")) ?? []).map(plain).join("<br>");
-const bars = (array, color) => array && { array, color, thickness: 1, width: 3 };
+const bars = (lengths, color) =>
+  lengths && { symmetric: false, arrayminus: lengths[0], array: lengths[1], color, thickness: 1, width: 3 };
 
 function links(trace) {
   const [x, y, size] = [[], [], []];
@@ -38,11 +44,12 @@ function links(trace) {
 }
 
 function band(trace) {
-  const known = trace.x.map((_, i) => i).filter((i) => trace.y[i] !== null && trace.y_error[i] !== null);
-  const outline = [...known.map((i) => [i, 1]), ...known.reverse().map((i) => [i, -1])];
+  const [below, above] = trace.y_bars;
+  const known = trace.x.map((_, i) => i).filter((i) => above[i] !== null);
+  const outline = [...known.map((i) => [i, above[i]]), ...known.reverse().map((i) => [i, -below[i]])];
   return {
     x: outline.map(([i]) => trace.x[i]),
-    y: outline.map(([i, side]) => trace.y[i] + side * trace.y_error[i]),
+    y: outline.map(([i, offset]) => trace.y[i] + offset),
     mode: "none", fill: "toself", fillcolor: `${trace.colour}33`, hoverinfo: "skip", showlegend: false,
   };
 }
@@ -56,18 +63,31 @@ function marks(trace) {
   const line = { color: colour, dash: trace.dash, width: 1.5 };
   if (trace.kind === "curve") return { ...common, line, mode: "lines" };
   if (trace.kind === "bars") {
-    return { ...common, type: "bar", marker: { color: colour }, error_y: bars(trace.y_error, "#222") };
+    return { ...common, type: "bar", width: 0.7, marker: { color: colour }, error_y: bars(trace.y_bars, "#222") };
   }
   const [symbol, size] = MARKERS[trace.marker] ?? [trace.marker, 10];
   const color = trace.hollow?.map((hollow) => (hollow ? "#fff" : colour)) ?? colour;
   return {
     ...common, line, mode: trace.dash ? "lines+markers" : "markers",
     marker: { symbol, size, color, line: { color: colour, width: 1.5 } },
-    error_x: bars(trace.x_error, colour), error_y: bars(trace.y_error, colour),
+    error_x: bars(trace.x_bars, colour), error_y: bars(trace.y_bars, colour),
   };
 }
 
-export async function drawPlot(target, figure) {
+// The legend's height is known only once it is drawn, and changes with the window's width.
+function heightOf(target) {
+  const legend = Number(target.querySelector(".legend .bg")?.getAttribute("height") ?? 0);
+  return Math.max(330, 70 + 140 * target.dataset.panels) + Math.ceil(legend);
+}
+
+async function fitLegend(target) {
+  const height = heightOf(target);
+  if (target.style.height === `${height}px`) return;
+  target.style.height = `${height}px`;
+  await Plotly.relayout(target, { height });
+}
+
+export async function draw(target, figure) {
   await loadPlotly();
   const count = figure.panels.length;
   const named = new Set();
@@ -80,12 +100,12 @@ export async function drawPlot(target, figure) {
     uirevision: "kept", // so that new data leaves the zoom alone
     font: { family: "system-ui, sans-serif", size: 12, color: "#1c2430" },
     margin: { l: 62, r: 10, t: 26, b: 46 },
-    legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom", tracegroupgap: 0, traceorder: "normal", maxheight: 0.4 },
+    legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom", tracegroupgap: 0, traceorder: "normal", maxheight: TALLEST_LEGEND_PX },
     hovermode: "closest",
-    xaxis: { ...AXIS, title: { text: figure.x.label, standoff: 6 }, anchor: count > 1 ? `y${count}` : "y", mirror: "all" },
+    xaxis: { ...AXIS, range: figure.limits ?? undefined, title: { text: figure.x.label, standoff: 6 }, anchor: count > 1 ? `y${count}` : "y", mirror: "all" },
   };
   const counts = figure.x.unit ? [] : figure.panels[0].traces.flatMap((trace) => trace.x);
-  if (counts.length && Math.max(...counts) < 12) layout.xaxis.dtick = 1;
+  if (counts.length && Math.max(...counts) - Math.min(...counts) < 12) layout.xaxis.dtick = 1;
   const data = figure.panels.flatMap((panel, i) => {
     const number = i ? i + 1 : "";
     const domain = [1 - (i + 1) / count + (i < count - 1 ? 0.03 : 0), 1 - i / count];
@@ -93,7 +113,7 @@ export async function drawPlot(target, figure) {
     return panel.traces.flatMap((trace) => {
       const own = { yaxis: `y${number}`, ...entry(trace.label) };
       if (trace.kind === "links") return [{ ...own, ...links(trace) }];
-      const around = trace.kind === "curve" && trace.y_error ? [{ ...own, ...band(trace) }] : [];
+      const around = trace.kind === "curve" && trace.y_bars ? [{ ...own, ...band(trace) }] : [];
       return [...around, { ...own, ...marks(trace) }];
     });
   });
@@ -101,15 +121,17 @@ export async function drawPlot(target, figure) {
     ...entry(span.label), type: "rect", x0: span.start, x1: span.end, yref: "paper", y0: 0, y1: 1,
     fillcolor: span.colour, opacity: 0.2, layer: "below", line: { color: span.colour, width: 2 },
   }));
-  layout.showlegend = named.size > 1 && named.size <= MOST_IN_LEGEND;
-  const legendRows = layout.showlegend ? Math.ceil(named.size * 150 / Math.max(300, target.clientWidth)) : 0;
-  layout.height = Math.max(330, 70 + 140 * count) + 20 * legendRows;
+  layout.showlegend = named.size <= MOST_IN_LEGEND;
+  target.dataset.panels = count;
+  layout.height = heightOf(target);
   target.style.height = `${layout.height}px`;
   const first = !target.data;
   await Plotly.react(target, data, layout, {
     responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]],
   });
+  await fitLegend(target);
   if (first) {
+    target.on("plotly_afterplot", () => fitLegend(target));
     target.on("plotly_click", ({ points: [point] }) => {
       if (point.customdata) location.href = `/rung/${point.customdata}`;
     });

@@ -95,7 +95,7 @@ function listen(target) {
   new ResizeObserver(() => paint(target)).observe(canvas);
 }
 
-export function drawSnapshot(target, frame) {
+export function draw(target, frame) {
   const first = !views.has(target);
   views.set(target, { yaw: 0.45, pitch: 0.3, zoom: 1, ...views.get(target), frame });
   if (first) listen(target);
