@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aimd_flows.engines.ase_dynamics import default_timestep_fs
+from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.engines.registry import engine_class, resolve_block
 from aimd_flows.errors import InputError
@@ -21,6 +22,7 @@ from aimd_flows.spec.campaign_file import (
     campaign_tree,
     locate_campaign,
 )
+from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.resolve import resolve_schedule
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung, plan_rungs, wall_seconds
 from aimd_flows.spec.yaml_text import with_override
@@ -56,6 +58,13 @@ class Plan:
         """Of one worker."""
         wanted = max(estimate.memory_GB for estimate in self.estimates.values())
         return min(wanted, self.resources.memory_GB)
+
+    def under_stored_name(self, names: Iterable[str]) -> "Plan":
+        """A name that only looks like a stored campaign's must not begin a second one."""
+        # Older versions stored a name just as it was typed.
+        stored, typed = list(names), self.source.tree["name"] if self.source else None
+        name = typed if typed in stored else stored_name(self.spec.name, stored)
+        return replace(self, spec=self.spec.model_copy(update={"name": name}))
 
 
 class TypedCampaign(NamedTuple):
@@ -113,7 +122,8 @@ def resolve_source(
     timescales = engine_class(settings["name"])(settings, machine.share(1)).timescales(atoms)
     dynamics, ladders = resolve_schedule(file, timescales, structure)
     return CampaignSpec(
-        **file.model_dump(include={"name", "description", "seed", "replicas"}),
+        **file.model_dump(include={"description", "seed", "replicas"}),
+        name=stored_name(file.name, [earlier[1].name] if earlier else []),
         structure=structure,
         prepare=block(
             "prepare", lambda: file.prepare and resolve_preparation(file.prepare, atoms, beside)
@@ -155,6 +165,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
 
     warnings = _likely_slips(rungs, densities)
     warnings += dict.fromkeys(text for cost in costs.values() for text in cost.warnings)
+    warnings += dft_warnings(spec.engine, outline(spec.structure, densities[None]))
     if used < workers:
         limit = "independent branches" if used == branches else "cores"
         warnings.append(f"Using {used} of the {workers} workers: there are no more {limit}.")

@@ -27,6 +27,7 @@ from aimd_flows.spec.blocks import (
     suggestion,
 )
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT
+from aimd_flows.spec.names import appearance, plain_name
 from aimd_flows.spec.yaml_text import read_yaml
 from aimd_flows.text_files import typed_path
 
@@ -221,9 +222,11 @@ class CampaignFile(Block):
     @field_validator("name")
     @classmethod
     def _printable(cls, name: str) -> str:
-        if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
+        if _has_controls(name):
             raise InputError("use printable characters on one line.")
-        return name
+        if not appearance(name):
+            raise InputError("use some characters that can be seen.")
+        return plain_name(name)
 
     @field_validator("ladders", mode="before")
     @classmethod
@@ -235,9 +238,13 @@ class CampaignFile(Block):
 
 def checked_name(name: str) -> str:
     """A campaign's name that did not come from a campaign file."""
-    if not (0 < len(name.strip()) <= 100 and name.isprintable()):
+    if not appearance(name) or len(name.strip()) > 100 or _has_controls(name):
         raise InputError("name: give --name 1 to 100 printable characters.")
-    return name.strip()
+    return plain_name(name)
+
+
+def _has_controls(name: str) -> bool:
+    return any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name)
 
 
 def ready_campaigns() -> dict[str, Path]:
