@@ -1,10 +1,11 @@
-"""Text files as people save them: with or without a byte-order mark, in UTF-8, -16 or -32."""
+"""Text files as people save them: in UTF-8, -16 or -32, marked or not, or in Windows-1252."""
 
 import codecs
 import os
+import re
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,6 +17,20 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
+_OFFICE_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")
+_ODD_SPACES = str.maketrans(
+    dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F], " ")
+    | dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, *range(0x202A, 0x202F), 0x2060, 0xFEFF], "")
+)
+_FULLWIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
+_CODE_FENCE = re.compile(r"(```+|~~~+) ?\w*\s*")
+
+#: Tells the user what was skipped or assumed.
+Say = Callable[[str], None]
+
+
+def say_nothing(message: str) -> None:
+    pass
 
 
 def typed_path(typed: str | Path) -> Path:
@@ -23,7 +38,7 @@ def typed_path(typed: str | Path) -> Path:
     return Path(os.path.expanduser(typed))
 
 
-def read_text(path: Path, kind: str, most_bytes: int) -> str:
+def read_text(path: Path, kind: str, most_bytes: int, say: Say = say_nothing) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
@@ -31,11 +46,33 @@ def read_text(path: Path, kind: str, most_bytes: int) -> str:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     if len(data) > most_bytes:
         raise InputError(f"{path}: {kind} holds at most {most_bytes} bytes.")
+    if data.startswith(_OFFICE_MARKS):
+        raise InputError(
+            f"{path}: this is a workbook, a document or an archive, but {kind} is plain text. "
+            "Save it as text, or a sheet as CSV."
+        )
+    marked = _marked_encoding(data)
     try:
-        return data.decode(_marked_encoding(data) or "utf-8")
+        return data.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.") from None
+    if not marked and b"\0" not in data:
+        with suppress(UnicodeDecodeError):
+            text = data.decode("cp1252")
+            say(f"{path}, line {line}, is not UTF-8, so the file was read as Windows-1252.")
+            return text
+    raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.")
+
+
+def typed_lines(text: str) -> list[str]:
+    """With ordinary spaces and nothing invisible. A Markdown code fence becomes a blank line."""
+    lines = text.rstrip("\x1a").translate(_ODD_SPACES).splitlines()
+    return ["" if _CODE_FENCE.fullmatch(line) else line for line in lines]
+
+
+def halfwidth(text: str) -> str:
+    """ASCII for what an East Asian keyboard types. Unlike NFKC, it does not turn 10³ into 103."""
+    return text if text.isascii() else text.translate(_FULLWIDTH)
 
 
 @contextmanager

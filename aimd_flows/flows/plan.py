@@ -13,7 +13,7 @@ from aimd_flows.engines.registry import engine_class, resolve_block
 from aimd_flows.errors import InputError
 from aimd_flows.flows import machine
 from aimd_flows.flows.preparing import resolve_preparation
-from aimd_flows.flows.start import outline, resolve_structure, starting_atoms
+from aimd_flows.flows.start import MOST_COMPRESSION, outline, require_buildable, resolve_structure
 from aimd_flows.learning.settings import limits_of, resolve_learning
 from aimd_flows.spec.campaign import DENSEST_G_CM3, CampaignSpec
 from aimd_flows.spec.campaign_file import (
@@ -23,11 +23,15 @@ from aimd_flows.spec.campaign_file import (
     locate_campaign,
 )
 from aimd_flows.spec.names import stored_name
+from aimd_flows.spec.overrides import dropped_key_warnings
 from aimd_flows.spec.resolve import resolve_schedule
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung, plan_rungs, wall_seconds
 from aimd_flows.spec.yaml_text import with_override
+from aimd_flows.structures import scaled_to_density
+from aimd_flows.text_files import Say, say_nothing
 
-_ABSURD_COMPRESSION = 2.0
+# NPT seldom changes a liquid's or a solid's density by more than this factor.
+_USUAL_NPT_FACTOR = 4.0
 # Beyond these, a pressure in bar or MPa has probably been typed as GPa, or with a stray sign.
 _USUAL_PRESSURES_GPa = (-10.0, 1000.0)
 
@@ -80,9 +84,9 @@ class TypedCampaign(NamedTuple):
         return campaign_file(self.tree)
 
 
-def read_source(name_or_path: str) -> TypedCampaign:
+def read_source(name_or_path: str, say: Say = say_nothing) -> TypedCampaign:
     path = locate_campaign(name_or_path)
-    return TypedCampaign(campaign_tree(path), str(path.absolute().parent))
+    return TypedCampaign(campaign_tree(path, say), str(path.absolute().parent))
 
 
 def load_spec(name_or_path: str, overrides: Iterable[str] = ()) -> CampaignSpec:
@@ -92,8 +96,12 @@ def load_spec(name_or_path: str, overrides: Iterable[str] = ()) -> CampaignSpec:
 def plan_file(
     name_or_path: str, overrides: Iterable[str] = (), workers: int = 1, memory: str | None = None
 ) -> Plan:
-    source = read_source(name_or_path).with_overrides(overrides)
-    return replace(make_plan(resolve_source(source), workers, memory), source=source)
+    assumed: list[str] = []
+    typed, overrides = read_source(name_or_path, assumed.append), list(overrides)
+    source = typed.with_overrides(overrides)
+    plan = make_plan(resolve_source(source), workers, memory)
+    dropped = dropped_key_warnings(typed.tree, source.tree, overrides)
+    return replace(plan, source=source, warnings=assumed + dropped + plan.warnings)
 
 
 def resolve_source(
@@ -149,27 +157,30 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
 
     # An NPT rung is costed at the last density that is known above it in the tree.
     densities: dict[str | None, float] = {None: spec.structure.density_g_cm3}
+    for rung in rungs:
+        densities[rung.key] = rung.point.density_g_cm3 or densities[rung.parent]
+    _require_sane_densities(rungs, spec.structure.density_g_cm3)
+    start = outline(spec.structure, spec.structure.density_g_cm3)
     costs: dict[tuple[Any, ...], Estimate] = {}
     estimates = {}
     for rung in rungs:
-        density = densities[rung.key] = rung.point.density_g_cm3 or densities[rung.parent]
-        _require_sane_density(rung, density, densities[rung.parent])
+        density = densities[rung.key]
         if (kind := (density, rung.ensemble, rung.exploring_atoms)) not in costs:
             own, conditions = rung.own_spec(spec), rung.stages(spec.dynamics)[-1][1]
             costing = engine_class(own.engine["name"])(own.engine, resources)
-            costs[kind] = costing.estimate(outline(own.structure, density), conditions)
+            atoms = outline(own.structure, density) if rung.exploring_atoms else start
+            costs[kind] = costing.estimate(scaled_to_density(atoms, density), conditions)
             require_memory(costs[kind], resources, own.structure.atoms, used)
         estimates[rung.key] = costs[kind]
-    for rung in {(densities[r.key], r.exploring_atoms): r for r in rungs if not r.parent}.values():
-        starting_atoms(rung.own_spec(spec), rung)
+    require_buildable(spec, [rung for rung in rungs if not rung.parent])
 
     warnings = _likely_slips(rungs, densities)
     warnings += dict.fromkeys(text for cost in costs.values() for text in cost.warnings)
-    warnings += dft_warnings(spec.engine, outline(spec.structure, densities[None]))
+    warnings += dft_warnings(spec.engine, start)
     if used < workers:
         limit = "independent branches" if used == branches else "cores"
         warnings.append(f"Using {used} of the {workers} workers: there are no more {limit}.")
-    usual_fs = engine.timescales(outline(spec.structure, densities[None])).timestep_fs
+    usual_fs = engine.timescales(start).timestep_fs
     if spec.dynamics.timestep_fs > 2 * usual_fs:
         warnings.append(
             f"A timestep of {spec.dynamics.timestep_fs:g} fs is long for these atoms, for which "
@@ -212,16 +223,25 @@ def require_memory(estimate: Estimate, resources: Resources, atoms: int, workers
 def _likely_slips(rungs: list[Rung], densities: dict[str | None, float]) -> list[str]:
     """Warnings about the first rung of each kind that could run, but is seldom what was meant."""
     lowest, highest = _USUAL_PRESSURES_GPa
+    in_npt = {rung.key for rung in rungs if rung.point.density_g_cm3 is None}
     found: dict[str, str] = {}
     for rung in rungs:
         where = f"Rung {rung.index} of {rung.ladder!r} is at {rung.point.label()}"
         pressure_GPa, before = rung.point.pressure_GPa, densities[rung.parent]
+        compression = densities[rung.key] / before
         if pressure_GPa is not None and not lowest <= pressure_GPa <= highest:
             found.setdefault(
                 "pressure",
                 f"{where}, where the cell may collapse or fly apart. Check the sign and the unit.",
             )
-        if rung.parent and before > _ABSURD_COMPRESSION * densities[rung.key]:
+        if rung.parent in in_npt:
+            if not 1 / _USUAL_NPT_FACTOR <= compression <= _USUAL_NPT_FACTOR:
+                found.setdefault(
+                    "after NPT",
+                    f"{where}, far from the {before:g} g/cm3 at which the NPT before it begins. "
+                    "It fails if that ends at under half its density. Check the unit.",
+                )
+        elif rung.parent and compression < 1 / MOST_COMPRESSION:
             found.setdefault(
                 "density",
                 f"{where}, under half the {before:g} g/cm3 before it, so scaling the cell may "
@@ -230,12 +250,21 @@ def _likely_slips(rungs: list[Rung], densities: dict[str | None, float]) -> list
     return list(found.values())
 
 
-def _require_sane_density(rung: Rung, density: float, parent_density: float) -> None:
-    where = f"density: rung {rung.index} of {rung.ladder!r} is at {density:g} g/cm3"
-    if density > DENSEST_G_CM3:
-        raise InputError(f"{where}, where atoms overlap throughout. Check the number and its unit.")
-    if rung.parent and density > _ABSURD_COMPRESSION * parent_density:
-        raise InputError(
-            f"{where}, over twice the {parent_density:g} g/cm3 before it, so atoms would overlap "
-            "when the cell is scaled. Add rungs in between."
-        )
+def _require_sane_densities(rungs: list[Rung], start_g_cm3: float) -> None:
+    """The density that an NPT parent reaches is known only when its child starts."""
+    held = {rung.key: rung.point.density_g_cm3 for rung in rungs}
+    for rung in rungs:
+        if rung.parent and held[rung.key] is None:
+            continue
+        density = held[rung.key] or start_g_cm3
+        where = f"density: rung {rung.index} of {rung.ladder!r} is at {density:g} g/cm3"
+        if density > DENSEST_G_CM3:
+            raise InputError(
+                f"{where}, where atoms overlap throughout. Check the number and its unit."
+            )
+        before = held[rung.parent] if rung.parent else None
+        if before and density > MOST_COMPRESSION * before:
+            raise InputError(
+                f"{where}, over twice the {before:g} g/cm3 before it, so atoms would overlap "
+                "when the cell is scaled. Add rungs in between."
+            )

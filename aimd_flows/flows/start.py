@@ -1,5 +1,6 @@
 """The atoms that a campaign starts from."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -7,12 +8,13 @@ from ase import Atoms
 
 from aimd_flows import structures
 from aimd_flows.engines.ase_dynamics import draw_velocities
-from aimd_flows.errors import InputError
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.campaign import MOST_ATOMS, CampaignSpec, StoredAtoms, StructureSpec
 from aimd_flows.spec.campaign_file import CampaignFile
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.spec.units import tidy
 from aimd_flows.structures.cells import filled_cell
+from aimd_flows.structures.phosphorus import require_whole_molecules
 from aimd_flows.structures.quartz import geo2_quartz
 from aimd_flows.text_files import typed_path
 
@@ -21,6 +23,10 @@ _BUILDERS = {
     "p4-liquid": (structures.p4_liquid, "P", 1.56),
     "carbon-liquid": (structures.carbon_liquid, "C", 2.0),
 }
+# Scaling a cell to more than this times its density makes atoms overlap.
+MOST_COMPRESSION = 2.0
+# Enough of a liquid to tell whether more of it can be built. A multiple of 4, for P4.
+_TRIAL_ATOMS = 1000
 
 
 def resolve_structure(file: CampaignFile, beside: Path) -> StructureSpec:
@@ -75,19 +81,58 @@ def outline(structure: StructureSpec, density_g_cm3: float) -> Atoms:
 def starting_atoms(spec: CampaignSpec, rung: Rung) -> Atoms:
     """Positions and velocities for a rung that has no parent. They follow from its seed."""
     structure, rng = spec.structure, np.random.default_rng(rung.seed)
-    density = rung.point.density_g_cm3 or structure.density_g_cm3
-    if structure.builder in _BUILDERS:
-        build = _BUILDERS[structure.builder][0]
-        atoms = build(structure.atoms, density, structure.cell or "cubic", rng)
-    else:
-        atoms = outline(structure, density)
-    structures.check_structure(atoms)
+    atoms = _placed(structure, _starting_density(spec, rung), rng)
     # Replicas that all kept a file's velocities would be copies of one another.
     if structure.content and structure.content.momenta and rung.replica == 1:
         atoms.set_momenta(structure.content.momenta)
     else:
         draw_first_velocities(atoms, spec, rung, rng)
     return atoms
+
+
+def require_buildable(spec: CampaignSpec, roots: Sequence[Rung]) -> None:
+    """Raise what `starting_atoms` would for these rungs, without building a large cell for each."""
+    starts = {(_starting_density(spec, rung), rung.exploring_atoms): rung for rung in roots}
+    densest: dict[int, float] = {}
+    for (density, _), rung in starts.items():
+        own = rung.own_spec(spec)
+        if own.structure.builder in _BUILDERS and own.structure.atoms <= _TRIAL_ATOMS:
+            starting_atoms(own, rung)  # a small cell may fail by chance, at any density
+        else:
+            densest[own.structure.atoms] = max(density, densest.get(own.structure.atoms, 0.0))
+    for count, density in densest.items():
+        if spec.structure.builder == "p4-liquid":
+            require_whole_molecules(count)
+        trial = spec.structure.model_copy(update={"atoms": _TRIAL_ATOMS})
+        _placed(trial, density, np.random.default_rng(spec.seed))
+
+
+def _starting_density(spec: CampaignSpec, rung: Rung) -> float:
+    return rung.point.density_g_cm3 or spec.structure.density_g_cm3
+
+
+def _placed(structure: StructureSpec, density_g_cm3: float, rng: np.random.Generator) -> Atoms:
+    if structure.builder in _BUILDERS:
+        build = _BUILDERS[structure.builder][0]
+        atoms = build(structure.atoms, density_g_cm3, structure.cell or "cubic", rng)
+    else:
+        atoms = outline(structure, density_g_cm3)
+    structures.check_structure(atoms)
+    return atoms
+
+
+def continuing_atoms(parent: Atoms, rung: Rung) -> Atoms:
+    """The parent's last atoms, at the rung's density if it has one."""
+    if (density := rung.point.density_g_cm3) is None:
+        return parent
+    reached = structures.density_g_cm3(parent)
+    if tidy(density / reached) > MOST_COMPRESSION:
+        raise RunError(
+            f"Its {density:g} g/cm3 is over twice the {reached:.3g} g/cm3 that {rung.parent} "
+            "ended at, so atoms would overlap when the cell is scaled. Use `extend` to add a "
+            "ladder with rungs in between."
+        )
+    return structures.scaled_to_density(parent, density)
 
 
 def draw_first_velocities(

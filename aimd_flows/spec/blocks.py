@@ -5,6 +5,7 @@ from difflib import get_close_matches
 from typing import Annotated, Any, Self
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -15,6 +16,7 @@ from pydantic import (
 
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
+from aimd_flows.text_files import halfwidth
 
 _MOST_FAULTS_SHOWN = 5
 
@@ -39,9 +41,14 @@ def above_zero(dimension: units.Dimension) -> PlainValidator:
     return PlainValidator(lambda value: positive(dimension, value))
 
 
+def keyword(text: str) -> str:
+    """A word from a fixed list, however it was typed."""
+    return halfwidth(text).strip().removesuffix(".").lower()
+
+
 def one_of(*choices: str) -> BeforeValidator:
     def choose(value: object) -> str:
-        word = str(value).strip().lower()
+        word = keyword(str(value))
         if word not in choices:
             raise InputError(f"{value!r} is not known. {suggestion(word, choices)}")
         return word
@@ -49,6 +56,7 @@ def one_of(*choices: str) -> BeforeValidator:
     return BeforeValidator(choose)
 
 
+Keyword = Annotated[str, AfterValidator(keyword)]
 Temperature = Annotated[float, above_zero(units.TEMPERATURE)]
 Pressure = Annotated[float, PlainValidator(units.PRESSURE.parse)]
 Density = Annotated[float, above_zero(units.DENSITY)]

@@ -16,12 +16,14 @@ from aimd_flows.spec import units
 from aimd_flows.spec.blocks import (
     Block,
     Density,
+    Keyword,
     Length,
     Pressure,
     Temperature,
     Time,
     TimeConstant,
     above_zero,
+    keyword,
     one_of,
     positive,
     suggestion,
@@ -29,7 +31,7 @@ from aimd_flows.spec.blocks import (
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT
 from aimd_flows.spec.names import appearance, plain_name
 from aimd_flows.spec.yaml_text import read_yaml
-from aimd_flows.text_files import typed_path
+from aimd_flows.text_files import Say, say_nothing, typed_path
 
 _BUILDERS = ("p4-liquid", "carbon-liquid", "geo2-quartz")
 
@@ -75,6 +77,13 @@ class StructureBlock(Block):
     cell: Annotated[str, one_of("cubic", "fcc")] | None = None
     density_g_cm3: Density | None = Field(None, alias="density")
     file: str | None = None
+    format: Keyword | None = None
+    elements: list[str] | None = None
+
+    @field_validator("elements", mode="before")
+    @classmethod
+    def _symbols_on_one_line(cls, given: Any) -> Any:
+        return given.replace(",", " ").split() if isinstance(given, str) else given
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -86,6 +95,8 @@ class StructureBlock(Block):
             raise InputError("a crystal has its own cell. Remove that key.")
         if self.file is not None and (self.atoms or self.cell):
             raise InputError("a file brings its own atoms and cell. Remove those keys.")
+        if self.builder and (self.format or self.elements):
+            raise InputError("format and elements describe a file. Remove those keys.")
         return self
 
 
@@ -217,7 +228,15 @@ class CampaignFile(Block):
     @field_validator("engine", mode="before")
     @classmethod
     def _engine_name_alone(cls, given: Any) -> Any:
-        return {"name": given} if isinstance(given, str) else given
+        block = {"name": given} if isinstance(given, str) else given
+        if isinstance(block, dict) and isinstance(block.get("name"), str):
+            return block | {"name": keyword(block["name"])}
+        return block
+
+    @field_validator("description")
+    @classmethod
+    def _composed(cls, text: str) -> str:
+        return unicodedata.normalize("NFC", text)
 
     @field_validator("name")
     @classmethod
@@ -267,8 +286,8 @@ def read_campaign_file(path: Path) -> CampaignFile:
     return campaign_file(campaign_tree(path))
 
 
-def campaign_tree(path: Path) -> Any:
-    if (tree := read_yaml(path)) is None:
+def campaign_tree(path: Path, say: Say = say_nothing) -> Any:
+    if (tree := read_yaml(path, say)) is None:
         raise InputError(f"{path}: the file is empty. `aimd-flows workflows` lists examples.")
     return tree
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 # They shape Persian and Indic words and emoji, so a name keeps them.
 _JOINERS = "\u200c\u200d"
 _VARIATION_SELECTORS = "\ufe0e\ufe0f"
+_QUOTES = "'\""
 _PLAIN_PUNCTUATION = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
     | dict.fromkeys("\u2018\u2019", "'")
@@ -23,14 +24,14 @@ def plain_name(name: str) -> str:
 def appearance(name: str) -> str:
     """Equal for two names that differ only in what the eye would miss."""
     if name.isascii() and name.isprintable():
-        return " ".join(name.split())
+        return " ".join(name.split()).strip(_QUOTES)
     hidden = ("Cf", "Cc")
     text = "".join(
         x
         for x in unicodedata.normalize("NFKC", name)
         if x.isspace() or not (unicodedata.category(x) in hidden or x in _VARIATION_SELECTORS)
     )
-    return plain_name(text).translate(_PLAIN_PUNCTUATION)
+    return plain_name(text).translate(_PLAIN_PUNCTUATION).strip(_QUOTES)
 
 
 def stored_name(name: str, stored: Iterable[str]) -> str:

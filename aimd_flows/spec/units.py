@@ -6,6 +6,7 @@ import unicodedata
 from dataclasses import dataclass
 
 from aimd_flows.errors import InputError
+from aimd_flows.text_files import halfwidth
 
 # CODATA 2018.
 _HARTREE_eV = 27.211386245988
@@ -46,11 +47,11 @@ class Dimension:
 
     def split(self, value: object) -> tuple[float, str]:
         scalar = isinstance(value, str | int | float)
-        text = unicodedata.normalize("NFKC", str(value)).replace("\u2212", "-").strip()
+        text = re.sub("[\u2212\u2013]", "-", halfwidth(str(value))).strip()
         if not (scalar and (match := _QUANTITY.fullmatch(text))):
             shown = f"{text[:60]!r} is not" if scalar else "expected"
             raise InputError(f"{shown} a {self.name}. Write one such as {self.example}.")
-        number, unit = float(match[1]), match[2]
+        number, unit = float(match[1]), unicodedata.normalize("NFKC", match[2]).strip()
         if not math.isfinite(number):
             raise InputError(f"{text[:60]!r} is too large.")
         if re.match(r"[,.']?\d", unit):
@@ -65,7 +66,7 @@ class Dimension:
         return 0.0, self.unit
 
     def _known(self, typed: str) -> str:
-        unit = re.sub(r"[\s^*·]", "", typed)
+        unit = re.sub(r"[\s^*·]", "", typed).replace("\u2212", "-").removesuffix(".")
         unit = _OTHER_SPELLINGS.get(unit.lower(), unit)
         for known in self.factors:
             if unit.lower() == known.lower() and (

@@ -3,24 +3,67 @@
 So `no` is not false, `010` is not eight, and `1e-5` is a number wherever one is wanted.
 """
 
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from aimd_flows.errors import InputError
-from aimd_flows.text_files import read_text
+from aimd_flows.text_files import Say, halfwidth, read_text, say_nothing, typed_lines
 
 MOST_BYTES = 1_000_000
 MOST_VALUES = 30_000
 MOST_DEPTH = 30
 
-_NO_BREAK_SPACES = str.maketrans("\u00a0\u202f", "  ")
+_TAB_WIDTHS = (2, 4, 8)
+# The start of a line, up to its value: indentation, any dash of a list, and any key.
+_INDENT_AND_KEY = re.compile(r"(\s*)([-\u2013\u2014\u2022]\s+)?(\w+(?::\s+|\uff1a\s*))?")
+_CURLY_QUOTED = re.compile(
+    "[\u201c\u201e]([^\u201c\u201d]*)[\u201c\u201d]|\u2018([^\u2018]*)\u2019"
+)
 
 
-def read_yaml(path: Path) -> Any:
-    return parse_yaml(read_text(path, "a campaign file", MOST_BYTES), str(path))
+def read_yaml(path: Path, say: Say = say_nothing) -> Any:
+    text = read_text(path, "a campaign file", MOST_BYTES, say)
+    try:
+        return parse_yaml(text, str(path))
+    except InputError:
+        # YAML forbids tabs, since their width is not known. Often only one reading is possible.
+        trees = _with_tabs_expanded(text) if "\t" in text else []
+        if not trees or any(tree != trees[0] for tree in trees):
+            raise
+    say(f"{path} has tabs, which YAML does not allow. They were read as spaces.")
+    return trees[0]
+
+
+def _with_tabs_expanded(text: str) -> list[Any]:
+    trees = []
+    for width in _TAB_WIDTHS:
+        with suppress(InputError):
+            trees.append(parse_yaml(text.expandtabs(width), ""))
+    return trees
+
+
+def _plain_line(line: str) -> str:
+    """Undo what a word processor or an East Asian keyboard does to YAML's punctuation."""
+    if line.isascii() or not (start := _INDENT_AND_KEY.match(line)):
+        return line.rstrip()
+    indent, dash, key = map(halfwidth, start.groups(""))
+    dash = f"-{dash[1:]}" if dash else ""
+    key = f"{key} " if key.endswith(":") else key
+    return f"{indent}{dash}{key}{line[start.end() :]}".rstrip()
+
+
+def _scalar(node: yaml.ScalarNode) -> str | None:
+    if node.tag.endswith(":null"):
+        return None
+    if node.style is None and (quoted := _CURLY_QUOTED.fullmatch(node.value)):
+        return quoted[1] or quoted[2] or ""
+    narrow = halfwidth(node.value)
+    return narrow if re.fullmatch(r"[-+.0-9eE]+", narrow) else node.value
 
 
 class _Loader(yaml.SafeLoader):
@@ -40,9 +83,8 @@ class _Loader(yaml.SafeLoader):
 
 
 def parse_yaml(text: str, source: str) -> Any:
-    lines = text.translate(_NO_BREAK_SPACES).rstrip("\x1a").splitlines()
     try:
-        root = yaml.compose("\n".join(line.rstrip() for line in lines), _Loader)
+        root = yaml.compose("\n".join(map(_plain_line, typed_lines(text))), _Loader)
         return None if root is None else _plain(root, source, iter(range(MOST_VALUES)), 1)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
@@ -67,7 +109,7 @@ def _plain(node: yaml.Node, source: str, allowance: Iterator[int], depth: int) -
     if depth > MOST_DEPTH:
         raise RecursionError
     if isinstance(node, yaml.ScalarNode):
-        return None if node.tag.endswith(":null") else node.value
+        return _scalar(node)
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, source, allowance, depth + 1) for item in node.value]
     merged: dict[str, Any] = {}
@@ -89,10 +131,14 @@ def _plain(node: yaml.Node, source: str, allowance: Iterator[int], depth: int) -
 def with_override(tree: Any, assignment: str) -> Any:
     """A copy of `tree` with `a.b.0.c=value` applied. The value is YAML."""
     key, equals, text = assignment.partition("=")
-    path = key.strip().replace("[", ".").replace("]", "").split(".")
+    path = key_path(key)
     if not (equals and all(path)) or len(path) > MOST_DEPTH:
         raise InputError(f"--set {assignment}: write key=value, as in dynamics.production='2 ps'.")
     return _assign(tree, path, parse_yaml(text, f"--set {key}"), key)
+
+
+def key_path(key: str) -> list[str]:
+    return key.strip().replace("[", ".").replace("]", "").split(".")
 
 
 def _assign(tree: Any, path: list[str], value: Any, key: str) -> Any:

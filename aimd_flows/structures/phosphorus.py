@@ -28,8 +28,7 @@ def p4_liquid(atoms: int, density_g_cm3: float, cell: str, rng: np.random.Genera
     With 64 atoms in the fcc cell the centres lie on a diamond lattice (L. M. Ghiringhelli, PhD
     thesis, Amsterdam, 2006, section 4.2), unless the density leaves no room on that open lattice.
     """
-    if atoms < 4 or atoms % 4:
-        raise InputError(f"structure.atoms: P4 molecules need a multiple of 4, not {atoms}.")
+    require_whole_molecules(atoms)
     liquid = filled_cell("P", atoms, density_g_cm3, cell)
     lattice, molecules = liquid.cell.array, atoms // 4
     published = atoms == 64 and cell == "fcc"
@@ -43,10 +42,15 @@ def p4_liquid(atoms: int, density_g_cm3: float, cell: str, rng: np.random.Genera
         if not _contacts(liquid.positions, lattice, CLOSEST_CONTACT_A).distances.size:
             return liquid
     raise InputError(
-        f"structure.density: {density_g_cm3:g} g/cm3 is too high for {atoms} atoms of P4 in this "
+        f"structure.density: {density_g_cm3:g} g/cm3 is too high for P4 in this "
         f"{cell} cell: molecules would come closer than {CLOSEST_CONTACT_A} Å. Start at a lower "
         "density (the liquid has about 1.6 g/cm3) and compress it with a ladder."
     )
+
+
+def require_whole_molecules(atoms: int) -> None:
+    if atoms < 4 or atoms % 4:
+        raise InputError(f"structure.atoms: P4 molecules need a multiple of 4, not {atoms}.")
 
 
 def _diamond_sites(lattice: np.ndarray) -> np.ndarray:

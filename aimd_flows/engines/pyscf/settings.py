@@ -9,7 +9,7 @@ from pydantic import Field, PlainValidator
 from aimd_flows.engines.pyscf.method import DEFAULT_SCF_TOLERANCE, resolve_method
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
-from aimd_flows.spec.blocks import Block, above_zero
+from aimd_flows.spec.blocks import Block, Keyword, above_zero
 
 
 def _basis(given: object) -> object:
@@ -27,10 +27,10 @@ def _smearing(given: object) -> float:
 
 
 class PySCFSettings(Block):
-    xc: str = "blyp"
+    xc: Keyword = "blyp"
     basis: Annotated[str | dict[str, str], PlainValidator(_basis)] | None = None
     cutoff_Ry: Annotated[float, above_zero(units.CUTOFF)] | None = Field(None, alias="cutoff")
-    dispersion: str | None = None
+    dispersion: Keyword | None = None
     electronic_temperature_K: Annotated[float, PlainValidator(_smearing)] | None = Field(
         None, alias="electronic_temperature"
     )
@@ -43,7 +43,7 @@ class PySCFSettings(Block):
             raise InputError(
                 f"engine.basis: the structure has no {absent[0]!r}, only {', '.join(elements)}."
             )
-        dispersion = None if (self.dispersion or "").lower() == "none" else self.dispersion
+        dispersion = None if self.dispersion == "none" else self.dispersion
         try:
             method = resolve_method(elements, self.xc, self.basis, self.cutoff_Ry, dispersion)
         except InputError as error:
