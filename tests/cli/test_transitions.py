@@ -56,11 +56,11 @@ def test_a_phase_diagram_lists_the_jumps_that_it_leaves_out(program):
     [
         ("", "must name the columns"),
         (HEADER, "no rows"),
-        ("T,pressure_GPa,density_g_cm3,ensemble\n1,1,1,npt", "Add temperature_K"),
+        ("T,pressure_GPa,density_g_cm3,ensemble\n1,1,1,npt", "Add temperature_K.*Give its unit"),
         (f"{HEADER},ensemble\n1,1,1,npt,nvt", "two columns"),
         (f"{HEADER}\n1500,1,1.2,npt\n1500,1,5,1.3,npt", "line 3: it has 5 cells"),
         (f"{HEADER}\n1500,1,,npt", "density_g_cm3 is empty"),
-        (f"{HEADER}\n1500,1 GPa,1.2,npt", "pressure_GPa is '1 GPa'"),
+        (f"{HEADER}\n1500,1 K,1.2,npt", "pressure_GPa is '1 K'"),
         (f"{HEADER}\n1500,1,-1.2,npt", "more than zero"),
         (f"{HEADER}\n1500,1,1.2,nph", "Use one of: npt, nvt"),
         (f"{HEADER},direction\n1500,1,1.2,npt,left", "Use one of: up, down"),

@@ -1,15 +1,18 @@
+import time
+
 import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.build import bulk
 
-from aimd_flows.errors import InputError
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.flows import machine
 from aimd_flows.flows.plan import load_spec, make_plan
-from aimd_flows.flows.start import starting_atoms
+from aimd_flows.flows.start import continuing_atoms, starting_atoms
 from aimd_flows.spec.campaign_file import ready_campaigns
 from aimd_flows.spec.rungs import plan_rungs
-from aimd_flows.structures import density_g_cm3
+from aimd_flows.structures import density_g_cm3, scaled_to_density
 
 FROM_FILE = "structure={file: start.xyz}"
 
@@ -105,3 +108,52 @@ def test_likely_slips_of_a_unit_get_one_warning(load, held, complaint):
     plan = make_plan(load(f"ladders=[{{temperature: 900 K, {held}}}]"))
     slips = [warning for warning in plan.warnings if warning.startswith("Rung")]
     assert ["Rung 2" in slip and complaint in slip for slip in slips] == [True] * bool(complaint)
+
+
+def test_nvt_after_npt_is_held_to_the_density_that_npt_reaches(load):
+    def plan(density):
+        squeeze = "{name: a, temperature: 900 K, pressure: [1 GPa, 7 GPa]}"
+        return make_plan(load(f"ladders=[{squeeze}, {{after: a, density: {density} g/cm3}}]"))
+
+    assert not [warning for warning in plan(2.6).warnings if warning.startswith("Rung")]
+    assert any("Check the unit" in warning for warning in plan(26).warnings)
+    rung, atoms = plan(2.6).rungs[-1], Atoms("P2", [[0, 0, 0], [2, 0, 0]], cell=[4, 4, 4])
+    reached = scaled_to_density(atoms, 2.4)
+    assert density_g_cm3(continuing_atoms(reached, rung)) == pytest.approx(2.6)
+    with pytest.raises(RunError, match="over twice the 1.25 g/cm3"):
+        continuing_atoms(scaled_to_density(atoms, 1.25), rung)
+
+
+@pytest.mark.parametrize(
+    "structure",
+    [
+        "{builder: p4-liquid, atoms: 50000}",
+        "{builder: carbon-liquid, atoms: 50000}",
+        "{builder: geo2-quartz, atoms: 46818}",
+        "{file: start.xyz}",
+    ],
+)
+def test_the_largest_cell_is_checked_quickly_at_many_densities(load, tmp_path, structure):
+    if "file" in structure:
+        ase.io.write(tmp_path / "start.xyz", bulk("Ar", cubic=True).repeat((25, 25, 20)))
+    roots = ", ".join(f"{{temperature: 900 K, density: {1 + n / 20} g/cm3}}" for n in range(20))
+    engine = "engine={name: lammps, pair_style: lj/cut 5, pair_coeff: ['* * 0.01 2']}"
+    began = time.process_time()
+    plan = make_plan(load(f"structure={structure}", engine, f"ladders=[{roots}]"), memory="9 GB")
+    assert time.process_time() - began < 15
+    assert len(plan.rungs) == 20 and plan.spec.structure.atoms > 46_000
+
+
+@pytest.mark.parametrize(
+    ("structure", "complaint"),
+    [
+        ("{builder: p4-liquid, atoms: 49998}", "multiple of 4, not 49998"),
+        ("{builder: p4-liquid, atoms: 50000, density: 7 g/cm3}", "too high"),
+        ("{builder: carbon-liquid, atoms: 50000, density: 7 g/cm3}", "too high"),
+        ("{builder: geo2-quartz, atoms: 1125, density: 30 g/cm3}", "overlap"),
+    ],
+)
+def test_a_large_cell_that_cannot_be_built_is_still_refused(load, structure, complaint):
+    engine = "engine={name: lammps, pair_style: lj/cut 5, pair_coeff: ['* * 0.01 2']}"
+    with pytest.raises(InputError, match=complaint):
+        make_plan(load(f"structure={structure}", engine), memory="9 GB")

@@ -118,7 +118,9 @@ def test_a_parent_that_is_not_there_lists_those_that_are(load):
         ("", "the file is empty"),
         ("- a\n", "expected 'key: value' pairs"),
         ("name: &a [*a]\n", "an alias contains itself"),
-        (b"name: a\n# 5 \xc5\n", "line 2: not UTF-8"),
+        (b"name: a\n# 5 \x81\n", "line 2: not UTF-8"),
+        (b"PK\x03\x04\x14\x00", "is plain text"),
+        ("a:\n  b:\n\tc: 1\n", "Use spaces, not tabs"),  # c could be inside b, or beside it
     ],
 )
 def test_bad_yaml(load, text, complaint):

@@ -94,7 +94,7 @@ def _aside(row: Sequence[str], sheet: Sheet) -> str | None:
     filled = [cell for cell in row if cell]
     if row in (sheet.headings.cells, sheet.units):
         return "the column names or units again"
-    if any(len(cell) < 60 and _SUMMARY.fullmatch(cell.strip("*")) for cell in filled[:2]):
+    if any(len(cell) < 60 and _SUMMARY.fullmatch(cell.strip("*")) for cell in filled):
         return "a total or an average"
     if len(filled) == 1 and re.search(r"[^\W\d_]", filled[0]):
         return "a note"

@@ -163,12 +163,11 @@ def read_columns(
         column = column_of(heading, below) or _error_of(usable.get(index - 1), heading)
         if column is None:
             if heading and heading.lower() not in map(str.lower, COLUMNS):
-                hint = suggestion(heading, _EXACT.values())
-                unused[index] = hint if hint.startswith("Did") else ""
+                unused[index] = _hint(heading)
             continue
         column = _with_unit_below(column, below)
         if fault := _unit_fault(column, _cell(first_row, index)):
-            unused[index] = fault
+            unused[index] = f"{fault} {_hint(heading) if '_' in heading else ''}"
         else:
             usable[index] = column
     columns = _without_repeats(usable, unused)
@@ -190,6 +189,11 @@ def missing_columns(missing: Sequence[str] = _REQUIRED) -> str:
         f"a row must name the columns {', '.join(_REQUIRED)}, or do so in words, as in "
         f"'Pressure (kbar)'. Add {', '.join(missing)}.{ensemble}"
     )
+
+
+def _hint(heading: str) -> str:
+    hint = suggestion(heading[:60], _EXACT.values())
+    return hint if hint.startswith("Did") else ""
 
 
 def _cell(row: Sequence[str], index: int) -> str:
