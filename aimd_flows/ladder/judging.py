@@ -25,7 +25,11 @@ _ABRUPT = (FIRST_ORDER, SOLIDIFICATION)
 
 
 def verdict_records(lines: Iterable[Line], source: dict[str, Any]) -> list[dict[str, Any]]:
-    return [v.record() | source | {"ladders": line.ladders} for line in lines for v in judge(line)]
+    return [
+        verdict.record() | source | {"ladders": line.ladders, "provisional": line.provisional}
+        for line in lines
+        for verdict in judge(line)
+    ]
 
 
 def judge(line: Line) -> list[Verdict]:

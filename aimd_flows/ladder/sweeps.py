@@ -52,6 +52,7 @@ class Line:
     ladders: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # evidence from outside its states
     awaited: list[str] = field(default_factory=list)  # rungs that are being run longer
+    provisional: bool = False  # its campaign has rungs still to run
 
 
 def sweep_through(states: Sequence[State], axis: str, ensemble: str, direction: int) -> Sweep:

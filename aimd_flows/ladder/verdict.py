@@ -45,6 +45,10 @@ class Verdict:
                 known["pressure"] = self.where.at("pressure")
         return {name: known.get(name) for name in ("temperature", "pressure", "density")}
 
+    @property
+    def headline(self) -> str:
+        return transition_name(self.verdict, self.kind)
+
     def record(self) -> dict[str, Any]:
         sweep, axis = self.sweep, key_of(self.sweep.axis)
         ends = sweep.direction * sweep.progress[[0, -1]]
@@ -54,6 +58,7 @@ class Verdict:
         return {
             "verdict": self.verdict,
             "kind": self.kind,
+            "headline": self.headline,
             **{key_of(name): value for name, value in self.point.items()},
             "pressure_error_GPa": error,
             "meaning": self.meaning,
@@ -70,6 +75,13 @@ class Verdict:
             "evidence": self.evidence,
             "next": self.next_run,
         }
+
+
+def transition_name(verdict: str, kind: str | None) -> str:
+    """In a reader's words. The verdict `solidification` covers melting too, so it is not shown."""
+    if verdict == SOLIDIFICATION and kind:
+        return kind.replace("glass", "glass transition")
+    return f"{verdict}, {kind}" if kind else verdict
 
 
 def flat(values: dict[str, Measured]) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Verdicts and phase diagrams from stored rungs. They are worked out afresh each time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from aimd_flows.engines.registry import theory_of
@@ -8,7 +9,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.ladder.diagram import phase_diagram
 from aimd_flows.ladder.judging import verdict_records
 from aimd_flows.ladder.sweeps import Line
-from aimd_flows.ladder.tree import lines_of
+from aimd_flows.ladder.tree import Row, lines_of
 from aimd_flows.store.averages import TOLERANCES, shares_of_tolerance
 from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
@@ -83,7 +84,15 @@ def _lines(store: Store, campaign: Document) -> list[Line]:
     for rung in [] if "origin" in campaign else store.rungs(extended, ["plan"]):
         for line in (line for line in lines if rung["plan"]["ladder"] in line.ladders):
             line.awaited.append(rung["plan"]["key"])
-    return lines
+    unfinished = bool(store.rungs(own | {"state": {"$ne": "completed"}}, ["plan.key"]))
+    provisional = unfinished or _still_searching(rows, latest)
+    return [replace(line, provisional=provisional) for line in lines]
+
+
+def _still_searching(rows: Sequence[Row], latest: Mapping[tuple[str, int], Row]) -> bool:
+    """A search has ended once a decision names no next rung."""
+    searches = {(row["ladder"], row["replica"]) for row in rows if row["role"]}
+    return any(search not in latest or latest[search]["rung"] for search in searches)
 
 
 def _off_dft(rung: Document, spec: Document) -> tuple[float, ...]:

@@ -21,8 +21,12 @@ def verdicts_text(verdicts: list[Record]) -> str:
 
 def _verdict(found: Record) -> list[str]:
     title, place, sides = verdict_parts(found)
-    summary = found["verdict"].upper() + (f", {found['kind']}" if found["kind"] else "")
-    summary += f": {place}" * bool(place)
+    name, comma, rest = found["headline"].partition(",")
+    summary = name.upper() + comma + rest
+    if found["provisional"]:
+        summary += " (provisional: rungs are still to run)"
+    if place:
+        summary += f": {place}"
     following = [f"next: {found['next']}"] if found["next"] else []
     return [title, summary, *sides, *(f"- {text}" for text in found["evidence"]), *following]
 
