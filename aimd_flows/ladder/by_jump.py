@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from aimd_flows.analysis.matter import AMORPHOUS, CRYSTAL
 from aimd_flows.ladder.hysteresis import way_back
-from aimd_flows.ladder.jumps import Jump, jumps_in
+from aimd_flows.ladder.jumps import REACH, Jump, jumps_in
 from aimd_flows.ladder.kinds import bracket_of, kind_between
 from aimd_flows.ladder.states import QUANTITIES, State
 from aimd_flows.ladder.sweeps import Sweep
@@ -34,7 +34,7 @@ def two_branches(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
     last = sweep.states[-1]
     beside = ((x, s) for x in returns for s in x.states if sweep.place(s) == sweep.place(last))
     for back, other in beside:
-        jump = Jump.at(sweep.of([*sweep.states, other]), len(sweep))
+        jump = Jump(sweep.of([*sweep.states, other]), len(sweep))
         wide = abs(jump.main.size.mean) >= _TWO_BRANCHES * abs(last.at(sweep.response))
         if wide and jump.stands_out(sweep.response) and jump.witnessed:
             verdict, there = _described(jump), amount(sweep.axis, last.at(sweep.axis))
@@ -61,19 +61,19 @@ def two_branches(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
 
 def _likely_limit(sweep: Sweep, start: State, offset: Jump) -> Jump | None:
     """The first step after `start` that closes over half of the offset between two branches."""
-    later = jumps_in(sweep)[sweep.states.index(start) :]
+    later = jumps_in(sweep)[sweep.index(start) :]
     return next((x for x in later if x.main.size.mean / offset.main.size.mean < -0.5), None)
 
 
 def _leading(sweep: Sweep) -> list[Jump]:
     jumps = [jump for jump in jumps_in(sweep) if jump.stands_out(sweep.response)]
-    kept: list[Jump] = []
+    largest = max((abs(jump.main.size.mean) for jump in jumps), default=0.0)
+    kept: dict[int, Jump] = {}
     for jump in sorted(jumps, key=lambda jump: -abs(jump.main.size.mean)):
-        minor = kept and abs(jump.main.size.mean) < _MINOR * abs(kept[0].main.size.mean)
-        minor = minor and jump.before.matter == AMORPHOUS
-        if not minor and all(abs(jump.index - other.index) > 2 for other in kept):
-            kept.append(jump)
-    return sorted(kept, key=lambda jump: jump.index)
+        ageing = jump.before.matter == AMORPHOUS and abs(jump.main.size.mean) < _MINOR * largest
+        if not ageing and kept.keys().isdisjoint(range(jump.index - 2, jump.index + 3)):
+            kept[jump.index] = jump
+    return [kept[index] for index in sorted(kept)]
 
 
 def _judge(jump: Jump, returns: Sequence[Sweep]) -> Verdict | None:
@@ -132,12 +132,18 @@ def _described(jump: Jump) -> Verdict:
 def _caught_halfway(sweep: Sweep) -> list[Verdict]:
     """One state between two sharp edges may be an average across a transition."""
     for index in range(2, len(sweep) - 2):
-        middle = sweep.states[index]
-        jump = Jump.at(sweep.of(sweep.states[:index] + sweep.states[index + 1 :]), index)
+        middle, jump = sweep.states[index], _without(sweep, index, REACH)
         if jump.stands_out(sweep.response) and jump.abrupt and 0.1 < jump.share(middle) < 0.9:
+            jump = _without(sweep, index, len(sweep))
             verdict, there = _described(jump), amount(sweep.axis, middle.at(sweep.axis))
             verdict.where = middle
             verdict.evidence.append(f"One state, at {there}, lies partway across.")
             verdict.next_run = f"Run longer at {there}, add rungs beside it, then walk back."
             return [verdict]
     return []
+
+
+def _without(sweep: Sweep, index: int, reach: int) -> Jump:
+    """The jump across one state, from up to `reach` states on each side of it."""
+    before = sweep.states[max(0, index - reach) : index]
+    return Jump(sweep.of(before + sweep.states[index + 1 : index + 1 + reach]), len(before))

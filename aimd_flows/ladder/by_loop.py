@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from aimd_flows.ladder.kinds import kind_between
-from aimd_flows.ladder.loops import HINT_SIGMAS, LOOP_SIGMAS, deepest_loop, maxwell
+from aimd_flows.ladder.loops import HINT_SIGMAS, chance_sigmas, deepest_loop, maxwell
 from aimd_flows.ladder.states import State, by_value, differ, difference, merged
 from aimd_flows.ladder.sweeps import Sweep
 from aimd_flows.ladder.verdict import (
@@ -40,8 +40,8 @@ def loop_verdicts(sweep: Sweep, others: Sequence[Sweep]) -> list[Verdict]:
     span = " to ".join(amount("density", end) for end in ends)
     evidence = [f"From {span} the pressure falls by {measured('pressure', loop.fall)}."]
     verdict = Verdict(INCONCLUSIVE, isotherm, evidence, bracket=ends, before=top, after=bottom)
-    if loop.fall.sigmas < LOOP_SIGMAS:
-        evidence.append(f"Noise could do that: a loop needs {LOOP_SIGMAS:g} times the error.")
+    if loop.fall.sigmas < (needed := chance_sigmas(len(isotherm))):
+        evidence.append(f"Noise could do that: a loop needs {needed:.2g} times the error.")
         verdict.next_run = f"Run four times as long from {span}."
         return [verdict]
     verdict.verdict = FIRST_ORDER

@@ -6,9 +6,9 @@ import numpy as np
 
 from aimd_flows.ladder.by_loop import pooled
 from aimd_flows.ladder.crossovers import find_crossover
-from aimd_flows.ladder.jumps import CLEAR_SIGMAS, jumps_in
+from aimd_flows.ladder.jumps import CLEAR_SIGMAS, Jump, jumps_in
 from aimd_flows.ladder.kinds import kind_between
-from aimd_flows.ladder.loops import LOOP_SIGMAS
+from aimd_flows.ladder.loops import chance_sigmas
 from aimd_flows.ladder.states import State, differ, difference, least_change
 from aimd_flows.ladder.sweeps import Sweep
 from aimd_flows.ladder.verdict import (
@@ -33,9 +33,8 @@ def smooth_verdict(sweeps: Sequence[Sweep]) -> Verdict:
         return Verdict(INCONCLUSIVE, sweep, [evidence], next_run="Run longer there.")
     if axis == "density":
         sweep = pooled(sweeps)[0]
-    elif spikes := [
-        j for j in jumps_in(sweep) if j.main.shows(CLEAR_SIGMAS) and j.is_spike(sweep.response)
-    ]:
+    jumps = [] if axis == "density" else jumps_in(sweep)
+    if spikes := [j for j in jumps if j.main.shows(CLEAR_SIGMAS) and j.is_spike(sweep.response)]:
         there = amount(axis, max(spikes, key=lambda j: j.main.size.sigmas).after.at(axis))
         evidence = f"Near {there} a state lies off the curve, and the next is back on it."
         return Verdict(INCONCLUSIVE, sweep, [evidence], next_run=f"Repeat the rungs near {there}.")
@@ -48,7 +47,7 @@ def smooth_verdict(sweeps: Sequence[Sweep]) -> Verdict:
     if axis == "density" and (span := _flat_stretch(sweep)):
         evidence = f"From {span} the pressure does not clearly rise, as if two phases coexisted."
         return Verdict(INCONCLUSIVE, sweep, [evidence], next_run=f"Run longer from {span}.")
-    unseen, limit = _sensitivity(sweep)
+    unseen, limit = _sensitivity(sweep, jumps)
     what = "loop" if axis == "density" else "jump"
     size = amount(sweep.response, unseen, 2)
     if unseen > limit:
@@ -88,18 +87,20 @@ def _disagreements(sweeps: Sequence[Sweep]) -> list[float]:
     apart = set()
     for sweep in sweeps:
         for value, state in {state.at(axis): state for state in sweep.states}.items():
-            if differ(first.setdefault(value, state), state, response):
+            if first.setdefault(value, state) is not state and differ(
+                first[value], state, response
+            ):
                 apart.add(value)
     return sorted(apart)
 
 
-def _sensitivity(sweep: Sweep) -> tuple[float, float]:
+def _sensitivity(sweep: Sweep, jumps: Sequence[Jump]) -> tuple[float, float]:
     """The largest jump or loop that could go unseen, and the most that is tolerable."""
     values, errors = sweep.column(sweep.response)
     if sweep.axis == "density":
-        unseen = LOOP_SIGMAS * float(np.hypot(errors[1:], errors[:-1]).max())
+        unseen = chance_sigmas(len(sweep)) * float(np.hypot(errors[1:], errors[:-1]).max())
     else:
-        unseen = CLEAR_SIGMAS * float(np.median([j.main.size.error for j in jumps_in(sweep)]))
+        unseen = CLEAR_SIGMAS * float(np.median([j.main.size.error for j in jumps]))
         unseen = max(unseen, least_change(sweep.response, *values))
     scale = values.max() if sweep.response == "density" else np.ptp(values)
     return unseen, _LARGEST_UNSEEN[sweep.response] * scale

@@ -40,28 +40,31 @@ def _peak(sweep: Sweep) -> Crossover | None:
     """The run of states whose slope differs most clearly from those on both sides of it."""
     x, (y, errors) = sweep.direction * sweep.progress, sweep.column(sweep.response)
     least = least_change(sweep.response, *y)
-
-    def excess(outer: int, near: int, far: int) -> tuple[float, float]:
-        """The slope from `near` to `far` less that from `outer` to `near`, and its error."""
-        inside, outside = 1 / (x[far] - x[near]), 1 / (x[near] - x[outer])
-        weights, three = np.array([outside, -outside - inside, inside]), [outer, near, far]
-        return weights @ y[three], float(np.linalg.norm(weights * errors[three]))
-
-    best, clearest = None, _PEAK_SIGMAS
-    for first in range(1, len(x) - 2):
-        for last in range(first + 1, min(first + _WIDEST + 1, len(x) - 1)):
-            left, right = max(0, 2 * first - last), min(len(x) - 1, 2 * last - first)
-            if len({x[left], x[first], x[last], x[right]}) < 4:
-                continue
-            sides = excess(left, first, last), excess(right, last, first)
-            for sign in _SOFT[sweep.axis]:
-                sigmas = min(sign * size / error for size, error in sides)
-                change = min(sign * size for size, _ in sides) * abs(x[last] - x[first])
-                if sigmas > clearest and change >= least:
-                    best, clearest = (first, last), sigmas
-    if best is None:
+    starts = np.arange(1, len(x) - 2)[:, None]
+    firsts, lasts = np.broadcast_arrays(starts, starts + np.arange(1, _WIDEST + 1))
+    firsts, lasts = firsts[lasts < len(x) - 1], lasts[lasts < len(x) - 1]
+    lefts, rights = np.maximum(0, 2 * firsts - lasts), np.minimum(len(x) - 1, 2 * lasts - firsts)
+    corners = np.array([lefts, firsts, lasts, rights])
+    lefts, firsts, lasts, rights = corners[:, np.diff(x[corners], axis=0).all(axis=0)]
+    if not firsts.size:
         return None
-    first, last = best
+
+    def excess(outer: np.ndarray, near: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The slopes from `near` to `far` less those from `outer` to `near`, and their errors."""
+        inside, outside = 1 / (x[far] - x[near]), 1 / (x[near] - x[outer])
+        weights = np.array([outside, -outside - inside, inside])
+        three = np.array([outer, near, far])
+        return (weights * y[three]).sum(axis=0), np.linalg.norm(weights * errors[three], axis=0)
+
+    sizes, spreads = np.stack([excess(lefts, firsts, lasts), excess(rights, lasts, firsts)], axis=1)
+    signed = np.multiply.outer(_SOFT[sweep.axis], sizes)  # [signs, sides, runs]
+    changes = signed.min(axis=1) * np.abs(x[lasts] - x[firsts])
+    sigmas = np.where(changes >= least, (signed / spreads).min(axis=1), 0.0).max(axis=0)
+    best = int(sigmas.argmax())
+    # The largest of n normal deviates is about √(2 ln n), which counts only in a long table.
+    if not (clearest := sigmas[best]) > max(_PEAK_SIGMAS, np.sqrt(2 * np.log(len(sigmas)))):
+        return None
+    first, last = int(firsts[best]), int(lasts[best])
     shape = "flatter" if sweep.axis == "density" else "steeper"
     text = (
         f"From {amount(sweep.axis, x[first])} to {amount(sweep.axis, x[last])} the "

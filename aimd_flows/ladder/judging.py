@@ -65,7 +65,7 @@ def _abrupt_changes(sweep: Sweep, sweeps: Sequence[Sweep]) -> list[Verdict]:
     returns = [other for other in sweeps if other.direction != sweep.direction]
     stretches, verdicts = split_at_solidification(sweep)
     for verdict in verdicts:
-        jump = Jump.at(verdict.sweep, verdict.sweep.states.index(verdict.after))
+        jump = Jump(verdict.sweep, verdict.sweep.index(verdict.after))
         if back := way_back(jump, returns):
             verdict.way_back = back
             verdict.evidence.append(back.sentence(sweep.axis))

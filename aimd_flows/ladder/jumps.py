@@ -1,6 +1,12 @@
 """What a sweep does between two neighbouring states, beyond the trend on either side."""
 
-from dataclasses import dataclass
+import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from operator import mul
+from statistics import fmean, median
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +30,7 @@ _STEEP_ENOUGH = {1: 4.0, 2: 2.0, 3: 1.0}
 # is about 0.04 at 0.8 Tc, and 0.2 or more at 1.1 Tc unless one step spans most of the crossover.
 _ROUNDED = 1 / 8
 _UNDONE = 0.6
+REACH = 1 + _FAR_STATES  # the states on each side that decide whether a jump is abrupt
 
 
 class Step(NamedTuple):
@@ -38,31 +45,40 @@ class Step(NamedTuple):
         return self.size.sigmas >= sigmas and abs(self.size.mean) >= self.least
 
 
-@dataclass(frozen=True)
 class Jump:
-    sweep: Sweep
-    index: int  # of the first state after it
-    steps: dict[str, Step]
+    """Between the state at `index` and the one before it.
 
-    @classmethod
-    def at(cls, sweep: Sweep, index: int) -> "Jump":
-        near = sweep.of(sweep.states[max(0, index - _TREND_STATES) : index + _TREND_STATES])
-        split, x = min(index, _TREND_STATES), near.progress
-        weights = np.zeros(len(near))
-        weights[[split - 1, split]] = -1, 1
-        sides = (slice(None, split), slice(split, None))
-        slopes = [_slope_weights(x, side) for side in sides if np.ptp(x[side])]
-        trends = (x[split] - x[split - 1]) * np.reshape(slopes, (-1, len(near)))
-        weights -= trends.sum(axis=0) / max(1, len(trends))
-        steps = {}
-        for name in shared(near.states, (sweep.response, *WITNESSES)):
-            y, errors = near.column(name)
-            size = Measured(float(weights @ y), float(np.linalg.norm(weights * errors)))
-            least = least_change(name, y[split - 1], y[split])
-            steps[name] = Step(
-                size, y[split] - y[split - 1], np.abs(trends @ y).max(initial=0.0), least
-            )
-        return cls(sweep, index, steps)
+    A long sweep has thousands, so this works on plain floats, and on the response alone at first.
+    """
+
+    def __init__(self, sweep: Sweep, index: int) -> None:
+        self.sweep, self.index = sweep, index
+        near = slice(max(0, index - _TREND_STATES), index + _TREND_STATES)
+        self._near, x = sweep.states[near], sweep.places[near]
+        self._split = split = index - near.start
+        width = x[split] - x[split - 1]
+        # The products of these weights with a signal are what each side's trend would add to it.
+        self._earlier = [width * weight for weight in _slope_weights(x[:split])]
+        self._later = [width * weight for weight in _slope_weights(x[split:])]
+        trends = max(1, (x[0] != x[split - 1]) + (x[split] != x[-1]))
+        self._weights = [-weight / trends for weight in self._earlier + self._later]
+        self._weights[split - 1] -= 1
+        self._weights[split] += 1
+        self.main = self._step(sweep.response)
+
+    def _step(self, name: str) -> Step:
+        y, errors = zip(*[state.values[name] for state in self._near], strict=True)
+        split = self._split
+        size = Measured(_dot(self._weights, y), math.hypot(*map(mul, self._weights, errors)))
+        trend = max(abs(_dot(self._earlier, y[:split])), abs(_dot(self._later, y[split:])))
+        return Step(
+            size, y[split] - y[split - 1], trend, least_change(name, y[split - 1], y[split])
+        )
+
+    @cached_property
+    def steps(self) -> dict[str, Step]:
+        witnesses = {name: self._step(name) for name in shared(self._near, WITNESSES)}
+        return {self.sweep.response: self.main} | witnesses
 
     @property
     def before(self) -> State:
@@ -71,10 +87,6 @@ class Jump:
     @property
     def after(self) -> State:
         return self.sweep.states[self.index]
-
-    @property
-    def main(self) -> Step:
-        return self.steps[self.sweep.response]
 
     @property
     def agreeing(self) -> list[str]:
@@ -95,14 +107,15 @@ class Jump:
         return "p4_fraction" in self.steps and abs(self.steps["p4_fraction"].raw) >= OTHER_STRUCTURE
 
     def stands_out(self, name: str) -> bool:
-        step, x = self.steps[name], self.sweep.progress
+        step = self.main if name == self.sweep.response else self.steps[name]
+        x = self.sweep.places
         swells = name == "density" and step.size.mean * self.sweep.direction < 0
         if swells and self.sweep.axis == "pressure":  # as no phase does under pressure
             return False
         if len(x) == 2 and x[0] != x[1]:  # no trend is known
             return name in ORDER_PARAMETERS and abs(step.size.mean) >= OTHER_STRUCTURE
         # Beside a jump, it is the trend that is wrong, and the step itself is nothing.
-        own = step.raw * np.sign(step.size.mean) > step.least / 2
+        own = step.raw * math.copysign(1, step.size.mean) > step.least / 2
         return (
             step.shows(CLEAR_SIGMAS)
             and abs(step.size.mean) >= step.trend
@@ -112,9 +125,9 @@ class Jump:
 
     def is_spike(self, name: str) -> bool:
         """Whether a neighbouring step mostly undoes it."""
-        near = self.sweep.of(self.sweep.states[max(0, self.index - 2) : self.index + 2])
-        raw = self.steps[name].raw
-        return bool((np.diff(near.column(name)[0]) * raw).min() < -_UNDONE * raw**2)
+        y = [state.at(name) for state in self.sweep.states[max(0, self.index - 2) : self.index + 2]]
+        raw = self.after.at(name) - self.before.at(name)
+        return any((second - first) * raw < -_UNDONE * raw**2 for first, second in pairwise(y))
 
     @property
     def suspect(self) -> bool:
@@ -138,14 +151,17 @@ class Jump:
 
     def _bend(self, side: int) -> float | None:
         """The share of the jump by which the nearest state leaves the line through those beyond."""
-        states = self.sweep.states
-        outward = states[self.index :] if side > 0 else states[self.index - 1 :: -1]
-        flank = self.sweep.of(outward[: 1 + _FAR_STATES])
-        x, y = flank.progress, flank.column(self.sweep.response)[0]
-        if len(set(x[1:])) < 2:
+        if side > 0:
+            flank = self.sweep.states[self.index : self.index + REACH]
+        else:
+            flank = self.sweep.states[max(0, self.index - REACH) : self.index][::-1]
+        nearest, *beyond = flank
+        x = [self.sweep.place(state) for state in beyond]
+        y = [state.at(self.sweep.response) for state in beyond]
+        if len(set(x)) < 2:
             return None
-        expected = y[1:].mean() + _slope_weights(x, slice(1, None)) @ y * (x[0] - x[1:].mean())
-        return float(side * (expected - y[0]) / self.main.size.mean)
+        expected = fmean(y) + _dot(_slope_weights(x), y) * (self.sweep.place(nearest) - fmean(x))
+        return side * (expected - nearest.at(self.sweep.response)) / self.main.size.mean
 
     def share(self, state: State) -> float:
         """How much of the jump lies between a state and the old phase at its state point."""
@@ -157,22 +173,43 @@ class Jump:
             (state.at(name) - self._old_phase(name, state)) / self.steps[name].size.mean
             for name in names
         ]
-        return float(np.median(shares)) if shares else 0.0
+        return median(shares) if shares else 0.0
 
     def _old_phase(self, name: str, state: State) -> float:
-        old = self.sweep.of(s for s in self.sweep.states[: self.index] if name in s.values)
-        x, y, place = old.progress, old.column(name)[0], old.place(state)
-        side = slice(-_TREND_STATES, None) if place > x[-1] else slice(None, _TREND_STATES)
-        slope = _slope_weights(x, side) @ y if np.ptp(x[side]) else 0.0
-        return float(np.interp(place, x, y) + slope * (place - np.clip(place, x[0], x[-1])))
+        """Its value at the state point of `state`: interpolated, or along its trend."""
+        x, y = self._old_branch[name]
+        place = self.sweep.place(state)
+        if x[0] <= place < x[-1]:
+            right = bisect_right(x, place)
+            return float(np.interp(place, x[right - 1 : right + 1], y[right - 1 : right + 1]))
+        end, side = (
+            (-1, slice(-_TREND_STATES, None)) if place >= x[-1] else (0, slice(_TREND_STATES))
+        )
+        return y[end] + _dot(_slope_weights(x[side]), y[side]) * (place - x[end])
+
+    @cached_property
+    def _old_branch(self) -> dict[str, tuple[list[float], list[float]]]:
+        """By signal, its places and values before the jump."""
+        branch = {}
+        for name in self.steps:
+            old = [state for state in self.sweep.states[: self.index] if name in state.values]
+            branch[name] = [self.sweep.place(x) for x in old], [x.at(name) for x in old]
+        return branch
 
 
 def jumps_in(sweep: Sweep) -> list[Jump]:
-    return [Jump.at(sweep, index) for index in range(1, len(sweep))]
+    return [Jump(sweep, index) for index in range(1, len(sweep))]
 
 
-def _slope_weights(x: np.ndarray, side: slice) -> np.ndarray:
-    """Their product with y is the least-squares slope of that side."""
-    weights, offsets = np.zeros(len(x)), x[side] - x[side].mean()
-    weights[side] = offsets / (offsets @ offsets)
-    return weights
+def _slope_weights(x: Sequence[float]) -> list[float]:
+    """Their product with y is the least-squares slope. Zeros if x, which is in order, is level."""
+    if x[0] == x[-1]:
+        return [0.0] * len(x)
+    mean = sum(x) / len(x)
+    offsets = [value - mean for value in x]
+    spread = _dot(offsets, offsets)
+    return [offset / spread for offset in offsets]
+
+
+def _dot(first: Sequence[float], second: Sequence[float]) -> float:
+    return float(sum(map(mul, first, second)))

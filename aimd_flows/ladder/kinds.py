@@ -30,7 +30,7 @@ def split_at_solidification(sweep: Sweep) -> tuple[list[Sweep], list[Verdict]]:
         if sweep.states[last].solid != sweep.states[first].solid:
             stretches.append(sweep.of(sweep.states[start : last + 1]))
             joined = sweep.of(sweep.states[: last + 1] + sweep.states[first:])
-            verdicts.append(_solidification(Jump.at(joined, last + 1)))
+            verdicts.append(_solidification(Jump(joined, last + 1)))
             start = first
     return [*stretches, sweep.of(sweep.states[start:])], verdicts
 
@@ -38,7 +38,7 @@ def split_at_solidification(sweep: Sweep) -> tuple[list[Sweep], list[Verdict]]:
 def bracket_of(jump: Jump) -> tuple[float, float]:
     """The last state point that kept the old phase throughout, and the first that did not."""
     axis = jump.sweep.axis
-    earlier = (state.at(axis) for state in jump.sweep.states[jump.index - 1 :: -1])
+    earlier = (state.at(axis) for state in reversed(jump.sweep.states[: jump.index]))
     after = jump.after.at(axis)
     return next((value for value in earlier if value != after), after), after
 

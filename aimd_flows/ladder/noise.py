@@ -1,10 +1,12 @@
 """Errors for a line's states: as given, unless they scatter more than that about a smooth curve."""
 
 from dataclasses import replace
+from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
-from aimd_flows.ladder.states import QUANTITIES, WITNESSES, State, by_value, least_change
+from aimd_flows.ladder.states import QUANTITIES, WITNESSES, Measured, State, by_value, least_change
 from aimd_flows.ladder.sweeps import Line, Sweep
 from aimd_flows.ladder.words import amount
 
@@ -17,28 +19,36 @@ _FEWEST_REPEATS = 6
 _THIRD_OF_GAPS_SIGMAS = 0.61
 
 
+class _Scale(NamedTuple):
+    usual: float  # the error of a state that has none
+    factor: float
+
+
 def with_errors(line: Line) -> Line:
-    sweeps, notes = line.sweeps, list(line.notes)
-    for name in (sweeps[0].response, *WITNESSES):
-        values = [s.values[name] for sweep in sweeps for s in sweep.states if name in s.values]
-        if not values:
+    notes = list(line.notes)
+    scales: dict[str, _Scale] = {}
+    for name in (line.sweeps[0].response, *WITNESSES):
+        sweeps = [x.of(state for state in x.states if name in state.values) for x in line.sweeps]
+        if not (values := [state.values[name] for sweep in sweeps for state in sweep.states]):
             continue
-        means, errors = np.array(values).T
-        given, words = errors[errors > 0], QUANTITIES[name].words
-        assumed = _ASSUMED.get(name, 1.0) * least_change(name, *means)
-        usual = float(np.median(given)) if given.size else assumed
-        sweeps = [_rescaled(sweep, name, usual, 1.0) for sweep in sweeps]
-        misfits = np.array([x for sweep in sweeps for x in _misfits(sweep, name)])
+        means, given = [x.mean for x in values], [x.error for x in values if x.error > 0]
+        words, assumed = (
+            QUANTITIES[name].words,
+            _ASSUMED.get(name, 1.0) * least_change(name, *means),
+        )
+        usual = median(given) if given else assumed
+        misfits = np.concatenate([_misfits(sweep, name, usual) for sweep in sweeps])
         factor = _scatter(misfits) if misfits.size else 1.0
         measured = len(misfits) >= _FEWEST_WINDOWS or factor > _WORTH_TELLING
-        factor = max(factor, 1.0 if given.size else 0.01) if measured else 1.0
-        if not given.size and np.ptp(means):
+        factor = max(factor, 1.0 if given else 0.01) if measured else 1.0
+        if not given and min(means) < max(means):
             source = "the rows' own scatter" if measured else "assumed, for want of more rows"
             error = amount(name, usual * factor, 2)
             notes.append(f"The {words} has no errors: {error} is {source}.")
         elif factor > _WORTH_TELLING:
             notes.append(f"The {words} scatters {factor:.2g} times its errors, which were widened.")
-        sweeps = [_rescaled(sweep, name, usual, factor) for sweep in sweeps]
+        scales[name] = _Scale(usual, factor)
+    sweeps = [replace(x, states=tuple(_rescaled(s, scales) for s in x.states)) for x in line.sweeps]
     return replace(line, sweeps=sweeps, notes=notes)
 
 
@@ -58,35 +68,31 @@ def with_scatter_of_repeats(states: list[State], axis: str, response: str) -> li
 
 def _scatter(misfits: np.ndarray) -> float:
     """Their RMS, less outliers. Where it must stand in for the errors, its own is added."""
-    usual = np.median(misfits) / _MEDIAN_SIGMAS
+    usual = median(misfits.tolist()) / _MEDIAN_SIGMAS
     found = float(np.sqrt(np.mean(misfits[misfits <= _OUTLIER * usual] ** 2)))
     return found * (1 + len(misfits) ** -0.5) if found > _WORTH_TELLING else found
 
 
-def _rescaled(sweep: Sweep, name: str, missing: float, factor: float) -> Sweep:
-    def one(state: State) -> State:
-        if name not in state.values:
-            return state
-        error = state.values[name].error
-        return state.with_error(name, factor * (error if error > 0 else missing))
-
-    return sweep.of(map(one, sweep.states))
+def _rescaled(state: State, scales: dict[str, _Scale]) -> State:
+    values = dict(state.values)
+    for name in scales.keys() & values.keys():
+        (mean, error), (usual, factor) = values[name], scales[name]
+        values[name] = Measured(mean, factor * (error if error > 0 else usual))
+    return state.model_copy(update={"values": values})
 
 
-def _misfits(sweep: Sweep, name: str) -> list[float]:
+def _misfits(sweep: Sweep, name: str, usual_error: float) -> np.ndarray:
     """Third differences in units of their errors, less those that span the largest steps."""
-    sweep = sweep.of(state for state in sweep.states if name in state.values)
     if len(sweep) < 4:
-        return []
+        return np.empty(0)
     x, (y, errors) = sweep.progress, sweep.column(name)
+    errors = np.where(errors > 0, errors, usual_error)
     steps = np.diff(y)
-    odd, found = np.abs(steps - np.median(steps)), []
-    jumps = (np.arange(len(odd)) == odd.argmax()) | (
-        odd > max(odd.max() / 4, _ODD_STEP * np.median(odd))
+    odd = np.abs(steps - median(steps.tolist()))
+    broken = (odd > max(odd.max() / 4, _ODD_STEP * median(odd.tolist()))) | (np.diff(x) == 0)
+    broken[odd.argmax()] = True
+    fours = np.flatnonzero(~(broken[:-2] | broken[1:-1] | broken[2:]))[:, None] + np.arange(4)
+    weights = 1 / np.prod(x[fours][:, :, None] - x[fours][:, None] + np.eye(4), axis=2)
+    return np.abs((weights * y[fours]).sum(axis=1)) / np.linalg.norm(
+        weights * errors[fours], axis=1
     )
-    for first in range(len(x) - 3):
-        four = slice(first, first + 4)
-        if np.diff(x[four]).all() and not jumps[first : first + 3].any():
-            weights = 1 / np.prod(x[four, None] - x[four] + np.eye(4), axis=1)
-            found.append(abs(weights @ y[four]) / np.linalg.norm(weights * errors[four]))
-    return found

@@ -89,7 +89,7 @@ class _Search:
 
     @property
     def jump(self) -> Jump:
-        return Jump.at(self.way.of(self.old + self.new), len(self.old))
+        return Jump(self.way.of(self.old + self.new), len(self.old))
 
     def _close_in(self) -> Generator[Move, State, str | None]:
         """None if the jump dissolves."""

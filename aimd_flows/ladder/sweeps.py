@@ -1,7 +1,8 @@
 """States in the order in which a ladder met them, and the lines that such sweeps share."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -28,20 +29,27 @@ class Sweep:
     def held(self) -> str:
         return held_by(self.ensemble) if self.axis == "temperature" else "temperature"
 
-    @property
+    @cached_property
+    def places(self) -> list[float]:
+        return [self.place(state) for state in self.states]
+
+    @cached_property
     def progress(self) -> np.ndarray:
-        return np.array([self.place(state) for state in self.states])
+        return np.array(self.places)
 
     def place(self, state: State) -> float:
         """The variable, with the sign that makes it rise along the sweep."""
         return self.direction * state.at(self.axis)
 
     def column(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        means, errors = np.array([state.values[name] for state in self.states]).T
-        return means, errors
+        values = [state.values[name] for state in self.states]
+        return np.array([x.mean for x in values], float), np.array([x.error for x in values], float)
+
+    def index(self, state: State) -> int:
+        return next(index for index, own in enumerate(self.states) if own is state)
 
     def of(self, states: Iterable[State]) -> "Sweep":
-        return replace(self, states=tuple(states))
+        return Sweep(self.axis, self.ensemble, self.direction, tuple(states))
 
 
 @dataclass(frozen=True)
@@ -79,6 +87,8 @@ def phases_among(states: list[State], response: str) -> list[State]:
     if len(ranked) > 1:
         cut = 1 + int(np.diff([state.at(response) for state in ranked]).argmax())
         if differ(ranked[cut - 1], ranked[cut], response):
-            parts = sorted((ranked[:cut], ranked[cut:]), key=lambda part: states[0] not in part)
+            parts = [ranked[:cut], ranked[cut:]]
+            if any(state is states[0] for state in parts[1]):
+                parts.reverse()
             return [merged(part) for part in parts]
     return [merged(states)]
