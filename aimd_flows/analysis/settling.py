@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from aimd_flows.analysis.equilibration import equilibration_samples
-from aimd_flows.analysis.length import length_advice, rounded_up
+from aimd_flows.analysis.length import length_advice, needed_ps, rounded_up
 from aimd_flows.analysis.report import Report
 from aimd_flows.analysis.statistics import drifts
 
@@ -56,7 +56,7 @@ def _advice(report: Report, length_ps: float, extend: str | None) -> str:
         return "It needs a run in which atoms move further than their spacing."
     if not length_ps > 0:
         return f"About {rounded_up(report.growth_needed):g} times as many frames should do."
-    report.values["needed_production_ps"] = rounded_up(report.growth_needed * length_ps)
+    report.values["needed_production_ps"] = needed_ps(report.growth_needed, length_ps)
     return length_advice(report.values["needed_production_ps"], length_ps, extend)
 
 

@@ -167,7 +167,7 @@ def _sampled_levels(spec: CampaignSpec, rung: Rung, folder: RungFolder, last_ste
         covered = levels[-1].step + margin
     if covered >= last_step:
         return _Sampled(engine, levels)
-    again = f"Run `analyze --levels {len(levels)}` again to cover it all."
+    again = "Repeat that `analyze --levels` to cover it all."
     if any(frame.step > rung.discarded_steps for frame in own.levels):
         return own._replace(
             warning=f"The rung has run on since its levels were computed with "

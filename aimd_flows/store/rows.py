@@ -4,8 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from aimd_flows.analysis.length import length_advice, rounded_up
-from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS
+from aimd_flows.analysis.length import length_advice, needed_ps
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import TRAJECTORY, Home
 from aimd_flows.store.provenance import INCLUDES_TS, Model, levels_model
@@ -137,7 +136,7 @@ def _add_model(row: dict[str, Any], document: Document, campaign: _Campaign) -> 
 def _add_advice(row: dict[str, Any], document: Document, imported: bool) -> None:
     """Say in the warning of a rung that is too short how long would do."""
     summary, extend = document["summary"], None
-    row["needed_production_ps"] = summary.get("needed_production_ps") or _needed_ps(summary)
+    row["needed_production_ps"] = summary.get("needed_production_ps") or _older_need(summary)
     if row["state"] == "completed" and not imported:
         extend = extend_command(document["campaign_id"], row["rung"])
     row["advice"] = length_advice(row["needed_production_ps"], row["production_ps"], extend)
@@ -147,15 +146,14 @@ def _add_advice(row: dict[str, Any], document: Document, imported: bool) -> None
     ]
 
 
-def _needed_ps(summary: Document) -> float:
+def _older_need(summary: Document) -> float:
     """For a summary that was stored without it, from the effective samples of its averages."""
     growth = [
         max(2.0, _AIMED_SAMPLES / found["effective_samples"])
         for name, found in summary["averages"].items()
         if name in _JUDGED and not found.get("reliable", True)
     ]
-    needed_ps = max(growth, default=1.0) * summary["production_ps"]
-    return rounded_up(max(needed_ps, SHORTEST_PRODUCTION_PS))
+    return needed_ps(max(growth, default=1.0), summary["production_ps"])
 
 
 def extend_command(campaign_id: str, key: str) -> str:

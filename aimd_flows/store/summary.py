@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from aimd_flows.analysis.electrons import mean_dos
-from aimd_flows.analysis.length import rounded_up
+from aimd_flows.analysis.length import needed_ps
 from aimd_flows.analysis.levels import Levels
 from aimd_flows.analysis.options import DEFAULT_BROADENING_eV
 from aimd_flows.analysis.report import MOST_POINTS
 from aimd_flows.analysis.snapshot import snapshot
 from aimd_flows.analysis.statistics import DRIFT_SIGMAS, Average, growth_needed
+from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS, Rung
@@ -64,6 +65,8 @@ def store_summary(
             )
     dos = production_dos(folder.levels(), rung) if final else None
     last = folder.checkpoint(with_state=False)
+    if not rung.exploring_atoms:
+        summary["warnings"] += dft_warnings(spec.engine, last.atoms)
     picture = snapshot(last.atoms, analysis or {}) | {"step": last.step}
     curves = {"series": thinned(series), "dos": dos, "snapshot": picture}
     store.save_summary(rung_id(spec.id, rung.key), rung, summary, curves)
@@ -84,16 +87,16 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
         )
     elif unsettled:
         warnings.append(f"{TOO_SHORT} to settle, or still drifting: {', '.join(unsettled)}.")
-    needed_ps = None
+    needed = None
     if warnings:
         samples = production_samples(series, rung, atoms)
         growth = max((growth_needed(samples[name]) for name in unsettled), default=1.0)
-        needed_ps = rounded_up(max(growth * production_ps, SHORTEST_PRODUCTION_PS))
+        needed = needed_ps(growth, production_ps)
     return {
         "averages": {name: found._asdict() for name, found in averages.items()},
         "production_ps": production_ps,
         "too_short": bool(warnings),
-        "needed_production_ps": needed_ps,
+        "needed_production_ps": needed,
         "warnings": warnings + list(_caveats(series, rung, averages)),
     }
 

@@ -256,6 +256,7 @@ def test_an_analysis_begun_earlier_does_not_replace_the_final_one(store, monkeyp
     def both():
         return store.rung(identifier)["analysis"], store.analysed_curves(identifier)
 
+    rung_analysis.reanalyse(store, identifier, Options())
     final, partial = both(), ({"steps": 5}, {"rdf": {}})
     with claiming(folder.path) as claim:
         worker = Turn(store, identifier, claim, state="running")
