@@ -1,30 +1,38 @@
 """A starting structure from any file that ASE reads."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from ase import Atoms
 from ase.constraints import FixCom
 
+from aimd_flows import io
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import MOST_ATOMS
 from aimd_flows.structures.checks import check_structure
-from aimd_flows.text_files import plain_copy, typed_path
+from aimd_flows.text_files import typed_path
 
 _MOST_BYTES = 10**9
 
 
 def read_structure(path: str | Path) -> Atoms:
-    """The file's last frame, checked: elements, positions, cell, and any masses and velocities.
+    return load_structure(path).atoms
+
+
+def load_structure(
+    path: str | Path, format: str | None = None, elements: Sequence[str] | None = None
+) -> io.Structure:
+    """The file's last frame, checked, with any masses, velocities, moments, charges and tags.
 
     The cell is made periodic in all three directions, whatever the file says. Constraints and
     partly occupied sites are refused, since ignoring them would simulate something else.
     """
     path = typed_path(path)
-    frame = _last_frame(path)
+    frame, notes = _last_frame(path, format, elements)
     if len(frame) > MOST_ATOMS:
         raise InputError(f"structure.file: give at most {MOST_ATOMS} atoms, not {len(frame)}.")
     atoms = Atoms(numbers=frame.numbers, positions=frame.positions, cell=frame.cell, pbc=True)
-    for name in ("masses", "momenta"):
+    for name in ("masses", "momenta", "initial_magmoms", "initial_charges", "tags"):
         if frame.has(name):
             atoms.set_array(name, frame.get_array(name))
     if any(_restrains(constraint) for constraint in frame.constraints):
@@ -42,12 +50,10 @@ def read_structure(path: str | Path) -> Atoms:
     except InputError as error:
         fault = str(error).removeprefix("structure: ")
         raise InputError(f"structure.file: {path}: {fault}") from None
-    return atoms
+    return io.Structure(atoms, notes)
 
 
-def _last_frame(path: Path) -> Atoms:
-    import ase.io  # slow to import
-
+def _last_frame(path: Path, format: str | None, elements: Sequence[str] | None) -> io.Structure:
     try:
         if not path.exists():
             raise FileNotFoundError("there is no such file")
@@ -55,10 +61,8 @@ def _last_frame(path: Path) -> Atoms:
             raise InputError(
                 "it holds at most 1 GB. Give a file with just the frame that you want."
             )
-        # An absolute path keeps ASE from taking a name for standard input or a database address.
-        with plain_copy(path.absolute()) as plain:
-            require_plausible_count(plain)
-            frame = ase.io.read(plain, index=-1, do_not_split_by_at_sign=True)
+        require_plausible_count(path)
+        return io.read_structure(path, format, elements)
     except InputError as error:
         raise InputError(f"structure.file: {path}: {error}") from None
     except Exception as error:  # ASE has many readers, and each fails in its own way
@@ -67,7 +71,6 @@ def _last_frame(path: Path) -> Atoms:
             f"structure.file: cannot read {path} ({type(error).__name__}: {reason}). Give the "
             "path of a file that ASE reads, named for its format, such as .xyz, .cif or POSCAR."
         ) from error
-    return frame if isinstance(frame, Atoms) else frame[-1]
 
 
 def require_plausible_count(path: Path) -> None:
