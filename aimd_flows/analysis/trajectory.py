@@ -111,7 +111,7 @@ def spooled(frames: Iterable[Atoms], unwrapped: bool = False) -> Trajectory:
             uneven_from=uneven_from,
             constraints=_constraints(first),
             start_fs=float(np.nan_to_num(times[0])),
-            energies_eV=energies if np.isfinite(energies).all() else None,
+            energies_eV=_measured(energies),
             virials_GPa=virials if np.isfinite(virials).all() else None,
             unwrapped=unwrapped,
         )
@@ -139,9 +139,14 @@ def _scalars(frame: Atoms) -> list[float]:
     time_fs = frame.info.get("time_fs")
     return [
         float(time_fs) if isinstance(time_fs, int | float | np.number) else np.nan,
-        results.get("energy", np.nan),
+        results.get("energy", results.get("free_energy", np.nan)),
         -diagonal.mean() / units.GPa,
     ]
+
+
+def _measured(energies: np.ndarray) -> np.ndarray | None:
+    """Zeros throughout are what a converter writes for a file that had no energies."""
+    return energies if np.isfinite(energies).all() and energies.any() else None
 
 
 def _mapped(file: IO[bytes], shape: tuple[int, int, int]) -> np.ndarray:

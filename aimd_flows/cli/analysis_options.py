@@ -1,6 +1,7 @@
 """The options that `analyze` and `export` share, and what they mean."""
 
 import inspect
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -18,15 +19,20 @@ if TYPE_CHECKING:
     from aimd_flows.analysis.options import Options
     from aimd_flows.flows.file_analysis import Circumstances
     from aimd_flows.flows.frame_source import FrameSource
+    from aimd_flows.io import Hints
     from aimd_flows.spec.units import Dimension
 
 _LONGEST_REACH_A = 30.0
 _LONGEST_BOND_A = 5.0
 _WIDEST_SHELL_A = 10.0
 _ONLY_FOR_FILES = (
-    *("cell", "timestep", "elements", "input", "frames", "unwrapped"),
+    *("format", "units", "cell", "timestep", "md_step", "elements", "input", "frames", "unwrapped"),
     *("equilibration", "ensemble", "temperature", "pressure"),
 )
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def _option(metavar: str, text: str, **more: Any) -> Any:
@@ -35,6 +41,15 @@ def _option(metavar: str, text: str, **more: Any) -> Any:
 
 EngineOption = Annotated[
     str | None, _option("TEXT", "pyscf, cpmd, or a whole block: '{name: cpmd, xc: pbe}'.")
+]
+FormatOption = Annotated[
+    str | None, _option("NAME", "Of the files read, as in lammps-dump. Default: as they show.")
+]
+ElementsOption = Annotated[
+    str | None, _option("X,Y", "Of atom types, or of atoms (Ge32,O64), or a file that has them.")
+]
+UnitsOption = Annotated[
+    str | None, _option("STYLE", "LAMMPS's metal, real..., for a file that names none.")
 ]
 
 
@@ -48,9 +63,14 @@ class Request:
     ] = None
     campaign: Annotated[str | None, _option("NAME", "Stored rungs, instead of files.")] = None
     rung: Annotated[str | None, _option("KEY", "Only this rung of the campaign.")] = None
-    cell: Annotated[str | None, _option("A[,B,C,...]", "1, 3, 6 or 9 numbers, in Å.")] = None
+    format: FormatOption = None
+    units: UnitsOption = None
+    cell: Annotated[
+        str | None, _option("A[,B,C,...]", "1, 3, 6 or 9 numbers, in Å, or CP2K's cell file.")
+    ] = None
     timestep: Annotated[str | None, _option("TIME", "Between frames, as in 2fs.")] = None
-    elements: Annotated[str | None, _option("X,Y", "Of a LAMMPS dump's atom types.")] = None
+    md_step: Annotated[str | None, _option("TIME", "One step, if frames count steps.")] = None
+    elements: ElementsOption = None
     input: Annotated[Path | None, _option("FILE", "A CPMD folder's input.")] = None
     frames: Annotated[str | None, _option("START:STOP:STEP", "Counted from 0.")] = None
     unwrapped: Annotated[
@@ -78,9 +98,11 @@ class Request:
             raise InputError("--rung: this goes with --campaign, not with files.")
         if self.engine is not None and not self.levels:
             raise InputError("--engine: also say on how many frames, as in --levels 10.")
+        if self.timestep is not None and self.md_step is not None:
+            raise InputError("--md-step: give this or --timestep, not both.")
         for name in _ONLY_FOR_FILES if self.campaign is not None else ():
             if getattr(self, name):
-                raise InputError(f"--{name}: this is for files. A campaign knows its own.")
+                raise InputError(f"{_flag(name)}: this is for files. A campaign knows its own.")
 
     def options(self) -> "Options":
         from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH, Options
@@ -105,14 +127,15 @@ class Request:
 
     def source(self) -> "FrameSource":
         from aimd_flows.flows.frame_source import FrameSource
+        from aimd_flows.io.clock import Timing
         from aimd_flows.spec.units import TIME
 
         return FrameSource(
             self.files or [],
             _slice(self.frames or ":"),
             None if self.cell is None else _cell(self.cell),
-            self._quantity("timestep", TIME),
-            None if self.elements is None else _elements(self.elements),
+            Timing(self._quantity("timestep", TIME), self._quantity("md_step", TIME)),
+            file_hints(self.format, self.elements, self.units, has_cell=self.cell is not None),
             self.input,
         )
 
@@ -137,7 +160,7 @@ class Request:
     ) -> float | None:
         if (text := getattr(self, name)) is None:
             return None
-        option = f"--{name.replace('_', '-')}"
+        option = _flag(name)
         try:
             value = dimension.parse(text)
         except InputError as error:
@@ -184,10 +207,12 @@ def _slice(text: str) -> tuple[int, int | None, int]:
     return int(found[1] or 0), int(found[2]) if found[2] else None, int(found[3] or 1)
 
 
-def _cell(text: str) -> "np.ndarray":
+def _cell(text: str) -> "np.ndarray | Path":
     import numpy as np
     from ase.cell import Cell
 
+    if re.search("[a-df-z]", text, re.IGNORECASE) and os.path.isfile(text):
+        return Path(text)
     try:
         numbers = np.array(text.replace(",", " ").split(), dtype=float)
         shaped = {1: numbers.repeat(3), 9: np.resize(numbers, (3, 3))}.get(len(numbers), numbers)
@@ -198,14 +223,32 @@ def _cell(text: str) -> "np.ndarray":
         pass
     raise InputError(
         f"--cell: {text!r} is not a cell. In Å and degrees, give a cube's side, three lengths, "
-        "three lengths and three angles, or three vectors, as in --cell 12.4,12.4,15."
+        "three lengths and three angles, or three vectors, as in --cell 12.4,12.4,15. Or name "
+        "CP2K's file of cells."
     )
 
 
-def _elements(text: str) -> list[str]:
-    from ase.data import chemical_symbols
+def file_hints(
+    format: str | None, elements: str | None, units: str | None, has_cell: bool = False
+) -> "Hints":
+    from aimd_flows.io import Hints
+    from aimd_flows.io.lammps import FS_PER_TIME_UNIT
 
-    symbols = [word.capitalize() for word in text.replace(",", " ").split()]
-    if not symbols or not set(symbols) <= set(chemical_symbols[1:]):
-        raise InputError(f"--elements: give chemical symbols, as in Ge,O, not {text!r}.")
-    return symbols
+    style = None if units is None else units.strip().lower()
+    if style is not None and style not in FS_PER_TIME_UNIT:
+        raise InputError(f"--units: give one of {', '.join(FS_PER_TIME_UNIT)}, not {units!r}.")
+    return Hints(format, None if elements is None else _elements(elements), style, has_cell)
+
+
+def _elements(text: str) -> list[str]:
+    from aimd_flows.io import Hints, Notes, open_file
+    from aimd_flows.io.elements import parse_elements
+
+    try:
+        return parse_elements(text)
+    except ValueError:
+        if not os.path.isfile(text):
+            raise InputError(
+                f"--elements: give chemical symbols, as in Ge,O, or a file, not {text!r}."
+            ) from None
+    return next(open_file(Path(text), Hints(), Notes()).frames()).build().get_chemical_symbols()

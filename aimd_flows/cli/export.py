@@ -1,4 +1,4 @@
-"""`export`: a curve as CSV, a trajectory as extended XYZ, or an archive."""
+"""`export`: a curve as CSV, a trajectory as extended XYZ or ASE's, or an archive."""
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -24,7 +24,7 @@ def export(
         str | None, typer.Option(metavar="NAME", help="Write it as CSV. `analyze` lists the names.")
     ] = None,
     trajectory: Annotated[
-        bool, typer.Option("--trajectory", help="Write the frames as extended XYZ.")
+        bool, typer.Option("--trajectory", help="Write the frames, as .extxyz or .traj.")
     ] = False,
     archive: Annotated[
         bool, typer.Option("--archive", help="A whole --campaign, as a ZIP file for `import`.")
@@ -36,8 +36,6 @@ def export(
     home: HomeOption = None,
 ) -> None:
     """Write a curve, a trajectory or an archive."""
-    from ase.io.extxyz import write_extxyz
-
     from aimd_flows.analysis.options import Options
     from aimd_flows.views import formats
 
@@ -49,13 +47,22 @@ def export(
         raise InputError("A campaign's stored curves are exported. Change them with `analyze`.")
     if trajectory and request.equilibration:
         raise InputError("--equilibration: choose the frames of a trajectory with --frames.")
+    if curve is None:
+        return _trajectory(request, output, home)
     with _writing(output) as file:
-        if curve is None:
-            write_extxyz(file, _frames(request, home))
-        else:
-            rows = list(_rows(request, curve, home))
-            columns = list(dict.fromkeys(key for row in rows for key in row))
-            file.write(formats.as_csv(columns, (dict.fromkeys(columns) | row for row in rows)))
+        rows = list(_rows(request, curve, home))
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        file.write(formats.as_csv(columns, (dict.fromkeys(columns) | row for row in rows)))
+
+
+def _trajectory(request: Request, output: Path | None, home: Path | None) -> None:
+    from ase.io.extxyz import write_extxyz
+
+    from aimd_flows.io.writing import writer_for
+
+    write = write_extxyz if output is None else writer_for(output)
+    with _writing(output, binary=True) as file:
+        write(file, _frames(request, home))
 
 
 def _archive(request: Request, output: Path | None, home: Path | None) -> None:
@@ -92,7 +99,10 @@ def _frames(request: Request, home: Path | None) -> Iterator["Atoms"]:
     from aimd_flows.store.results import Results
 
     if request.campaign is None:
-        yield from request.source().frames()
+        source = request.source()
+        yield from source.frames()
+        for line in source.notes.lines():
+            note(line)
         return
     with Results(home) as results:
         keys = [request.rung] if request.rung else _begun(results.rungs(request.campaign))
@@ -103,6 +113,7 @@ def _frames(request: Request, home: Path | None) -> Iterator["Atoms"]:
 
 
 def _rows(request: Request, name: str, home: Path | None) -> Iterable[dict[str, Any]]:
+    from aimd_flows.io.reading import described
     from aimd_flows.spec.blocks import suggestion
     from aimd_flows.store.results import Results
 
@@ -111,6 +122,8 @@ def _rows(request: Request, name: str, home: Path | None) -> Iterable[dict[str, 
         if name not in report.curves:
             reasons = "".join(f"\n{what}" for what in report.missing)
             raise InputError(f"--curve: no {name!r}. {suggestion(name, report.curves)}{reasons}")
+        for line in described(report.values["reading"]):
+            note(line)
         for warning in report.warnings:
             note(f"warning: {warning}")
         return _by_row(report.curves[name])

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from aimd_flows import __version__
+from aimd_flows.cli.analysis_options import ElementsOption, FormatOption, UnitsOption, file_hints
 from aimd_flows.cli.options import (
     HomeOption,
     JsonOption,
@@ -21,12 +22,15 @@ from aimd_flows.cli.options import (
 def fit(
     names: Annotated[
         list[str],
-        typer.Argument(metavar="SOURCE...", help="Campaigns, XYZ files or potentials."),
+        typer.Argument(metavar="SOURCE...", help="Campaigns, labelled files or potentials."),
     ],
     output: Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="A new folder.")],
     spacing: Annotated[
         str, typer.Option(metavar="TIME", help="Between the frames taken from DFT dynamics.")
     ] = "50 fs",
+    format: FormatOption = None,
+    elements: ElementsOption = None,
+    units: UnitsOption = None,
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
@@ -44,11 +48,15 @@ def fit(
     bundle.require_new(output)
     software = {"aimd-flows": __version__, "lammps": engine_class(SURROGATE).installation()}
     spacing_fs = quantity("--spacing", spacing, TIME) or 0.0
-    sources = gather(names, cache(lambda: open_store(home)), spacing_fs, note)
+    hints = file_hints(format, elements, units)
+    sources = gather(names, cache(lambda: open_store(home)), spacing_fs, note, hints)
     labels = [frame for source in sources for frame in source.frames]
     potential, errors = fitting.fit(untaught(sources, note), labels, note)
     record = {
-        "sources": [{"name": x.name, "labels": len(x.frames), "spec": x.origin} for x in sources],
+        "sources": [
+            {"name": x.name, "labels": len(x.frames), "spec": x.origin, "reading": x.reading}
+            for x in sources
+        ],
         "teacher": potential.teacher,
         "electronic_temperature_K": potential.electronic_temperature_K,
         "software": software,

@@ -52,7 +52,7 @@ def analyse_files(
         temperature_K = float(thermal["temperature_K"].mean())
     settings = _dft_settings(trajectory, engine or {}, temperature_K) if level_frames else None
 
-    report = Report()
+    report = Report(warnings=source.notes.warnings)
     for name, unit in _MEANS.items():
         if f"{name}_{unit}" in thermal:
             report.put_mean(name, unit, thermal[f"{name}_{unit}"])
@@ -76,6 +76,7 @@ def analyse_files(
         report.missing.append("No gap or DoS: compute them on N frames with --levels N.")
     length_ps = len(trajectory) * (trajectory.interval_fs or np.nan) / 1000
     report_settling(report, thermal | by_frame, length_ps)
+    report.values["reading"] = source.notes.record()
     return report
 
 

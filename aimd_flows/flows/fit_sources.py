@@ -11,7 +11,8 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from aimd_flows.engines.registry import CLASSICAL, theory_of
 from aimd_flows.errors import InputError
-from aimd_flows.flows.frame_source import FrameSource
+from aimd_flows.io import Hints, Notes, read_frames
+from aimd_flows.io.reading import FORCE_FIELD
 from aimd_flows.learning.bundle import LABELS
 from aimd_flows.learning.potential import Potential
 from aimd_flows.learning.school import labels_of
@@ -32,6 +33,7 @@ class Labelled(NamedTuple):
     teacher: dict[str, Any] | None = None
     kelvins: tuple[float, ...] = ()  # the electronic temperatures
     origin: dict[str, Any] | None = None  # the campaign's file
+    reading: dict[str, Any] | None = None  # of a file: what was read, skipped and assumed
 
 
 def gather(
@@ -39,9 +41,13 @@ def gather(
     open_store: Callable[[], Store],
     spacing_fs: float,
     say: Callable[[str], None],
+    hints: Hints | None = None,
 ) -> list[Labelled]:
     """A path comes before a ready potential, and that before a campaign."""
-    sources = [_labelled(name, open_store, spacing_fs) for name in dict.fromkeys(names)]
+    sources = [
+        _labelled(name, open_store, spacing_fs, hints or Hints(), say)
+        for name in dict.fromkeys(names)
+    ]
     first, *others = sources
     for other in others:
         if (first.teacher is None) != (other.teacher is None):
@@ -75,17 +81,23 @@ def untaught(sources: Sequence[Labelled], say: Callable[[str], None]) -> Potenti
     return Potential.untaught(elements[0], sources[0].teacher, middle)
 
 
-def _labelled(name: str, open_store: Callable[[], Store], spacing_fs: float) -> Labelled:
+def _labelled(
+    name: str,
+    open_store: Callable[[], Store],
+    spacing_fs: float,
+    hints: Hints,
+    say: Callable[[str], None],
+) -> Labelled:
     path = typed_path(name)
     if (path.suffix == ".npz" or not path.is_file()) and (found := locate_potential(name, Path())):
         earlier = Potential.unpacked(found.read_bytes(), str(found))
-        frames = list(FrameSource([found.with_name(LABELS)]).frames())
+        frames = read_frames(found.with_name(LABELS), Hints(), Notes())
         kelvin = earlier.electronic_temperature_K
         return Labelled(
             found.parent.name, frames, earlier.teacher, () if kelvin is None else (kelvin,)
         )
     if path.is_file() or path.suffix in (".xyz", ".extxyz", ".gz", ".traj"):
-        return Labelled(path.name, list(FrameSource([path]).frames()))
+        return _from_file(path, hints, say)
     store = open_store()
     campaign = store.campaign(name)
     spec = CampaignSpec.model_validate(campaign["spec"])
@@ -97,6 +109,35 @@ def _labelled(name: str, open_store: Callable[[], Store], spacing_fs: float) -> 
         kelvins = (spec.engine["electronic_temperature_K"],) * smears(teacher)
         return Labelled(name, frames, teacher, kelvins, origin)
     return _from_dynamics(store, spec, spacing_fs)._replace(origin=origin)
+
+
+def _from_file(path: Path, hints: Hints, say: Callable[[str], None]) -> Labelled:
+    notes = Notes()
+    found = read_frames(path, hints, notes)
+    for number, frame in enumerate(found, 1):
+        frame.info["frame"] = number
+    frames = [frame for frame in found if not frame.info.get(FORCE_FIELD)]
+    if predicted := len(found) - len(frames):
+        notes.add("skipped", f"{predicted} frame(s) that a force field labelled, not DFT.", path)
+    # MACE's sets give each element's energy as one atom with no cell.
+    if lone := sum(len(frame) == 1 and not frame.pbc.any() for frame in frames):
+        frames = [frame for frame in frames if len(frame) > 1 or frame.pbc.any()]
+        notes.add("skipped", f"{lone} isolated atom(s) with no periodic cell.", path)
+    results = [frame.calc.results for frame in frames if frame.calc]
+    if zeros := [x for x in results if "stress" in x and not np.any(x["stress"])]:
+        for given in zeros:
+            del given["stress"]
+        notes.add("skipped", f"{len(zeros)} stress(es) that are exactly zero.", path)
+    if not frames:
+        raise InputError(f"{path} has no periodic frame that DFT labelled. Leave it out.")
+    if len(results) > 1 and all(np.all(given.get("energy") == 0) for given in results):
+        raise InputError(
+            f"{path}: every frame has an `energy` of zero, as when a LAMMPS dump is converted. "
+            "Give the frames their energies."
+        )
+    for line in notes.lines():
+        say(line)
+    return Labelled(path.name, frames, reading=notes.record())
 
 
 def _from_dynamics(store: Store, spec: CampaignSpec, spacing_fs: float) -> Labelled:
@@ -139,7 +180,8 @@ def _unseen(frames: Iterator[Atoms], seen: set[bytes]) -> Iterator[Atoms]:
 def _checked(source: Labelled) -> Iterator[Atoms]:
     """With nothing but their results and their origin."""
     for number, frame in enumerate(source.frames, 1):
-        where, given = f"{source.name}: frame {number}", frame.calc.results if frame.calc else {}
+        where = f"{source.name}: frame {frame.info.get('frame', number)}"
+        given = frame.calc.results if frame.calc else {}
         if not frame.pbc.all():
             raise InputError(f"{where} has no periodic cell. Give it a Lattice.")
         try:
@@ -150,6 +192,8 @@ def _checked(source: Labelled) -> Iterator[Atoms]:
         results["forces"] = given.get("forces")
         if "stress" in given:
             results["stress"] = given["stress"]
+            if np.shape(given["stress"]) == (3, 3):
+                results["stress"] = full_3x3_to_voigt_6_stress(given["stress"])
         elif np.size(virial := frame.info.get("virial", [])) == 9:
             stress = -np.reshape(virial, (3, 3)) / frame.cell.volume
             results["stress"] = full_3x3_to_voigt_6_stress(stress)

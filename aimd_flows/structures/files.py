@@ -1,4 +1,4 @@
-"""A starting structure from any file that ASE reads."""
+"""A starting structure from a file."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +16,10 @@ _MOST_BYTES = 10**9
 
 
 def read_structure(path: str | Path) -> Atoms:
-    return load_structure(path).atoms
+    """Periodic in all three directions, whatever the file says."""
+    atoms = load_structure(path).atoms
+    atoms.pbc = True
+    return atoms
 
 
 def load_structure(
@@ -24,26 +27,25 @@ def load_structure(
 ) -> io.Structure:
     """The file's last frame, checked, with any masses, velocities, moments, charges and tags.
 
-    The cell is made periodic in all three directions, whatever the file says. Constraints and
-    partly occupied sites are refused, since ignoring them would simulate something else.
+    Constraints and partly occupied sites are refused, since ignoring them would simulate
+    something else.
     """
     path = typed_path(path)
     frame, notes = _last_frame(path, format, elements)
     if len(frame) > MOST_ATOMS:
         raise InputError(f"structure.file: give at most {MOST_ATOMS} atoms, not {len(frame)}.")
-    atoms = Atoms(numbers=frame.numbers, positions=frame.positions, cell=frame.cell, pbc=True)
+    atoms = Atoms(numbers=frame.numbers, positions=frame.positions, cell=frame.cell, pbc=frame.pbc)
     for name in ("masses", "momenta", "initial_magmoms", "initial_charges", "tags"):
         if frame.has(name):
             atoms.set_array(name, frame.get_array(name))
+    computed = getattr(frame.calc, "results", {})
+    for name in ("magmoms", "charges"):
+        if name in computed and not atoms.has(f"initial_{name}"):
+            atoms.set_array(f"initial_{name}", computed[name])
     if any(_restrains(constraint) for constraint in frame.constraints):
         raise InputError(
             f"structure.file: {path} fixes or constrains atoms, but the dynamics moves them all. "
             "Remove the constraints (selective dynamics, move_mask) from the file."
-        )
-    sites = frame.info.get("occupancy")
-    if isinstance(sites, dict) and any(max(site.values()) < 0.999 for site in sites.values()):
-        raise InputError(
-            f"structure.file: {path} has partly occupied sites. Give each site one whole atom."
         )
     try:
         check_structure(atoms)
@@ -55,31 +57,14 @@ def load_structure(
 
 def _last_frame(path: Path, format: str | None, elements: Sequence[str] | None) -> io.Structure:
     try:
-        if not path.exists():
-            raise FileNotFoundError("there is no such file")
-        if path.stat().st_size > _MOST_BYTES:
+        if path.is_file() and path.stat().st_size > _MOST_BYTES:
             raise InputError(
-                "it holds at most 1 GB. Give a file with just the frame that you want."
+                f"{path}: it holds at most 1 GB. Give a file with just the frame that you want."
             )
-        require_plausible_count(path)
         return io.read_structure(path, format, elements)
-    except InputError as error:
-        raise InputError(f"structure.file: {path}: {error}") from None
-    except Exception as error:  # ASE has many readers, and each fails in its own way
-        reason = " ".join(str(error).split())[:200] or "no structure found in it"
-        raise InputError(
-            f"structure.file: cannot read {path} ({type(error).__name__}: {reason}). Give the "
-            "path of a file that ASE reads, named for its format, such as .xyz, .cif or POSCAR."
-        ) from error
-
-
-def require_plausible_count(path: Path) -> None:
-    """ASE would look for as many lines as an XYZ file counts, however long that took."""
-    if path.is_file() and path.suffix.lower() in (".xyz", ".extxyz"):
-        with path.open("rb") as file:
-            first = file.readline(100).strip()
-        if first.isdigit() and int(first) > path.stat().st_size:
-            raise InputError(f"its first line counts {int(first)} atoms, which it does not hold.")
+    except (InputError, OSError) as error:
+        names_its_key = str(error).startswith(("structure.format:", "structure.elements:"))
+        raise InputError(str(error) if names_its_key else f"structure.file: {error}") from None
 
 
 def _restrains(constraint: object) -> bool:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from aimd_flows.analysis.rounding import with_error
+from aimd_flows.io.reading import described
 from aimd_flows.views.formats import table
 
 _UNITS = {
@@ -19,6 +20,7 @@ _APART = (
     "unsettled",
     "curves",
     "options",
+    "reading",
     "transition",
 )
 
@@ -36,13 +38,16 @@ def analysis_text(found: dict[str, Any]) -> str:
         elif isinstance(value, float | list):
             value = " ".join(value) if isinstance(value, list) else f"{value:.4g}"
         samples = found["effective_samples"].get(name)
-        mark = " *" * (name in found["unsettled"])
+        mark = " *" if name in found["unsettled"] else ""
         rows.append(
             [name, value, _UNITS.get(unit, ""), f"{samples:.0f}{mark}" if samples else mark]
         )
     lines = [f"{found['campaign']} {found['rung']} ({found['theory']})"] if "rung" in found else []
+    if "reading" in found:
+        lines += described(found["reading"])
     lines.append(table(["quantity", "value", "unit", "independent samples"], rows))
-    lines += ["* too short or unsettled"] * bool(found["unsettled"])
+    if found["unsettled"]:
+        lines.append("* too short or unsettled")
     lines += [f"warning: {warning}" for warning in found["warnings"]]
     lines += [f"missing: {what}" for what in found["missing"]]
     return "\n".join([*lines, f"curves for `export`: {', '.join(found['curves'])}"])

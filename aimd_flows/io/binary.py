@@ -1,0 +1,93 @@
+"""DCD, XTC, TRR and AMBER's NetCDF, through chemfiles. None of them names its elements."""
+
+import struct
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import chemfiles
+import numpy as np
+from ase import Atoms, units
+
+from aimd_flows.io import elements
+from aimd_flows.io.gromacs_pdb import UNCONSTRAINED
+from aimd_flows.io.reading import Frame, Reading
+from aimd_flows.io.text import plain_file
+
+_FS_PER = {"picosecond": 1000.0, "femtosecond": 1.0}
+
+
+def frames(reading: Reading, format: str) -> Iterator[Frame]:
+    """`format` is chemfiles's name for it."""
+    with plain_file(reading) as path:
+        try:
+            yield from _frames(reading, path, format)
+        except chemfiles.ChemfilesError as error:  # which is not an Exception
+            raise ValueError(str(error)) from None
+
+
+def _frames(reading: Reading, path: Path, format: str) -> Iterator[Frame]:
+    times_fs, velocity_fs = None, 1000.0
+    if format == "Amber NetCDF":
+        times_fs, velocity_fs, restart = _netcdf_header(path)
+        format = "Amber Restart" if restart else format
+    first, stride = _dcd_steps(path) if format == "DCD" else (0, 0)
+    with warnings.catch_warnings(action="ignore"):
+        trajectory = chemfiles.Trajectory(str(path), "r", format)
+    with trajectory:
+        for number in range(count := trajectory.nsteps):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    frame = trajectory.read()
+            except chemfiles.ChemfilesError:
+                if number < count - 1:
+                    raise
+                return reading.cut(number)
+            properties = {name: frame[name] for name in frame.list_properties()}
+            if not properties.get("has_positions", True):
+                reading.skipped("frames that hold only velocities or forces.")
+                continue
+            build = Frame.of(_atoms(reading, frame, velocity_fs)).build
+            if format in ("XTC", "TRR"):
+                yield Frame(build, frame.step, 1000 * properties["time"])
+            elif stride > 0:  # a DCD's time is left aside: each program writes it in another unit
+                yield Frame(build, first + number * stride)
+            else:
+                yield Frame(build, None, None if times_fs is None else times_fs[number])
+
+
+def _atoms(reading: Reading, frame: chemfiles.Frame, velocity_fs: float) -> Atoms:
+    positions, cell = np.array(frame.positions), np.array(frame.cell.matrix).T
+    atoms = Atoms(elements.unnamed(reading, len(positions)), positions, cell=cell, pbc=cell.any())
+    if frame.has_velocities():
+        atoms.set_velocities(np.array(frame.velocities) / (velocity_fs * units.fs))
+        reading.assumed(UNCONSTRAINED)
+    return atoms
+
+
+def _dcd_steps(path: Path) -> tuple[int, int]:
+    """The first step, and the steps between frames."""
+    with path.open("rb") as file:
+        header = file.read(32)
+    order = "<" if header[0] else ">"
+    _, first, stride = struct.unpack_from(f"{order}3i", header, header.index(b"CORD") + 4)
+    return first, stride
+
+
+def _netcdf_header(path: Path) -> tuple[list[float] | None, float, bool]:
+    """What chemfiles leaves out: times, the velocities' unit of time, and if it is a restart."""
+    from scipy.io import netcdf_file
+
+    def unit_fs(variable: object) -> float:
+        return _FS_PER[getattr(variable, "units", b"picosecond").decode().rpartition("/")[2]]
+
+    try:
+        with warnings.catch_warnings(action="ignore"), netcdf_file(path) as file:
+            time, velocities = file.variables.get("time"), file.variables.get("velocities")
+            times_fs = None
+            if time is not None:
+                size = unit_fs(time) * float(getattr(time, "scale_factor", 1))
+                times_fs = (np.array(time.data, dtype=float, ndmin=1) * size).tolist()
+            return times_fs, unit_fs(velocities), b"RESTART" in getattr(file, "Conventions", b"")
+    except (TypeError, ValueError, IndexError):  # SciPy reads neither version 5 nor a cut file
+        return None, 1000.0, path.suffix == ".ncrst"
