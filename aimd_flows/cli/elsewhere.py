@@ -20,9 +20,9 @@ def cpmd_inputs(
 ) -> None:
     """Write CPMD inputs, and a script that runs them."""
     from aimd_flows.flows.importing import write_inputs
-    from aimd_flows.flows.plan import load_spec, make_plan
+    from aimd_flows.flows.plan import plan_file
 
-    plan = make_plan(load_spec(spec, overrides or ()))
+    plan = plan_file(spec, overrides or ())
     write_inputs(plan, folder)
     for warning in plan.warnings:
         note(warning)
@@ -51,7 +51,7 @@ def import_(
     from aimd_flows.flows.importing import Import
     from aimd_flows.spec.units import Duration
     from aimd_flows.store.connection import open_store
-    from aimd_flows.store.rows import rung_row
+    from aimd_flows.store.rows import rung_rows
     from aimd_flows.views import formats, terminal
 
     try:
@@ -65,7 +65,7 @@ def import_(
     else:
         found, store = Import(folder, name, md_input, discarded), open_store(home)
         name = found.into(store, note)
-    rows = [rung_row(rung) for rung in store.rungs({"campaign": name})]
+    rows = rung_rows(store, store.rungs({"campaign": name}))
     print(formats.as_json(rows) if as_json else terminal.results_tables(rows))
 
 

@@ -30,6 +30,10 @@ def describe_run(
         ensemble, pressures, densities = "npt" if held else "nph", [md.pressure_GPa], []
     # With no thermostat the rung is named by the temperature with which it began.
     temperature_K = md.temperature_K or round(run.columns["temperature_K"][0])
+    sampling = {
+        "thermostat": md.thermostat,
+        "inexact": md.inexact or run.soundness.inexact(discarded),
+    }
     return CampaignSpec(
         name=name,
         description=f"Imported from a CPMD run of {file}.",
@@ -50,7 +54,9 @@ def describe_run(
             "xc": md.functional,
             "cutoff_Ry": md.cutoff_Ry,
             "pseudopotentials": md.pseudopotentials,
-        },
+        }
+        | md.model
+        | {key: value for key, value in sampling.items() if value},
         dynamics=DynamicsSpec(
             timestep_fs=md.timestep_fs,
             melt_steps=0,

@@ -3,8 +3,8 @@
 import hashlib
 import shutil
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from aimd_flows.engines.cpmd import by_hand
 from aimd_flows.engines.cpmd.finished import FinishedRun, find_md_input, read_leg, read_own_run
 from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.errors import InputError
+from aimd_flows.flows.cpmd_advice import cpmd_advice
+from aimd_flows.flows.imported_folder import holdings, recover, replace_run
 from aimd_flows.flows.imported_spec import describe_run
 from aimd_flows.flows.plan import Plan
 from aimd_flows.flows.preparing import prepared_atoms
@@ -20,11 +22,13 @@ from aimd_flows.flows.start import outline
 from aimd_flows.flows.submit import campaigns_lock
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import checked_name
+from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.rungs import Rung, plan_rungs
 from aimd_flows.spec.units import Duration
+from aimd_flows.store.claims import claiming
 from aimd_flows.store.concluding import conclude
 from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.store.home import CAMPAIGN_FILE, RUNG_FILE, read_json, write_json
+from aimd_flows.store.home import CAMPAIGN_FILE, read_json, write_json
 from aimd_flows.store.rung_folder import RungFolder
 
 _RESULT_FILES = ("ENERGIES", "*TRAJECTORY", "STRESS", "CELL", "levels-*.out", "pulay-*.out")
@@ -35,21 +39,20 @@ def write_inputs(plan: Plan, folder: Path) -> None:
     if any(ladder.search for ladder in spec.ladders):
         raise InputError("ladders: a search chooses its rungs as it goes. Remove it, or use `run`.")
     if spec.engine["name"] != "cpmd":
-        raise InputError("engine.name: these inputs are for cpmd. Add --set engine=cpmd.")
+        raise InputError(cpmd_advice(spec))
     if spec.dynamics.target_errors:
         raise InputError("dynamics.target_error: a script cannot judge errors. Remove the key.")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"-o: {folder} exists and is not an empty folder. Name a new one.")
-    draft = folder.resolve().with_name(f".{folder.resolve().name}.new")
-    shutil.rmtree(draft, ignore_errors=True)
-    try:
+    beside = folder.resolve().parent
+    beside.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(prefix=".cpmd-inputs-", dir=beside) as name:
+        draft = Path(name)
         by_hand.write_folder(spec, plan.rungs, lambda rung: prepared_atoms(spec, rung), draft)
         write_json(draft / CAMPAIGN_FILE, {"spec": spec.model_dump()})
         folder.mkdir(exist_ok=True)
         for path in draft.iterdir():
             shutil.move(path, folder / path.name)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 class Import:
@@ -78,7 +81,7 @@ class Import:
     def _read_campaign(self, folder: Path) -> CampaignSpec:
         try:
             spec = CampaignSpec.model_validate(read_json(folder / CAMPAIGN_FILE)["spec"])
-            settings = Settings.model_validate(spec.engine)
+            settings = Settings.stored(spec.engine)
         except (KeyError, ValueError) as error:
             if isinstance(error, InputError):
                 raise
@@ -98,14 +101,8 @@ class Import:
             spec = self._campaign_in(store, say)
             rungs = plan_rungs(spec)
             store.home.folder("campaigns", spec.id)
-            stored = {rung["_id"]: rung for rung in store.rungs({"campaign_id": spec.id})}
             for rung in rungs:
-                known = stored.get(rung_id(spec.id, rung.key))
-                if known and known["steps"] > self._steps(rung):
-                    raise InputError(
-                        f"{spec.name} already holds {known['steps']} steps of {rung.key}, and this "
-                        f"folder only {self._steps(rung)}. Nothing was changed."
-                    )
+                self._require_no_loss(store, spec, rung)
             content = {"spec": spec.model_dump(), "origin": self._origin}
             write_json(store.home.campaign_file(spec.id), content)
             store.add_imported_campaign(spec, self._origin)
@@ -120,11 +117,28 @@ class Import:
         )
         return spec.name
 
-    def _steps(self, rung: Rung) -> int:
-        return self._runs[rung.key][-1].last_step if rung.key in self._runs else 0
+    def _require_no_loss(self, store: Store, spec: CampaignSpec, rung: Rung) -> None:
+        path, runs = store.home.rung_path(rung_id(spec.id, rung.key)), self._runs.get(rung.key, [])
+        recover(path)
+        ours = {
+            "steps": runs[-1].last_step if runs else 0,
+            "frames": sum(run.files.frame_count for run in runs),
+            "pressures": sum(np.isfinite(run.columns["pressure_GPa"]).sum() for run in runs),
+            "sets of levels": sum(len(run.levels) for run in runs),
+        }
+        known = store.rungs({"_id": rung_id(spec.id, rung.key)}, ["steps"])
+        held = holdings(path) or {"steps": known[0]["steps"] if known else 0}
+        for kind, count in held.items():
+            if count > ours[kind]:
+                raise InputError(
+                    f"{spec.name} already holds {count} {kind} of {rung.key}, and this folder only "
+                    f"{ours[kind]}. Nothing was changed. Put the missing files back, or `remove` "
+                    "that campaign first."
+                )
 
     def _campaign_in(self, store: Store, say: Callable[[str], None]) -> CampaignSpec:
-        spec = self.spec
+        name = stored_name(self.spec.name, (campaign["name"] for campaign in store.campaigns()))
+        spec = self.spec.model_copy(update={"name": name})
         alike = store.find_imported(self._origin)
         if same := next((found for found in alike if self._continues(store, found)), None):
             if self._named and same["name"] != spec.name:
@@ -140,44 +154,54 @@ class Import:
         ours = self.spec.structure.builder or self.spec.structure.content
         if ours and self.spec.model_copy(update={"name": stored.name}).changes_from(stored):
             return False
-        key, (run, *_) = next(iter(self._runs.items()))
-        if key != plan_rungs(stored)[0].key:
+        if next(iter(self._runs)) != plan_rungs(stored)[0].key:
             return False
-        series = store.curves(rung_id(stored.id, key)).get("series", {})
-        steps = run.first_step + run.files.steps
-        _, old, new = np.intersect1d(series.get("step", []), steps, return_indices=True)
-        energies = np.array(series.get("potential_energy_eV", []))[old]
-        return np.allclose(energies, run.columns["potential_energy_eV"][new], rtol=0, atol=1e-4)
+        return all(
+            _same_energies(run, store.curves(rung_id(stored.id, key)).get("series", {}))
+            for key, runs in self._runs.items()
+            for run in runs
+        )
 
     def _store(self, store: Store, spec: CampaignSpec, rung: Rung) -> bool:
         """Say whether anything was new."""
         identifier, runs = rung_id(spec.id, rung.key), self._runs[rung.key]
-        digest = _digest(rung, [run.files.folder for run in runs])
-        if store.rung(identifier).get("imported_sha256") == digest:
+        failures = (run.soundness.failure(rung.discarded_steps) for run in runs)
+        error, cut_short = next(filter(None, failures), None), runs[-1].soundness.cut_short
+        digest = _digest(runs, rung, spec.engine, error, cut_short)
+        path, known = store.home.rung_path(identifier), store.rung(identifier)
+        if known.get("imported_sha256") == digest and holdings(path):
             return False
-        path = store.home.rung_path(identifier)
-        draft = RungFolder(path.with_name(f".{path.name}.new"))
-        shutil.rmtree(draft.path, ignore_errors=True)
-        draft.path.mkdir()
-        for run in runs:
-            for segment in run.segments():
-                commit = draft.commit(segment, 0.0)
         versions = {"aimd-flows": __version__} | runs[0].versions
         source = {"imported_from": str(runs[0].files.folder.resolve())}
-        provenance = [{"first_step": 1, "versions": versions} | source]
-        write_json(draft.path / RUNG_FILE, {"plan": rung.model_dump(), "provenance": provenance})
-        with suppress(FileNotFoundError):
-            shutil.rmtree(path)
-        draft.path.rename(path)
-        state = "completed" if commit.step >= rung.steps else "interrupted"
-        conclude(store, spec, rung, RungFolder(path), state)
-        store.update_rung(identifier, imported_sha256=digest)
+        entries = {
+            "plan": rung.model_dump(),
+            "provenance": [{"first_step": 1, "versions": versions} | source],
+            "error": error,
+            "cut_short": cut_short,
+        }
+        whole = runs[-1].last_step >= rung.steps and not cut_short
+        state = "failed" if error else "completed" if whole else "interrupted"
+        with claiming(path):
+            store.update_rung(identifier, imported_sha256=None)  # a kill leaves it to do again
+            replace_run(path, (segment for run in runs for segment in run.segments()), entries)
+            conclude(store, spec, rung, RungFolder(path), state)
+            store.update_rung(identifier, error=error, imported_sha256=digest)
         return True
 
 
-def _digest(rung: Rung, folders: list[Path]) -> str:
-    digest = hashlib.sha256(rung.model_dump_json().encode())
-    for folder in folders:
+def _same_energies(run: FinishedRun, series: Document) -> bool:
+    steps = run.first_step + run.files.steps
+    _, old, new = np.intersect1d(series.get("step", []), steps, return_indices=True)
+    energies = np.array(series.get("potential_energy_eV", []))[old]
+    return np.allclose(energies, run.columns["potential_energy_eV"][new], rtol=0, atol=1e-4)
+
+
+def _digest(runs: list[FinishedRun], *findings: object) -> str:
+    """Of the files' numbers, and of all that the inputs and outputs were found to say."""
+    digest = hashlib.sha256(repr(findings).encode())
+    for run in runs:
+        digest.update(repr((run.notes, run.timestep_fs, run.atoms.get_masses().sum())).encode())
+        folder = run.files.folder
         for path in sorted(path for pattern in _RESULT_FILES for path in folder.glob(pattern)):
             with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())

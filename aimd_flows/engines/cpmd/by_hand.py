@@ -48,7 +48,7 @@ def write_folder(
     spec: CampaignSpec, rungs: list[Rung], start_of: Callable[[Rung], Atoms], folder: Path
 ) -> None:
     """`start_of` gives the atoms of a rung that has no parent."""
-    settings = Settings.model_validate(spec.engine)
+    settings = Settings.stored(spec.engine)
     calls: list[dict[str, Any]] = []
     # By rung: its last leg, and atoms that stand in for those with which it will end.
     ends: dict[str | None, tuple[str | None, Atoms]] = {}
@@ -69,13 +69,8 @@ def write_folder(
 
 
 def _write_leg(inputs: Inputs, leg: Leg, before: str | None, folder: Path) -> None:
-    from aimd_flows.engines.pyscf.tables import atomic_kinetic_energy_Ha
-
     settings, atoms, conditions = inputs.settings, inputs.atoms, leg.conditions
-    kinetic_Ha = 0.0
-    if settings.method == "cp" and settings.electron_target_Ha is None:
-        kinetic_Ha = sum(map(atomic_kinetic_energy_Ha, atoms.symbols))
-    target_Ha = physics.electron_target_Ha(settings, atoms, conditions.temperature_K, kinetic_Ha)
+    target_Ha = physics.planned_electron_target_Ha(settings, atoms, conditions.temperature_K)
 
     def dynamics(restart: list[str], quench: list[str]) -> str:
         sample = conditions.frame_interval_steps

@@ -20,9 +20,13 @@ def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterat
         f"functional, pseudopotentials ({', '.join(files)}) and plane waves up to "
         f"{settings['cutoff_Ry']:g} Ry."
     )
+    if imported:
+        yield from _further_model(settings)
     if not ensembles:
         return
     if imported:
+        if thermostat := settings.get("thermostat"):
+            yield f"The ions' thermostat was {thermostat}."
         yield "The run was set up outside aimd-flows: take its other settings from its input."
         return
     yield f"The thermostat was a Nosé-Hoover chain of length {settings['chain_length']}."
@@ -48,3 +52,14 @@ def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterat
         )
     if settings["template"] or any(settings["keywords"].values()):
         yield "The inputs had further keywords or a template of our own."
+
+
+def _further_model(settings: Mapping[str, Any]) -> Iterator[str]:
+    """In the words of an imported run's input."""
+    if kelvin := settings.get("electronic_temperature_K"):
+        yield f"The electrons were at {kelvin:g} K."
+    given = [settings[key] for key in ("spin", "kpoints", "dispersion") if key in settings]
+    if "charge" in settings:
+        given.append(f"CHARGE {settings['charge']:g}")
+    if given := given + settings.get("other_model_keywords", []):
+        yield f"The input also had {'; '.join(given)}."

@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -42,7 +42,7 @@ class CPMDEngine:
     exact_ensembles: ClassVar[tuple[str, ...]] = ("nve", "nvt")  # the cell has no thermostat
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
-        self._settings = Settings.model_validate(settings)
+        self._settings = Settings.stored(settings)
 
     @staticmethod
     def installation() -> str:
@@ -84,14 +84,25 @@ class CPMDEngine:
         inputs = Inputs.first(settings, atoms, conditions)
         # A fault in the user's template shows now.
         inputs.wavefunction(), inputs.levels(), inputs.dynamics(conditions, 1, [], 0.0)
+        warnings = tuple(self._warnings(atoms, conditions))
+        return cost.estimate(inputs, conditions)._replace(warnings=warnings)
+
+    def _warnings(self, atoms: Atoms, conditions: Conditions) -> Iterator[str]:
+        settings, temperature_K = self._settings, conditions.temperature_K
         usual_Ry = max(chosen.cutoff_Ry or 0.0 for chosen in settings.pseudopotentials.values())
-        low = (
-            f"A cutoff of {settings.cutoff_Ry:g} Ry is under the {usual_Ry:g} Ry that suits these "
-            "pseudopotentials. Pressures may be far off, above all in NPT."
-        )
-        return cost.estimate(inputs, conditions)._replace(
-            warnings=(low,) if settings.cutoff_Ry < usual_Ry else ()
-        )
+        if settings.cutoff_Ry < usual_Ry:
+            yield (
+                f"A cutoff of {settings.cutoff_Ry:g} Ry is under the {usual_Ry:g} Ry that suits "
+                "these pseudopotentials. Pressures may be far off, above all in NPT."
+            )
+        if settings.method == "cp" and settings.electron_target_Ha is not None:
+            share = settings.electron_target_Ha / physics.ionic_kinetic_Ha(atoms, temperature_K)
+            if share > physics.LARGEST_FICTITIOUS_SHARE:
+                yield (
+                    f"engine.electron_target is {share:.0%} of the kinetic energy of these "
+                    f"{len(atoms)} ions at {temperature_K:g} K, so the orbitals will be far from "
+                    "their ground state. Remove the key: the default scales with the cell."
+                )
 
     def advance(
         self,

@@ -1,17 +1,16 @@
 """Runs that were made without us, as the segments that a rung's folder stores."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from math import isclose
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
+from ase.data import chemical_symbols
 
 from aimd_flows.analysis.levels import Levels
-from aimd_flows.engines.cpmd import outputs, physics, samples
+from aimd_flows.engines.cpmd import outputs, physics, pseudopotentials, pulay, samples
 from aimd_flows.engines.cpmd.by_hand import DYNAMICS_INPUT, Leg
 from aimd_flows.engines.cpmd.input_reader import MDInput, is_md_input, read_md_input
 from aimd_flows.engines.cpmd.inputs import Inputs
@@ -19,19 +18,13 @@ from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import MDFiles, series_rows, stamped
 from aimd_flows.engines.cpmd.samples import Sample
 from aimd_flows.engines.cpmd.settings import Settings
+from aimd_flows.engines.cpmd.soundness import Soundness
 from aimd_flows.engines.protocol import Checkpoint, Segment
 from aimd_flows.errors import InputError
 
 _ROWS_AT_A_TIME = 20_000
 _ATOM_FRAMES_AT_A_TIME = 100_000
-_HEAD_OF_OUTPUT_BYTES = 500_000
 _GAPS = "Steps are missing from ENERGIES"
-_STEERED = "The input anneals or ramps the temperature, so the means are of no one state"
-_RESTARTED_CELL = "The cell came from a RESTART. Densities hold only if it is the input's CELL"
-_OTHER_SETTINGS = (
-    "An output in the folder has another timestep or target temperature than the input, so times "
-    "and targets hold for only part of the run"
-)
 _STALE_PROPAGATOR = (
     "In NPT, CPMD 4.3 does not update the free-energy functional's propagator as atoms and cell "
     "move, so pressures may be wrong by several GPa"
@@ -39,6 +32,10 @@ _STALE_PROPAGATOR = (
 _VIRIAL_ONLY = (
     "CPMD's isotropic barostat leaves out the kinetic pressure, so the pressure settles NkT/V "
     "above the input's PRESSURE"
+)
+_UNCHECKED_BAROSTAT = (
+    "CPMD 4.3's isotropic barostat leaves out the kinetic pressure, and this is version {}. The "
+    "enthalpy takes the run's own mean pressure"
 )
 
 
@@ -50,12 +47,16 @@ class FinishedRun:
     first_step: int  # CPMD's step numbers are shifted by this
     levels: list[Levels]
     notes: list[str]
-    versions: dict[str, str]
+    soundness: Soundness
     atoms: Atoms  # stands in for the last frame if there is none
 
     @property
     def last_step(self) -> int:
         return self.first_step + int(self.files.steps[-1])
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return {"cpmd": self.soundness.version}
 
     def segments(self) -> Iterator[Segment]:
         """In pieces of bounded size. Their checkpoints are good only once the last is stored."""
@@ -87,9 +88,9 @@ def find_md_input(folder: Path, named: Path | None) -> tuple[Path, MDInput]:
         )
     if len({md.conditions for md in found.values()}) > 1:
         raise InputError(
-            f"The inputs {', '.join(path.name for path in found)} differ in system, timestep or "
-            "state point. Name with --input the one that made the steps to be averaged, and leave "
-            "out the earlier ones with --equilibration."
+            f"The inputs {', '.join(path.name for path in found)} differ in system, model, "
+            "timestep, thermostat or state point. Name with --input the one that made the steps to "
+            "be averaged, and leave out the earlier ones with --equilibration."
         )
     return next(iter(found.items()))
 
@@ -97,10 +98,9 @@ def find_md_input(folder: Path, named: Path | None) -> tuple[Path, MDInput]:
 def read_own_run(folder: Path, md: MDInput) -> FinishedRun:
     """A folder that a person set up. Its steps are numbered from 1, wherever CPMD began."""
     files = MDFiles(folder, md.atoms, Layout(md.atoms, as_given=True))
-    heads = list(_heads_of_outputs(folder))
-    head = heads[0] if heads else ""
-    freedom = re.search(r"DEGREES OF FREEDOM FOR SYSTEM: +(\d+)", head)
-    columns = files.series(int(freedom[1]) if freedom else None)
+    first_step = 1 - int(files.steps[0])
+    soundness = Soundness(files, first_step)
+    columns = files.series(_degrees_of_freedom(files, md, soundness), md.centre_moves)
     if md.pressure_GPa is not None and not files.has_cells:
         raise InputError(f"{folder}: the cell was variable, and its CELL file is missing or empty.")
     if md.pressure_GPa is None and files.has_cells:
@@ -108,25 +108,59 @@ def read_own_run(folder: Path, md: MDInput) -> FinishedRun:
             f"{folder}: the input's cell is fixed, and there is a CELL file. Name the NPT run's "
             "input with --input, or move CELL away."
         )
-    doubts = {
-        _GAPS: np.any(np.diff(files.steps) > 1),
-        _STEERED: md.steered,
-        _RESTARTED_CELL: md.restarts_cell and md.pressure_GPa is None,
-        _OTHER_SETTINGS: not all(_agrees(head, md) for head in heads),
-    }
-    notes = files.notes + [note for note, applies in doubts.items() if applies]
+    notes = files.notes + md.notes + soundness.contradictions(md) + soundness.notes(md.method)
+    if np.any(np.diff(files.steps) > 1):
+        notes.append(_GAPS)
     columns["pulay_GPa"] = np.full(len(files.steps), np.nan)  # it applies, and is not known
+    if md.pressure_GPa is None and md.cutoff_Ry and np.isfinite(columns["pressure_GPa"]).any():
+        notes += pulay.estimate_notes(md.atoms, _pseudopotentials(folder, md), abs(md.cutoff_Ry))
     if md.method == "free-energy":
         columns["entropy_term_eV"] = columns["pulay_GPa"]
-        notes += [_STALE_PROPAGATOR] * md.isotropic_npt
+        if md.pressure_GPa is not None:
+            notes.append(_STALE_PROPAGATOR)
     if md.isotropic_npt:
-        kinetic = physics.kinetic_pressure_GPa(
-            len(md.atoms), columns["temperature_K"].mean(), columns["volume_A3"]
+        columns["applied_pressure_GPa"], note = _applied_pressure(md, columns, soundness.version)
+        notes.append(note)
+    return FinishedRun(files, columns, md.timestep_fs, first_step, [], notes, soundness, md.atoms)
+
+
+def _pseudopotentials(folder: Path, md: MDInput) -> dict[str, str]:
+    """The text of those that are in the folder or the library, by element."""
+    texts = {}
+    for name in md.pseudopotentials:
+        places = (
+            place / Path(name).name for place in (folder, pseudopotentials.library()) if place
         )
-        columns["applied_pressure_GPa"] = (md.pressure_GPa or 0.0) + kinetic
-        notes.append(_VIRIAL_ONLY)
-    first_step, versions = 1 - int(files.steps[0]), {"cpmd": outputs.version(head)}
-    return FinishedRun(files, columns, md.timestep_fs, first_step, [], notes, versions, md.atoms)
+        if path := next(filter(Path.is_file, places), None):
+            text = path.read_text(errors="replace")
+            if (number := pseudopotentials.header_number(text, "Z")) in md.atoms.numbers:
+                texts[chemical_symbols[number]] = text
+    return texts
+
+
+def _degrees_of_freedom(files: MDFiles, md: MDInput, soundness: Soundness) -> int | None:
+    """As printed, or by the input, or else from a frame's velocities and its temperature."""
+    if printed := soundness.printed(r"DEGREES OF FREEDOM FOR SYSTEM: +(\d+)"):
+        return int(printed)
+    if md.degrees_of_freedom:
+        return md.degrees_of_freedom
+    for step, frame in files.frames():
+        if (temperature_K := files.energies[np.searchsorted(files.steps, step), 1]) > 0:
+            return round(2 * frame.get_kinetic_energy() / (units.kB * temperature_K))
+    return None
+
+
+def _applied_pressure(
+    md: MDInput, columns: dict[str, np.ndarray], version: str
+) -> tuple[np.ndarray, str]:
+    """What an isotropic barostat held the whole pressure to, and a note on it."""
+    measured = columns["pressure_GPa"][np.isfinite(columns["pressure_GPa"])]
+    if measured.size and not physics.barostat_is_known(version):
+        steady = np.full(len(columns["pressure_GPa"]), measured.mean())
+        return steady, _UNCHECKED_BAROSTAT.format(version)
+    temperature_K, volume_A3 = columns["temperature_K"].mean(), columns["volume_A3"]
+    kinetic = physics.kinetic_pressure_GPa(len(md.atoms), temperature_K, volume_A3)
+    return (md.pressure_GPa or 0.0) + kinetic, _VIRIAL_ONLY
 
 
 def read_leg(root: Path, leg: Leg, settings: Settings, outline: Atoms) -> FinishedRun | None:
@@ -146,39 +180,19 @@ def read_leg(root: Path, leg: Leg, settings: Settings, outline: Atoms) -> Finish
     levels, notes = [], [_GAPS] if len(files.steps) < files.steps[-1] else []
     steps = leg.first_step + files.steps
     for row in np.flatnonzero(steps % leg.conditions.levels_interval_steps == 0):
-        refined, printed, pulay = (
+        refined, printed, high = (
             outputs.finished_output(folder / f"{task}-{steps[row]}.out")
             for task in ("refine", "levels", "pulay")
         )
-        if refined and printed and (sample := Sample(refined, printed, pulay)).converged(inputs):
+        if refined and printed and (sample := Sample(refined, printed, high)).converged(inputs):
             found, extra = sample.results(inputs, int(steps[row]))
             levels.append(found)
             for name, value in extra.items():
                 columns[name][row] = value
         elif row < len(steps) - 1:
             notes.append(samples.NOT_CONVERGED)
-    versions = {"cpmd": outputs.version(next(_heads_of_outputs(folder), ""))}
+    soundness = Soundness(files, leg.first_step, "md-*.out")
+    notes += soundness.notes(settings.method) + samples.missing_pulay_notes(inputs, root)
+    notes += physics.offset_notes(settings, leg.conditions, soundness.version)
     timestep_fs = leg.conditions.timestep_fs
-    return FinishedRun(files, columns, timestep_fs, leg.first_step, levels, notes, versions, atoms)
-
-
-def _heads_of_outputs(folder: Path) -> Iterator[str]:
-    """The beginning of each output of the dynamics, whatever it is called."""
-    marks = ("PROGRAM CPMD STARTED", "MOLECULAR DYNAMICS", "DEGREES OF FREEDOM FOR SYSTEM")
-    for path in sorted(filter(Path.is_file, folder.iterdir())):
-        with path.open("rb") as file:
-            head = file.read(_HEAD_OF_OUTPUT_BYTES).decode(errors="replace")
-        if all(mark in head for mark in marks):
-            yield head
-
-
-def _agrees(output: str, md: MDInput) -> bool:
-    asked = {
-        r"TIME STEP FOR IONS: +(\S+)": md.timestep_fs / physics.FS_PER_AU,
-        r"ION DYNAMICS:(?:.*\n){1,3} +TARGET TEMP.*: +(\S+)": md.temperature_K or 0.0,
-    }
-    printed = ((re.search(pattern, output), value) for pattern, value in asked.items())
-    try:
-        return all(isclose(float(found[1]), x, rel_tol=1e-3) for found, x in printed if found)
-    except ValueError:  # stars, or a damaged line
-        return False
+    return FinishedRun(files, columns, timestep_fs, leg.first_step, levels, notes, soundness, atoms)

@@ -1,27 +1,26 @@
-"""What a person's own CPMD input says about its dynamics."""
+"""What a person's own CPMD input says about its dynamics and its model."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from ase import Atoms, units
-from ase.cell import Cell
-from ase.data import atomic_masses, atomic_numbers, chemical_symbols
+from ase import Atoms
 
+from aimd_flows.engines.cpmd import keywords
+from aimd_flows.engines.cpmd.input_system import read_cell, read_species
 from aimd_flows.engines.cpmd.physics import FS_PER_AU
-from aimd_flows.engines.cpmd.pseudopotentials import header_number
+from aimd_flows.engines.cpmd.sections import Section, without_remark
 from aimd_flows.errors import InputError
 
+NOSE, LANGEVIN, BERENDSEN, RESCALING = "Nosé-Hoover", "Langevin", "Berendsen", "velocity rescaling"
 _LARGEST_INPUT_BYTES = 5_000_000
-_CELL = r"^((ABSOLUTE|DEGREES?|VECTORS?) +)*CELL\b"
-_FUNCTIONAL_WORDS = r"FUNCTIONAL|GRADIENT|CORRELATION|HARTREE"
-# In the order in which CPMD looks for them.
-_SYMMETRY_WORDS = {
-    "ISOLATED": 0, "FACE": 2, "FCC": 2, "BCC": 3, "BODY.*CUBIC": 3, "CUBIC": 1, "HEXAGONAL": 4,
-    "TRIGONAL": 5, "RHOMBOHEDRAL": 5, "BODY": 7, "BCT": 7, "TETRAGONAL": 6, "ORTHORHOMBIC": 8,
-    "MONOCLINIC": 12, "TRICLINIC": 14,
-}  # fmt: skip
+_DEFAULT_TIMESTEP_AU = 5.0
+_GPA_PER_KBAR = 0.1
+_STEERED = "The input anneals, damps or ramps the temperature, so the means are of no one state"
+_CONSTRAINED = "The input has constraints, restraints or metadynamics, so the means are biased"
 
 
 @dataclass(frozen=True)
@@ -29,190 +28,247 @@ class MDInput:
     atoms: Atoms  # species, masses and cell, in CPMD's order and axes, with no positions
     method: str
     timestep_fs: float
+    thermostat: str | None  # of the ions, if one acts
     temperature_K: float | None  # None: nothing holds it
     pressure_GPa: float | None  # None: the cell is fixed
     isotropic_npt: bool
     functional: str
     cutoff_Ry: float | None
     pseudopotentials: list[str]
-    steered: bool  # annealed, or on a ramp
-    restarts_cell: bool
+    model: dict[str, Any]  # spin, charge, k-points and so on, where they are not the plain ones
+    degrees_of_freedom: int | None  # None: constraints have taken some
+    centre_moves: bool  # the centre of mass
+    inexact: str | None  # why its fluctuations are not those of its ensemble
+    notes: list[str]
 
     @property
     def conditions(self) -> tuple:
         """What must be the same in runs that are averaged together."""
         volume = None if self.pressure_GPa is not None else round(self.atoms.cell.volume, 3)
-        system = str(self.atoms.symbols), volume, self.functional, self.cutoff_Ry
-        return self.method, self.timestep_fs, self.temperature_K, self.pressure_GPa, *system
-
-
-class _Section:
-    def __init__(self, text: str, name: str) -> None:
-        found = re.search(rf"^\s*&{name}\b.*\n((?:.*\n)*?)\s*&END", text, re.MULTILINE)
-        lines = found[1].splitlines() if found else []
-        self.lines = [line.strip() for line in lines if line.strip()[:1] not in ("", "!", "#")]
-
-    def find(self, pattern: str) -> int | None:
-        """The last line with these keywords, which is the one that CPMD obeys."""
-        found = [i for i, line in enumerate(self.lines) if re.search(pattern, line)]
-        return found[-1] if found else None
-
-    def has(self, pattern: str) -> bool:
-        return self.find(pattern) is not None
-
-    def numbers(self, pattern: str, count: int = 1) -> list[float]:
-        """The numbers that follow the keywords, or none if they are absent."""
-        if (index := self.find(pattern)) is None:
-            return []
-        numbers: list[float] = []
-        for line in self.lines[index + 1 : index + 1 + count]:
-            for word in re.split(r"[!#]", line)[0].replace(",", " ").split():
-                try:
-                    numbers.append(float(word.upper().replace("D", "E")))
-                except ValueError:
-                    break
-        if len(numbers) < count or not np.isfinite(numbers).all():
-            raise ValueError(f"{self.lines[index]!r} must be followed by {count} number(s)")
-        return numbers[:count]
-
-    def number(self, pattern: str) -> float | None:
-        return next(iter(self.numbers(pattern)), None)
+        system = str(self.atoms.symbols), tuple(self.atoms.get_masses().round(2)), volume
+        model = self.functional, self.cutoff_Ry, repr(self.model), *self.pseudopotentials
+        state = self.thermostat, self.inexact, self.temperature_K, self.pressure_GPa
+        return self.method, self.timestep_fs, *state, *system, *model
 
 
 def is_md_input(path: Path) -> bool:
     if not path.is_file() or path.stat().st_size > _LARGEST_INPUT_BYTES:
         return False
     text = _text(path)
-    return "PROGRAM CPMD STARTED" not in text and _Section(text, "CPMD").has(r"^MOLECULAR +DYN")
+    return "PROGRAM CPMD STARTED" not in text and _control(text).has("dynamics")
 
 
 def read_md_input(path: Path) -> MDInput:
-    text = _text(path)
-    control, dft, system, atoms = (_Section(text, n) for n in ("CPMD", "DFT", "SYSTEM", "ATOMS"))
     try:
-        if control.has(r"^(PATH +INTEGRAL|QMMM|MIMIC)|TRAJECTORY.*(BINARY|RANGE)"):
-            raise ValueError(
-                "path integrals, QM/MM and binary or partial trajectories are not read"
-            )
-        files, species = _species(atoms, path.parent)
-        species.set_cell(_cell(system))
-        timestep_au = control.number(r"^TIMESTEP(?! +ELECTRONS? *$)")
-        if timestep_au is not None and timestep_au <= 0:
-            raise ValueError("TIMESTEP must be more than zero")
-        variable_cell = control.has(_words("PARRINELLO-RAHMAN"))
-        functional = [line for line in dft.lines if re.search(_FUNCTIONAL_WORDS, line)]
-        return MDInput(
-            atoms=species,
-            method=_method(control),
-            timestep_fs=(timestep_au or 5.0) * FS_PER_AU,
-            temperature_K=control.number(_words("NOSE|TEMPCONTROL|BERENDSEN", "IONS?")),
-            pressure_GPa=(system.number("^PRESSURE") or 0.0) / 10 if variable_cell else None,
-            isotropic_npt=control.has(_words("PARRINELLO-RAHMAN", "NPT"))
-            and system.has("^ISOTROPIC"),
-            functional=" ".join(" ".join(functional).removeprefix("FUNCTIONAL").split()) or "LDA",
-            cutoff_Ry=system.number(r"^CUTOFF"),
-            pseudopotentials=files,
-            steered=control.has(_words("ANNEALING|DAMPING", "IONS?"))
-            or control.has(_words("RAMP")),
-            restarts_cell=control.has(_words("RESTART", "CELL")),
-        )
+        return _read(_text(path), path.parent)
     except (ValueError, AssertionError) as error:  # ASE asserts that a cell's angles fit together
-        raise InputError(f"{path}: {error or 'the angles of CELL are impossible'}.") from None
+        raise InputError(f"{path}: {str(error) or 'the angles of CELL are impossible'}.") from None
 
 
-def _words(*words: str) -> str:
-    """CPMD takes a keyword's words in any order."""
-    return "^" + "".join(rf"(?=[^!#]*\b(?:{word})\b)" for word in words)
+def not_canonical(thermostat: str | None) -> str | None:
+    if thermostat in (BERENDSEN, RESCALING):
+        return f"the thermostat ({thermostat}) does not give canonical fluctuations"
+    return None
 
 
 def _text(path: Path) -> str:
     return path.read_text(encoding="utf-8-sig", errors="replace") + "\n"
 
 
-def _method(control: _Section) -> str:
-    if control.has(r"^FREE[ -]+ENERGY"):
-        return "free-energy"
-    return "bo" if control.has(_words("MOLECULAR", "BO") + "|^LANCZOS +DIAG") else "cp"
+def _control(text: str) -> Section:
+    return Section(text, "CPMD", keywords.CONTROL)
 
 
-def _species(section: _Section, folder: Path) -> tuple[list[str], Atoms]:
-    files, numbers, counts = [], [], []
-    for index, line in enumerate(section.lines):
-        if named := re.match(r"\*\s*([^\s*]+)", line):
-            count = re.match(r"\d{1,6}\b", " ".join(section.lines[index + 2 : index + 3]))
-            if count is None:
-                raise ValueError(f"the number of atoms must stand two lines below {line!r}")
-            files.append(named[1])
-            numbers.append(_element(folder, named[1]))
-            counts.append(int(count[0]))
-    if sum(counts) < 2:
-        raise ValueError("the &ATOMS section must hold at least 2 atoms")
-    atoms = Atoms(np.repeat(numbers, counts), pbc=True)
-    masses = section.numbers("^ISOTOPE", len(files))
-    if masses and not np.allclose(masses, atomic_masses[numbers], rtol=1e-6):
-        atoms.set_masses(np.repeat(masses, counts))
-    return files, atoms
+def _read(text: str, folder: Path) -> MDInput:
+    control, system = _control(text), Section(text, "SYSTEM", keywords.SYSTEM)
+    dft, atoms = Section(text, "DFT", keywords.DFT), Section(text, "ATOMS", {})
+    _require_readable(control, system)
+    files, species = read_species(atoms, folder)
+    species.set_cell(read_cell(system))
+    thermostat, constrained = _thermostat(control), _is_constrained(atoms)
+    steered = _is_steered(control, thermostat)
+    pressure_GPa, notes = _pressure_GPa(control, system)
+    notes += _notes(control, system, dft, thermostat)
+    if steered:
+        notes.append(_STEERED)
+    if constrained:
+        notes.append(_CONSTRAINED)
+    # With a chain for each species or coordinate, CPMD counts the centre of mass in.
+    many_chains = _has(control, "nose", "MASSIVE", "ULTRA")
+    kicked = thermostat == LANGEVIN and _has(control, "langevin", "MOVECM", "MOVECOM")
+    return MDInput(
+        atoms=species,
+        method=_method(control),
+        timestep_fs=_timestep_au(control) * FS_PER_AU,
+        thermostat=thermostat,
+        temperature_K=_temperature_K(control) if thermostat else None,
+        pressure_GPa=pressure_GPa,
+        isotropic_npt=_has(control, "variable cell", "NPT") and system.has("isotropic"),
+        functional=_functional(dft),
+        cutoff_Ry=system.number("cutoff"),
+        pseudopotentials=files,
+        model=_model(control, system, dft, Section(text, "VDW", {})),
+        degrees_of_freedom=None if constrained else 3 * len(species) - (0 if many_chains else 3),
+        centre_moves=(many_chains or kicked) and not control.has("still centre"),
+        inexact=_inexact(control, thermostat, steered, constrained),
+        notes=notes,
+    )
 
 
-def _element(folder: Path, file: str) -> int:
-    """From the pseudopotential if it is there, or else from its name, as in Si_MT_PBE.psp."""
-    name = Path(file).name
-    if (folder / name).is_file():
-        number = header_number(_text(folder / name), "Z")
-        if number and number < len(chemical_symbols):
-            return number
-    found = re.match(r"[A-Za-z]{1,2}(?![A-Za-z])", name)
-    if found and found[0].capitalize() in atomic_numbers:
-        return atomic_numbers[found[0].capitalize()]
-    raise ValueError(f"the element of {name} is unknown. Put that file in the folder")
+def _has(section: Section, keyword: str, *options: str) -> bool:
+    return any(entry.has(*options) for entry in section.all(keyword))
 
 
-def _cell(system: _Section) -> np.ndarray:
-    """In Å, with the vectors that CPMD's routine `latgen` gives."""
-    unit, pattern = 1.0 if system.has("^ANGSTROM") else units.Bohr, _CELL
-    if (index := system.find(pattern)) is None:
-        raise ValueError("the &SYSTEM section has no CELL")
-    options = system.lines[index]
-    if "VECTOR" in options:
-        cell = np.reshape(system.numbers(pattern, 9), (3, 3))
-    else:
-        a, b, c, *angles = system.numbers(pattern, 6)
-        lengths = [a, b, c] if "ABS" in options else [a, a * b, a * c]
-        cosines = np.cos(np.radians(angles)) if "DEGREE" in options else np.array(angles)
-        cell = _lattice(_symmetry(system), lengths, cosines)
-    if not abs(np.linalg.det(cell)) > 0:
-        raise ValueError("the CELL has no volume")
-    return unit * cell
-
-
-def _symmetry(system: _Section) -> int:
-    if (index := system.find("^SYMMETRY")) is None:
-        raise ValueError("the &SYSTEM section has no SYMMETRY")
-    line = " ".join(system.lines[index + 1 : index + 2])
-    named = (number for word, number in _SYMMETRY_WORDS.items() if re.search(word, line))
-    return int(line.split()[0]) if line[:1].isdigit() else next(named, 0)
-
-
-def _lattice(symmetry: int, lengths: list[float], cosines: np.ndarray) -> np.ndarray:
-    a, b, c = lengths
-    if symmetry in (5, 12, 14) and not (np.abs(cosines) < 1).all():
-        raise InputError("CELL must end with three cosines, between -1 and 1.")
-    if symmetry == 5:
-        across, up = a * np.sqrt((1 - cosines[0]) / 6), a * np.sqrt((1 + 2 * cosines[0]) / 3)
-        x = np.sqrt(3) * across
-        return np.array([[x, -across, up], [0, 2 * across, up], [-x, -across, up]])
-    if symmetry in (12, 14):
-        cosines = np.array([0, 0, cosines[0]]) if symmetry == 12 else cosines
-        return Cell.fromcellpar([a, b, c, *np.degrees(np.arccos(cosines))]).array
-    fixed = {
-        1: np.diag([a, a, a]),
-        2: a / 2 * np.array([[-1, 0, 1], [0, 1, 1], [-1, 1, 0]]),
-        3: a / 2 * np.array([[1, 1, 1], [-1, 1, 1], [-1, -1, 1]]),
-        4: np.array([[a, 0, 0], [-a / 2, a * np.sqrt(3) / 2, 0], [0, 0, c]]),
-        6: np.diag([a, a, c]),
-        7: np.array([[a, -a, c], [a, a, c], [-a, -a, c]]) / 2,
-        8: np.diag([a, b, c]),
+def _require_readable(control: Section, system: Section) -> None:
+    options = {
+        "dynamics": ("FILE", "CLASSICAL", "EH", "EHRENFEST", "BD"),
+        "variable cell": ("SHOCK",),
+        "nose": ("CAFES", "LOCAL"),  # several temperatures
+        "trajectory": ("BINARY", "BIN", "RANGE"),
     }
-    if symmetry not in fixed:
-        raise ValueError("only periodic cells can be imported, and this SYMMETRY is not one")
-    return fixed[symmetry]
+    refused = control.all("unreadable") + system.all("not periodic")
+    for keyword, words in options.items():
+        refused += [entry for entry in control.all(keyword) if entry.has(*words)]
+    if refused:
+        raise ValueError(
+            f"a run with {refused[0].line!r} cannot be imported. Only ground-state dynamics of a "
+            "periodic cell at one state point can, with all atoms in a text trajectory"
+        )
+
+
+def _method(control: Section) -> str:
+    if control.has("free energy"):
+        return "free-energy"
+    asked = _has(control, "dynamics", "BO") and not _has(control, "dynamics", "CP")
+    return "bo" if asked or control.has("diagonalisation") else "cp"
+
+
+def _timestep_au(control: Section) -> float:
+    timestep_au = _DEFAULT_TIMESTEP_AU
+    for entry in control.all("timestep"):
+        if entry.has("IONS", "ION") or not entry.has("ELECTRONS", "ELECTRON"):
+            (timestep_au,) = entry.numbers()
+    if timestep_au <= 0:
+        raise ValueError("TIMESTEP must be more than zero")
+    return timestep_au
+
+
+def _ignored_thermostats(control: Section) -> list[str]:
+    """Those that CPMD's integrator for this kind of cell never calls."""
+    if not control.has("variable cell"):
+        return []
+    if _has(control, "variable cell", "NPT"):
+        return ["langevin"]
+    # NOSE IONS still turns the other two off.
+    return ["langevin", "nose", "berendsen", "tempcontrol"] if control.has("nose") else ["langevin"]
+
+
+def _thermostat(control: Section) -> str | None:
+    """NOSE IONS turns off the two that rescale. If one of those acts, it spoils LANGEVIN."""
+    names = {"nose": NOSE, "berendsen": BERENDSEN, "tempcontrol": RESCALING, "langevin": LANGEVIN}
+    ignored = _ignored_thermostats(control)
+    acting = (name for key, name in names.items() if control.has(key) and key not in ignored)
+    return next(acting, None)
+
+
+def _temperature_K(control: Section) -> float:
+    """CPMD has one variable for the starting temperature and the target, so the last line wins."""
+    return control.number("temperature", "nose", "berendsen", "tempcontrol") or 0.0
+
+
+def _is_steered(control: Section, thermostat: str | None) -> bool:
+    for entry in control.all("annealing"):  # with no option it acts on everything
+        if entry.has("IONS") or not entry.has("ELECTRONS", "ELECTRON", "CELL"):
+            return True
+    if thermostat is None:
+        return False
+    return _has(control, "temperature", "RAMP") or _temperature_K(control) == 0
+
+
+def _is_constrained(atoms: Section) -> bool:
+    text = "\n".join(atoms.lines)
+    if re.search("META.*DYNAMICS|SADDLE.*POINT", text):
+        return True
+    block = re.search(r"CONSTRAINT.*\n((?:.*\n)*?).*END.*CONSTR", text)
+    lines = block[1].splitlines() if block else []
+    return any(re.search("FIX(?! +COM)|RESTRAINT", line) for line in lines)
+
+
+def _inexact(
+    control: Section, thermostat: str | None, steered: bool, constrained: bool
+) -> str | None:
+    if steered:
+        return "the temperature is annealed, damped or ramped"
+    if constrained:
+        return "the atoms are constrained or biased"
+    if _has(control, "langevin", "CUSTOM"):
+        return "a custom Langevin thermostat need not give canonical fluctuations"
+    if thermostat is None and control.has("rescale"):
+        return "RESCALE OLD VELOCITIES changes the energy at each restart"
+    return not_canonical(thermostat)
+
+
+def _pressure_GPa(control: Section, system: Section) -> tuple[float | None, list[str]]:
+    """The barostat's target, and notes on it."""
+    if not control.has("variable cell"):
+        return None, []
+    if (entry := system.last("stress")) is None:
+        return _GPA_PER_KBAR * (system.number("pressure") or 0.0), []
+    stress = _GPA_PER_KBAR * np.reshape(entry.numbers(9), (3, 3))
+    if system.has("isotropic", "z only"):
+        return 0.0, [
+            "With ISOTROPIC or ZFLEXIBLE CELL, CPMD 4.3 ignores the STRESS TENSOR in &SYSTEM. The "
+            f"target was 0 GPa, not {np.trace(stress) / 3:g}: give it as PRESSURE"
+        ]
+    pressure_GPa = round(float(np.trace(stress)) / 3, 12)
+    if np.allclose(stress, pressure_GPa * np.eye(3)):
+        return pressure_GPa, []
+    return pressure_GPa, [
+        "The target stress is not hydrostatic. The target pressure is a third of its trace, and "
+        "the enthalpy lacks the work of the rest"
+    ]
+
+
+def _functional(dft: Section) -> str:
+    entries = dft.all("functional")[-1:] + dft.all("parts")
+    text = " ".join(without_remark(entry.line) for entry in entries)
+    return text.removeprefix("FUNCTIONAL").strip() or "LDA"
+
+
+def _model(control: Section, system: Section, dft: Section, vdw: Section) -> dict[str, Any]:
+    model: dict[str, Any] = {}
+    if control.has("free energy"):
+        model["electronic_temperature_K"] = max(control.number("electron temperature") or 0.0, 0.0)
+    if control.has("spin"):
+        model["spin"] = ", ".join(["LSD", *(entry.text for entry in system.all("multiplicity"))])
+    if charge := system.number("charge"):
+        model["charge"] = charge
+    if kpoints := system.last("kpoints"):
+        model["kpoints"] = kpoints.text
+    if (dispersion := control.last("dispersion")) and not dispersion.has("OFF"):
+        kinds = re.findall(r"DFT-D\d", " ".join(vdw.lines))
+        model["dispersion"] = " ".join([dispersion.text, *kinds[:1]])
+    if others := [
+        entry.text for section in (control, dft, system) for entry in section.all("model")
+    ]:
+        model["other_model_keywords"] = others
+    return model
+
+
+def _notes(
+    control: Section, system: Section, dft: Section, thermostat: str | None
+) -> Iterator[str]:
+    for line in control.obeyed_remarks + system.obeyed_remarks + dft.obeyed_remarks:
+        yield f"CPMD 4.3 obeys the line {line!r}, since it has no comments, and so it was read"
+    for entry in control.all(*_ignored_thermostats(control)):
+        yield f"With this kind of variable cell, CPMD 4.3 ignores {without_remark(entry.line)}"
+    if reason := not_canonical(thermostat):
+        yield f"Means may be used, but {reason}"
+    if not control.has("variable cell") and _has(control, "restart", "CELL", "ALL"):
+        yield "The cell came from a RESTART. Densities hold only if it is the input's CELL"
+    if system.has("z only") and control.has("variable cell"):
+        yield "The cell varied only along z, so only that component of the stress was held"
+    if any("CSTEPS" in entry.line for entry in control.all("extrapolation")):
+        yield "With CSTEPS the SCF stops after so many iterations, whether converged or not"
+    if system.number("charge"):
+        yield "The cell is charged, so its energy and pressure depend on the uniform background"

@@ -18,6 +18,7 @@ KBAR = 0.1 * units.GPa
 # By the number of columns after the step: where EKINC, TEMPP, EKS and the conserved energy stand.
 # -1 is for a column that is absent.
 _COLUMNS = {5: [-1, 0, 1, 2], 7: [0, 1, 2, 4], 8: [0, 2, 3, 5]}
+_UNUSED = 2  # the last columns: the displacement and the CPU time
 _SAME_STATE = np.array([0.05, 2e-6])  # K and hartree
 _STEPS_COMPARED = 6
 
@@ -50,6 +51,8 @@ class MDFiles:
         if plain.count > self._trajectory.count + 1:
             self._trajectory = plain  # forces were asked for in only part of the run
         self._note_if_partial(self._trajectory)
+        if self._trajectory.overflowed:
+            self.notes.append("Frames from step 10,000,000 have no step number, and are left out")
 
     def _note_if_partial(self, file: RecordFile) -> None:
         if 0 < len(file.epochs) < len(self._shifts):
@@ -78,7 +81,9 @@ class MDFiles:
         cells = [np.interp(steps, self._cell_steps, part, np.nan, np.nan) for part in parts]
         return np.transpose(cells).reshape(-1, 3, 3)
 
-    def series(self, degrees_of_freedom: int | None = None) -> dict[str, np.ndarray]:
+    def series(
+        self, degrees_of_freedom: int | None = None, centre_moves: bool = False
+    ) -> dict[str, np.ndarray]:
         """A column for each quantity, with NaN where CPMD did not sample it."""
         count = len(self._atoms)
         fictitious, temperature_K, potential, conserved = self.energies.T
@@ -88,10 +93,11 @@ class MDFiles:
         pressure = np.full(len(self.steps), np.nan)
         _, rows, sampled = np.intersect1d(self.steps, self._stress_steps, return_indices=True)
         pressure[rows] = KBAR * np.trace(self._stresses[sampled], axis1=1, axis2=2) / 3
+        # The other engines count the centre of mass in the kinetic term, even if it is at rest.
+        centre = 0.0 if centre_moves else kT / volume
         return {
             "temperature_K": temperature_K,
-            # CPMD's kinetic term leaves out the centre of mass, which the other engines count.
-            "pressure_GPa": (pressure + kT / volume) / units.GPa,
+            "pressure_GPa": (pressure + centre) / units.GPa,
             "volume_A3": volume,
             "density_g_cm3": self._atoms.get_masses().sum() / units.mol * 1e24 / volume,
             "potential_energy_eV": potential * units.Hartree,
@@ -100,11 +106,20 @@ class MDFiles:
             "fictitious_kinetic_eV": fictitious * units.Hartree,
         }
 
-    def frames(self, every: int = 1, first_step: int = 0) -> Iterator[tuple[int, Atoms]]:
-        """(step, frame) where `first_step` + step is a multiple of `every`, one at a time."""
+    @property
+    def frame_count(self) -> int:
+        return int(self._usable_frames()[-1].sum())
+
+    def _usable_frames(self) -> tuple[np.ndarray, ...]:
+        """The records' steps, offsets and cells, and which of them have an energy and a cell."""
         steps, offsets = self._trajectory.by_step(self._shifts)
         cells = self.cells(steps)
-        keep = np.isin(steps, self.steps) & np.isfinite(cells).all(axis=(1, 2))
+        usable = np.isin(steps, self.steps) & np.isfinite(cells).all(axis=(1, 2))
+        return steps, offsets, cells, usable
+
+    def frames(self, every: int = 1, first_step: int = 0) -> Iterator[tuple[int, Atoms]]:
+        """(step, frame) where `first_step` + step is a multiple of `every`, one at a time."""
+        steps, offsets, cells, keep = self._usable_frames()
         keep &= (first_step + steps) % every == 0
         records = self._trajectory.read(offsets[keep])
         for step, cell, record in zip(steps[keep], cells[keep], records, strict=True):
@@ -152,7 +167,7 @@ def energy_columns(numbers: np.ndarray) -> np.ndarray:
 def _energy_table(file: RecordFile, offsets: np.ndarray | list[int]) -> np.ndarray:
     table = np.empty((len(offsets), 4))
     columns = None
-    for index, (row, (numbers,)) in enumerate(zip(table, file.read(offsets), strict=True)):
+    for index, (row, (numbers,)) in enumerate(zip(table, file.read(offsets, _UNUSED), strict=True)):
         if len(numbers) != (columns := columns or len(numbers)):
             raise InputError(
                 f"{file.path} changes to another kind of dynamics after {index} steps. In a copy "

@@ -84,17 +84,24 @@ def run(folder: Path, name: str, text: str, watch: Callable[[], None] | None = N
     return printed
 
 
-def _cause(folder: Path, printed: str, status: int) -> str:
+def logged_stop(folder: Path, printed: str = "") -> str | None:
+    """What CPMD's error log says, if it has left one."""
     for log in sorted(folder.glob("LocalError-*.log")):
         text = log.read_text(errors="replace")
         routine, message = (
             found[1].strip() if (found := re.search(f"{label}:(.*)", text)) else ""
             for label in ("in procedure", "error message")
         )
-        if not message or "output" in message:  # as in "cf. output file"
+        if printed and (not message or "output" in message):  # as in "cf. output file"
             message = f"{message} ({_last_lines(printed)})".strip()
         if routine:
-            return f"stopped in {routine}: {message}."
+            return f"stopped in {routine}: {message}"
+    return None
+
+
+def _cause(folder: Path, printed: str, status: int) -> str:
+    if stop := logged_stop(folder, printed):
+        return f"{stop}."
     if status - 128 in list(signal.Signals):
         return f"was ended by {signal.Signals(status - 128).name}, after: {_last_lines(printed)}."
     return f"ended early with status {status}, after: {_last_lines(printed)}."

@@ -4,8 +4,10 @@ import hashlib
 import os
 import re
 from pathlib import Path
+from typing import Annotated
 
 from ase.data import atomic_numbers
+from pydantic import Field, field_validator
 
 from aimd_flows.errors import InputError
 from aimd_flows.shipped import render_template
@@ -33,8 +35,16 @@ class Pseudopotential(Record):
     sha256: str | None  # None: written from the GTH tables, not taken from a library
     numeric: bool
     valence: int
-    lmax: str
+    lmax: Annotated[str, Field(pattern=f"^[{CHANNELS}]$")]
     cutoff_Ry: float | None  # one that suits it, if that is known
+
+    @field_validator("file")
+    @classmethod
+    def _bare_name(cls, file: str) -> str:
+        """It is joined to folders, and may come from somebody else's archive."""
+        if not _FILE_NAME.fullmatch(file):
+            raise ValueError(f"{file!r} is not the bare name of a file")
+        return file
 
 
 def library() -> Path | None:

@@ -14,10 +14,19 @@ from typing import IO
 
 import numpy as np
 
+from aimd_flows.engines.cpmd.columns import fields, number
 from aimd_flows.errors import InputError
 
 _HEADING = re.compile(rb"Step: *(\d{1,12})(?!\d)")
 _STEP = re.compile(rb"\d{1,12}")
+_OVERFLOWED_STEP = b"*******"
+# A line of ENERGIES: with diagonalisation, at a fixed volume, and with a variable cell. In the
+# second the temperature touches the number before it from 10,000 K.
+_WIDTHS = (
+    (11, 8, 14, 14, 14, 9),
+    (10, 12, 9, 18, 18, 18, 15, 9),
+    (10, 12, 12, 10, 18, 18, 18, 15, 9),
+)
 
 
 @dataclass
@@ -32,6 +41,7 @@ class RecordFile:
     def __init__(self, path: Path, rows: int, headed: bool = False) -> None:
         self.path, self._rows, self._headed = path, rows, headed
         self.epochs: list[Epoch] = []
+        self.overflowed = False  # some steps have more digits than their column
         if not path.is_file():
             return
         with path.open("rb") as file:
@@ -58,6 +68,9 @@ class RecordFile:
                 continue
             # Lines have a fixed width, so any other is a mark, or was cut and then appended to.
             words, length = line.split(None, 1), len(line.rstrip())
+            if words and not self._headed and not _STEP.fullmatch(words[0]):
+                self.overflowed |= words[0] == _OVERFLOWED_STEP
+                words = [field.encode() for field in _fields(line)]
             numeric = words and (self._headed or _STEP.fullmatch(words[0])) and line.endswith(b"\n")
             if numeric and (not width or length == len(following.rstrip())):
                 width = length  # it changes with the kind of dynamics
@@ -70,8 +83,11 @@ class RecordFile:
             if step is not None and seen == self._rows:
                 yield step, start
 
-    def read(self, offsets: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
-        """Each record's numbers, one row for each line, without the step."""
+    def read(self, offsets: Sequence[int] | np.ndarray, unused: int = 0) -> Iterator[np.ndarray]:
+        """Each record's numbers, one row for each line, without the step.
+
+        The last `unused` columns may have overflowed, and are then NaN.
+        """
         if not len(offsets):
             return
         with self.path.open("rb") as file:
@@ -79,13 +95,16 @@ class RecordFile:
                 file.seek(offset)
                 lines = [file.readline() for _ in range(self._rows)]
                 try:
-                    numbers = np.array([line.split() for line in lines], dtype=float)
+                    numbers = _numbers(lines)
+                    sound = np.isfinite(numbers[:, : numbers.shape[1] - unused]).all()
                 except ValueError:
+                    sound = False
+                if not sound:
                     shown = lines[0].decode(errors="replace").strip()[:70]
                     raise InputError(
                         f"{self.path}: the record at {shown!r} holds something that is not a "
                         "number, as when a run has blown up. Cut the file before it."
-                    ) from None
+                    )
                 yield numbers if self._headed else numbers[:, 1:]
 
     def by_step(self, shifts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -104,3 +123,13 @@ class RecordFile:
             steps = np.concatenate([steps[kept], np.add(epoch.steps, shift)])
             offsets = np.concatenate([offsets[kept], epoch.offsets])
         return steps, offsets
+
+
+def _fields(line: bytes) -> list[str]:
+    return fields(line.decode(errors="replace"), _WIDTHS)
+
+
+def _numbers(lines: list[bytes]) -> np.ndarray:
+    if len(lines) > 1:  # only ENERGIES has fields that touch, and this is faster
+        return np.array([line.split() for line in lines], dtype=float)
+    return np.array([[number(field) for field in _fields(lines[0])]])

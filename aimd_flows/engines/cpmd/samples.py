@@ -10,6 +10,7 @@ from aimd_flows.analysis.fermi import entropy, fermi_dirac, fermi_level
 from aimd_flows.analysis.levels import Levels, homo_lumo_gap
 from aimd_flows.engines.cpmd import outputs, physics, program
 from aimd_flows.engines.cpmd.inputs import Inputs
+from aimd_flows.engines.cpmd.pulay import estimate_notes
 
 # The columns that only a sampled step fills.
 UNSAMPLED = dict.fromkeys(["gap_eV", "fermi_eV", "pulay_GPa"], np.nan)
@@ -56,6 +57,16 @@ def wants_pulay(inputs: Inputs, sample_number: int) -> bool:
     """It is costly and barely depends on the frame, so it is taken on samples 1, 2, 4, 8…"""
     possible = inputs.settings.pulay_cutoff_Ry is not None and inputs.reference_a is None
     return possible and sample_number.bit_count() == 1
+
+
+def missing_pulay_notes(inputs: Inputs, folder: Path) -> list[str]:
+    """If the correction is turned off. `folder` holds the pseudopotentials."""
+    settings = inputs.settings
+    if settings.pulay_cutoff_Ry or inputs.reference_a:
+        return []
+    paths = {symbol: folder / chosen.file for symbol, chosen in settings.pseudopotentials.items()}
+    texts = {x: path.read_text(errors="replace") for x, path in paths.items() if path.is_file()}
+    return estimate_notes(inputs.atoms, texts, settings.cutoff_Ry)
 
 
 def take_sample(inputs: Inputs, folder: Path, restart: bool, pulay: bool) -> Sample:

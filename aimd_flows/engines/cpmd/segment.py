@@ -24,7 +24,7 @@ from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.engines.cpmd.state import State
 from aimd_flows.engines.cpmd.watch import Watch
 from aimd_flows.engines.protocol import Checkpoint, Segment
-from aimd_flows.errors import RunError
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.rungs import Conditions
 
 _FOLDER = "cpmd"
@@ -89,7 +89,11 @@ class SegmentRun:
         should_stop: Callable[[], bool],
     ) -> Segment:
         watch, printed, quantum_kinetic_Ha = self._dynamics(steps, seconds, on_step, should_stop)
-        files = MDFiles(self._folder, self._start.atoms, self._layout)
+        blown_up = f"CPMD's dynamics blew up. Try a shorter timestep. See {self._folder}."
+        try:
+            files = MDFiles(self._folder, self._start.atoms, self._layout)
+        except InputError as error:  # stars or NaN
+            raise RunError(blown_up) from error
         taken = int(files.steps[-1])
         atoms, cell_velocity = self._layout.read_geometry(
             self._folder / "GEOMETRY", self._layout.cell(self._start.atoms)
@@ -102,8 +106,8 @@ class SegmentRun:
         first, conditions = self._start.step, self._conditions
         columns = files.series() | samples.unsampled_columns(self._inputs(atoms))
         rows = list(series_rows(files.steps[:taken], columns, first, conditions.timestep_fs))
-        if len(rows) != taken or not np.isfinite(files.energies).all():
-            raise RunError(f"CPMD's dynamics blew up. Try a shorter timestep. See {self._folder}.")
+        if len(rows) != taken:
+            raise RunError(blown_up)
         frames = [
             stamped(frame, first + step, conditions.timestep_fs)
             for step, frame in files.frames(conditions.frame_interval_steps, first)
@@ -155,7 +159,8 @@ class SegmentRun:
         def should_exit() -> bool:
             return should_stop() or (settings.method == "cp" and time.monotonic() > deadline)
 
-        limit_Ha = settings.electron_limit * target_Ha
+        ionic_Ha = physics.ionic_kinetic_Ha(atoms, conditions.temperature_K)
+        limit_Ha = physics.electron_limit_Ha(settings, target_Ha, ionic_Ha)
         watch = Watch(self._folder / "md.out", atoms, conditions, limit_Ha, report, should_exit)
         text = inputs.dynamics(conditions, steps, restart, target_Ha, quench)
         printed = program.run(self._folder, "md", text, watch)
@@ -166,6 +171,9 @@ class SegmentRun:
             )
         if outputs.highest_last_occupation(printed) > _NEGLIGIBLE_OCCUPATION:
             self._notes.append(_FEW_STATES)
+        if self._start.step == 0:
+            self._notes += samples.missing_pulay_notes(inputs, self._folder)
+        self._notes += physics.offset_notes(settings, conditions, outputs.version(printed))
         return watch, printed, quantum_kinetic_Ha
 
     def _prepare(self, inputs: Inputs) -> tuple[list[str], list[str], float]:

@@ -1,11 +1,12 @@
 """The `engine` block of a campaign file, for CPMD, and what it resolves to."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from ase import Atoms
-from pydantic import Field, field_validator
+from pydantic import Field, ValidationError, field_validator
 
 from aimd_flows.engines.cpmd import pseudopotentials
 from aimd_flows.engines.cpmd.pseudopotentials import FUNCTIONALS, GTH, Pseudopotential
@@ -17,6 +18,7 @@ from aimd_flows.text_files import typed_path
 
 LINE_LENGTH = 80  # CPMD silently drops the rest of a line
 _LARGEST_TEMPLATE_BYTES = 100_000
+_METHODS = ("bo", "cp", "free-energy")
 _PULAY_CUTOFF_RY = 120.0
 
 Cutoff = Annotated[float, above_zero(units.CUTOFF)]
@@ -26,8 +28,8 @@ Hartrees = Annotated[float, above_zero(units.HARTREES)]
 class Settings(Record):
     """Every default filled in. docs/cpmd-engine.md explains each."""
 
-    method: str
-    xc: str
+    method: Annotated[str, one_of(*_METHODS)]
+    xc: Annotated[str, one_of(*FUNCTIONALS)]
     cutoff_Ry: float
     pseudopotentials: dict[str, Pseudopotential]
     npt_cutoff_Ry: float
@@ -40,7 +42,7 @@ class Settings(Record):
     electron_frequency_per_cm: float
     electron_target_Ha: float | None  # None: Blöchl and Parrinello's
     electron_limit: float
-    on_heating: str
+    on_heating: Annotated[str, one_of("quench", "stop")]
     electronic_temperature_K: float | None  # None: the ions'
     scf_tolerance: float
     empty_states: int
@@ -48,8 +50,37 @@ class Settings(Record):
     keywords: dict[str, list[str]]
     template: str | None  # its text
 
+    @field_validator("keywords")
+    @classmethod
+    def _plain_lines(cls, keywords: dict[str, list[str]]) -> dict[str, list[str]]:
+        return {section: _checked_lines(lines) for section, lines in keywords.items()}
+
+    @classmethod
+    def stored(cls, settings: Mapping[str, Any]) -> "Settings":
+        """Stored settings are checked again, since they may come from somebody else's archive."""
+        try:
+            return cls.model_validate(settings)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            where, reason = ".".join(map(str, fault["loc"])), fault["msg"]
+            raise InputError(
+                f"engine.{where}: {reason.removeprefix('Value error, ').rstrip('.')}. The stored "
+                "settings are damaged: make the campaign again from its file."
+            ) from None
+
     def electrons(self, atoms: Atoms) -> int:
         return sum(self.pseudopotentials[symbol].valence for symbol in atoms.symbols)
+
+
+def _checked_lines(items: list[str]) -> list[str]:
+    lines = [line.strip() for item in items for line in item.splitlines() if line.strip()]
+    for line in lines:
+        if len(line) >= LINE_LENGTH or "&" in line or not (line.isascii() and line.isprintable()):
+            raise InputError(
+                f"{line[:40]!r} cannot go in a section. Use plain ASCII lines of under "
+                f"{LINE_LENGTH} characters, with no '&'."
+            )
+    return lines
 
 
 class FileBlock(Block):
@@ -69,22 +100,11 @@ class KeywordsBlock(Block):
         items = given if isinstance(given, list) else [given]
         if not all(isinstance(item, str) for item in items):
             raise InputError("give a list of input lines, as in [MAXITER, 200].")
-        lines = [line.strip() for item in items for line in item.splitlines() if line.strip()]
-        for line in lines:
-            if (
-                len(line) >= LINE_LENGTH
-                or "&" in line
-                or not (line.isascii() and line.isprintable())
-            ):
-                raise InputError(
-                    f"{line[:40]!r} cannot go in a section. Use plain ASCII lines of under "
-                    f"{LINE_LENGTH} characters, with no '&'."
-                )
-        return lines
+        return _checked_lines(items)
 
 
 class CPMDBlock(Block):
-    method: Annotated[str, one_of("bo", "cp", "free-energy")] = "bo"
+    method: Annotated[str, one_of(*_METHODS)] = "bo"
     xc: Annotated[str, one_of(*FUNCTIONALS)] = "blyp"
     cutoff_Ry: Cutoff | None = Field(None, alias="cutoff")
     pseudopotentials: dict[str, FileBlock] = {}

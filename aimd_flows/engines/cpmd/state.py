@@ -1,8 +1,10 @@
 """What a checkpoint holds besides the atoms and CPMD's own RESTART file."""
 
 from collections.abc import Mapping
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field, ValidationError
 
 from aimd_flows.errors import RunError
 from aimd_flows.spec.campaign import Record
@@ -12,7 +14,8 @@ _FORMAT = 1
 
 class State(Record):
     format: int = _FORMAT
-    restart: str | None = None  # within the rung's folder; None: start from the atoms alone
+    # Within the rung's folder. None: start from the atoms alone.
+    restart: Annotated[str, Field(pattern=r"^cpmd/RESTART-\d+$")] | None = None
     volume_A3: float = 0.0  # these three say which basis and orbitals the RESTART has
     reference_a: float | None = None
     states: int = 0
@@ -25,7 +28,10 @@ class State(Record):
 
     @classmethod
     def unpacked(cls, arrays: Mapping[str, np.ndarray]) -> "State":
-        state = cls.model_validate_json(str(arrays["cpmd"])) if "cpmd" in arrays else cls()
+        try:
+            state = cls.model_validate_json(str(arrays["cpmd"])) if "cpmd" in arrays else cls()
+        except ValidationError:
+            raise RunError("The checkpoint is damaged. Restore it from a backup.") from None
         if state.format != _FORMAT:
             raise RunError("The checkpoint is from another version of aimd-flows. Use that one.")
         return state

@@ -1,6 +1,5 @@
 """Follow a running segment: report its steps, end it in time, and notice lost adiabaticity."""
 
-import re
 import time
 from collections import deque
 from collections.abc import Callable
@@ -10,12 +9,12 @@ import numpy as np
 from ase import Atoms, units
 
 from aimd_flows.engines.cpmd.md_files import energy_columns
+from aimd_flows.engines.cpmd.outputs import step_line
 from aimd_flows.spec.rungs import Conditions
 
 HOT_ELECTRONS = "The electrons' fictitious kinetic energy passed its limit"
 ENERGY_DRIFT = "The conserved energy drifted"
 
-_STEP_LINE = re.compile(r" *(\d+)((?: +-?\d+\.\d+){3,6} +\S+E\S+ +\d+\.\d+)\s*")
 _AVERAGED_STEPS = 50  # the thermostat swings the fictitious energy within about 20
 # How far the conserved energy may move in one segment, in kT an atom. CPMD's isotropic NPT does not
 # conserve what it prints, so there the limit catches only a run that is blowing up.
@@ -54,8 +53,8 @@ class Watch:
             whole = file.read().rpartition(b"\n")[0]
         self._position += len(whole)
         for line in whole.decode(errors="replace").splitlines():
-            if (found := _STEP_LINE.fullmatch(line)) and int(found[1]) == self.steps + 1:
-                self._take(np.array(found[2].split(), dtype=float))
+            if (found := step_line(line)) and found[0] == self.steps + 1:
+                self._take(found[1])
         # Before the first step, EXIT would cut short the convergence of the electrons.
         if self.steps and self.steps_before_exit is None and (self.trouble or self._should_exit()):
             self.steps_before_exit = self.steps
@@ -71,6 +70,7 @@ class Watch:
         self._fictitious.append(fictitious)
         if sum(self._fictitious) / _AVERAGED_STEPS > self._electron_limit_Ha:
             self.trouble = self.trouble or HOT_ELECTRONS
-        if abs(conserved - self._first_energy) > self._drift_limit_Ha + self._leak_Ha * self.steps:
+        allowed_Ha = self._drift_limit_Ha + self._leak_Ha * self.steps
+        if np.isnan(conserved) or abs(conserved - self._first_energy) > allowed_Ha:
             self.trouble = self.trouble or ENERGY_DRIFT
         self._on_step(self.steps, temperature_K)

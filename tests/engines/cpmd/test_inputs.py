@@ -8,11 +8,13 @@ import pytest
 from ase import Atoms, units
 
 from aimd_flows.engines.cpmd import physics, pseudopotentials
+from aimd_flows.engines.cpmd.engine import CPMDEngine
 from aimd_flows.engines.cpmd.input_reader import read_md_input
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.settings import CPMDBlock, Settings
-from aimd_flows.errors import InputError
+from aimd_flows.engines.cpmd.state import State
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.flows.plan import load_spec, make_plan
 from aimd_flows.flows.start import starting_atoms
 
@@ -175,3 +177,40 @@ def test_the_published_phosphorus_protocol(martins_troullier):
     assert below("NOSE PARAMETERS", text)[:3] == [4, 4, 4]
     total_mass_au = 64 * 30.97376 * 1822.888
     assert below("CMASS", text) == pytest.approx([3 * total_mass_au / (4 * np.pi)], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda engine: engine["pseudopotentials"]["P"].update(file="../outside.txt"),
+        lambda engine: engine["pseudopotentials"]["P"].update(lmax="P\n&END"),
+        lambda engine: engine["keywords"].update(cpmd=["&END"]),
+        lambda engine: engine.update(xc="other"),
+    ],
+)
+def test_stored_settings_are_checked_like_a_file(load, change):
+    engine = load(CP).engine
+    change(engine)
+    with pytest.raises(InputError, match="engine.*stored settings are damaged"):
+        CPMDEngine(engine, None)
+
+
+def test_a_checkpoint_names_no_file_outside_its_folder():
+    with pytest.raises(RunError, match="damaged"):
+        State.unpacked({"cpmd": np.array('{"restart": "../../outside"}')})
+
+
+def test_light_atoms_drag_only_their_own_electrons(tmp_path):
+    settings = CPMDBlock.read({"method": "cp"}, "engine").resolved(Atoms("OH2"), tmp_path)
+    water, oxygen, hydrogen = (
+        physics.planned_electron_target_Ha(settings, Atoms(formula), 300)
+        for formula in ("OH2", "O", "H2")
+    )
+    assert water == pytest.approx(oxygen + hydrogen)
+
+
+def test_another_version_of_cpmd_is_warned_of_the_offset(load):
+    spec = load(CP, CP_STEP)
+    settings, npt = Settings(**spec.engine), make_plan(spec).rungs[0].stages(spec.dynamics)[-1][1]
+    assert physics.offset_notes(settings, npt, "4.3-r") == []
+    assert "offset_kinetic_pressure=false" in physics.offset_notes(settings, npt, "4.1")[0]

@@ -1,0 +1,29 @@
+"""What to tell someone who asks for CPMD inputs of a campaign with another engine."""
+
+from aimd_flows.engines.carrying import carried_over
+from aimd_flows.engines.registry import CLASSICAL, theory_of
+from aimd_flows.spec.campaign import CampaignSpec
+
+_NO_SMEARING = (
+    "The smearing cannot carry over, since CPMD 4.3 gives wrong pressures with it in NPT. For a "
+    "metal, give the ladders densities and use method: free-energy."
+)
+
+
+def cpmd_advice(spec: CampaignSpec) -> str:
+    """The block for CPMD that comes nearest to the campaign's model, and what it lacks."""
+    if "teacher" in spec.engine:
+        return "learn: a script cannot run a surrogate. Remove that block from the campaign."
+    if theory_of(spec.engine["name"]) == CLASSICAL:
+        return (
+            "engine.name: these inputs are for cpmd, and a classical potential does not carry "
+            "over. Choose a DFT model, as in --set 'engine={name: cpmd, xc: pbe}'. A metal also "
+            "needs method: free-energy."
+        )
+    block, lost = carried_over(spec.engine, {"name": "cpmd"})
+    if block["method"] == "free-energy" and any(x.ensemble == "npt" for x in spec.ladders):
+        block, lost = carried_over(spec.engine, {"name": "cpmd", "method": "bo"})
+        lost.insert(0, _NO_SMEARING)
+    keys = ", ".join(f"{key}: {value}" for key, value in block.items())
+    advice = f"engine.name: these inputs are for cpmd. Add --set 'engine={{{keys}}}'"
+    return "\n".join([advice, *lost])
