@@ -15,8 +15,9 @@ engine:
   pulay_cutoff: 120 Ry
   scf_tolerance: 2e-4  # without a gap the orbitals converge very slowly; see docs/cpmd-engine.md
   electron_frequency: 15000 cm-1
-  electron_target: 0.25 a.u.  # the thesis prints eV, but its formula gives about this many hartree
-dynamics: {equilibration: 0.5 ps, production: 5 ps}
+  # The thesis's electron target, 0.25, is in hartree and for 128 atoms. Blöchl and Parrinello's
+  # formula, which is the default, gives about that, and scales with the cell.
+dynamics: {melt: 1 ps, equilibration: 0.5 ps, production: 5 ps}
 ladders:
   - name: compress
     temperature: 6000 K
