@@ -1,18 +1,24 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 import tarfile
 import time
+from functools import cache
 from pathlib import Path
+from tempfile import NamedTemporaryFile
+from threading import Timer
 
 import pytest
 
 # Before NumPy is imported: tiny matrices gain nothing from threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Or each of the hundreds of processes that the tests start would compile the package anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 for variable in list(os.environ):
     if variable.startswith("AIMD_FLOWS_") and variable != "AIMD_FLOWS_CPMD":
         del os.environ[variable]
@@ -30,6 +36,28 @@ ladders:
     temperature: 1500 K
     pressure: [1 GPa, 2 GPa]
 """
+
+
+@cache
+def fork_server():
+    """It ends when this process does, and with it its standard input."""
+    command = [sys.executable, "-P", Path(__file__).with_name("fork_server.py")]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def run_forked(arguments, environment, folder, seconds=300):
+    """The exit status, output and errors of a command, which is killed if it takes too long."""
+    server = fork_server()
+    with NamedTemporaryFile("r") as output, NamedTemporaryFile("r") as errors:
+        request = {"arguments": [str(word) for word in arguments], "environment": environment}
+        request |= {"folder": str(folder), "output": output.name, "errors": errors.name}
+        print(json.dumps(request), file=server.stdin, flush=True)
+        timer = Timer(seconds, os.killpg, [int(server.stdout.readline()), signal.SIGKILL])
+        timer.start()
+        try:
+            return int(server.stdout.readline()), output.read(), errors.read()
+        finally:
+            timer.cancel()
 
 
 class Program:
@@ -58,10 +86,9 @@ class Program:
         return process
 
     def __call__(self, *arguments, status=0, **variables):
-        process = self.start(*arguments, **variables)
-        output, errors = process.communicate(timeout=300)
+        ended, output, errors = run_forked(arguments, self.environment | variables, self.folder)
         assert "Traceback" not in errors, errors
-        assert process.returncode == status, errors
+        assert ended == status, errors
         return subprocess.CompletedProcess(arguments, status, output, errors)
 
     def json(self, *arguments, **variables):
