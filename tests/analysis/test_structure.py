@@ -8,6 +8,7 @@ from ase.build import bulk, graphene
 from scipy.spatial.transform import Rotation
 
 from aimd_flows.analysis.coordination import carbon_switch
+from aimd_flows.analysis.snapshot import snapshot
 from aimd_flows.errors import InputError
 from aimd_flows.structures import carbon_liquid, p4_liquid
 
@@ -194,3 +195,14 @@ def test_the_error_of_the_coordination_covers_that_of_a_shallow_minimum(analyse)
 
     means, errors = np.transpose([run(seed) for seed in range(16)])
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(means.std(ddof=1), rel=0.5)
+
+
+@pytest.mark.parametrize("rule", [None, 2.0, 3.6])
+@pytest.mark.parametrize("liquid", [p4_liquid, carbon_liquid])
+def test_a_snapshot_counts_neighbours_as_its_analysis_does(analyse, liquid, rule):
+    atoms = liquid(16, 2.0, "cubic", np.random.default_rng(1))
+    values = analyse(atoms, coordination=rule).values
+    picture = snapshot(atoms, values)
+    assert picture["coordination_radius_A"] == pytest.approx(values["coordination_radius_A"], 1e-3)
+    for count, atoms_with_it in enumerate(np.bincount(picture["coordination"])):
+        assert atoms_with_it / 16 == values.get(f"fraction_{count}_fold", 0)
