@@ -1,18 +1,20 @@
 """Rungs across campaigns: filtered, sorted and in pages. Users' words only ever become values."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.ranges import FILTERED, Range
 from aimd_flows.store.documents import RUNG_ORDER, Document, Store
-from aimd_flows.store.rows import ROW_FIELDS, STATES, rung_row
+from aimd_flows.store.rows import ROW_FIELDS, STATES, rung_rows
 
-_SORTED_BY = {
-    **{name: name for name in ("campaign", "state")},
-    **{name: f"summary.averages.{name}.mean" for name in (*FILTERED, "enthalpy")},
+_SORTED_AS_WORDS = ("campaign", "state", "engine")
+_AVERAGED = (*FILTERED, "enthalpy", "dft_force_difference", "dft_pressure_difference")
+SORTED_BY = {
+    **{name: name for name in _SORTED_AS_WORDS},
+    **{name: f"summary.averages.{name}.mean" for name in _AVERAGED},
     "diffusion": "analysis.diffusion_cm2_s",
     **{name: f"analysis.{name}" for name in ("coordination", "p4_fraction")},
 }
@@ -44,19 +46,36 @@ def rung_query(
 
 
 def rows(store: Store, query: Document, **paging: Any) -> list[dict[str, Any]]:
-    return [rung_row(document) for document in store.rungs(query, ROW_FIELDS, **paging)]
+    return rung_rows(store, store.rungs(query, ROW_FIELDS, **paging))
 
 
 def count(store: Store, query: Document) -> int:
     return store.database.rungs.count_documents(query)
 
 
-def sort_order(choice: str) -> list[tuple[str, int]]:
-    """For a quantity's name, with a minus in front for the largest first."""
+def sorted_rungs(
+    store: Store, query: Document, choice: str, fields: Iterable[str], skip: int = 0, limit: int = 0
+) -> list[Document]:
+    """`choice` is a quantity's name, with a minus in front for the largest first.
+
+    Rungs that have no such value come last either way. A `limit` of 0 is none.
+    """
     name, direction = choice.removeprefix("-"), -1 if choice.startswith("-") else 1
-    if name not in _SORTED_BY:
-        raise InputError(f"sort: {choice[:40]!r} is not known. {suggestion(name, _SORTED_BY)}")
-    return [(_SORTED_BY[name], direction), *(pair for pair in RUNG_ORDER if pair[0] != name)]
+    if name not in SORTED_BY:
+        raise InputError(f"sort: {choice[:40]!r} is not known. {suggestion(name, SORTED_BY)}")
+    order = [(SORTED_BY[name], direction), *(pair for pair in RUNG_ORDER if pair[0] != name)]
+    if name in _SORTED_AS_WORDS:
+        return store.rungs(query, fields, sort=order, skip=skip, limit=limit)
+    measured: Document = {SORTED_BY[name]: {"$gte": -math.inf}}
+    if name == "diffusion":  # a solid's slope is that of its vibrations
+        measured["analysis.matter"] = {"$in": [None, "liquid"]}
+    valued = {"$and": [query, measured]}
+    found = store.rungs(valued, fields, sort=order, skip=skip, limit=limit)
+    if limit and len(found) == limit:
+        return found
+    skip = 0 if found else max(0, skip - count(store, valued))
+    limit = limit - len(found) if limit else 0
+    return found + store.rungs(query | {"$nor": [measured]}, fields, skip=skip, limit=limit)
 
 
 def _element(given: str) -> str:

@@ -6,6 +6,7 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.spec.campaign import CampaignSpec, LadderSpec
 from aimd_flows.spec.rungs import PROLONG, Rung, plan_rungs
 from aimd_flows.store.documents import Document
+from aimd_flows.views.sources import Row, Sources
 
 _STARTS = {
     "p4-liquid": "randomly oriented P₄ tetrahedra",
@@ -36,6 +37,19 @@ def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
         *_sampling(spec),
         *_software(rungs),
     ]
+    return " ".join(sentences)
+
+
+def analysis_sentences(rows: Sequence[Row]) -> str:
+    """The settings of the analysis. Where rungs differ in one, the sentence says how."""
+    sources, sentences = Sources(rows), []
+    for subject, settings in (
+        ("The structure", ("coordination", "p4_bond")),
+        ("Densities of states", ("levels_model", "broadening", "frames")),
+    ):
+        if shared := sources.line(settings):
+            sentences.append(f"{subject} had these settings: {shared.replace(' · ', '; ')}.")
+        sentences += sources.warnings(settings)
     return " ".join(sentences)
 
 

@@ -14,38 +14,46 @@ from aimd_flows.spec.campaign import StatePoint
 from aimd_flows.store.decisions import reasons
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import replacing
-from aimd_flows.store.progress import Standing
-from aimd_flows.store.rows import COLUMNS
+from aimd_flows.store.progress import standing_of
+from aimd_flows.store.provenance import SETTINGS
+from aimd_flows.store.rows import COLUMNS, csv_rows
 from aimd_flows.store.transitions import study_of
-from aimd_flows.views.campaign import analysed, campaign_figures, history, shown_row
-from aimd_flows.views.figures.curves import dos_in_time, overlays
+from aimd_flows.views.campaign import analysed, campaign_figures, history, shown_rows
+from aimd_flows.views.figures.curves import Analysed, dos_in_time, overlays
 from aimd_flows.views.figures.drawing import rendered
 from aimd_flows.views.figures.model import Figure
 from aimd_flows.views.formats import as_csv
 from aimd_flows.views.html import render_page
-from aimd_flows.views.methods import methods_paragraph
-from aimd_flows.views.terminal import remarks
+from aimd_flows.views.methods import analysis_sentences, methods_paragraph
+from aimd_flows.views.notes import row_warnings
+from aimd_flows.views.sources import Row, Sources
+from aimd_flows.views.standing import campaign_summary
 
 _OWN_FILES = re.compile(rb'<meta name="aimd-flows-files" content="([a-z0-9. -]*)">')
+# Whoever names such a file wants that format, and not a folder of that name.
+_OTHER_FORMATS = re.compile(
+    r"\.(pdf|e?ps|docx?|odt|rtf|tex|md|rst|txt|png|jpe?g|svg|tiff?|[ct]sv|json|xml|ya?ml|xlsx?|ods"
+    r"|pptx?|ipynb|epub|zip|tar|t?gz)",
+    re.IGNORECASE,
+)
 _MOST_RUNGS_OVERLAID, _MOST_CHANGES_SHOWN = 6, 3
 
 
 def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Path]:
     """The page and the folder of figures. An earlier report is replaced, and nothing else is."""
     campaign = store.campaign(name)
-    page = output or Path()
-    if page.suffix.lower() not in (".html", ".htm"):
-        page /= f"{campaign['_id']}-report.html"
+    page = _page_path(output or Path(), campaign["_id"])
     folder = page.with_name(f"{page.stem}-figures")
     earlier = _earlier_files(page)
     rungs, why = store.rungs({"campaign": campaign["name"]}), reasons(store, campaign["_id"])
-    rows = [shown_row(rung, why.get(rung["plan"]["key"])) for rung in rungs]
-    study, standing = study_of(store, campaign), Standing(campaign, rungs).record
-    figures = campaign_figures(campaign, rungs, why, study)
+    rows, study = shown_rows(store, rungs, why), study_of(store, campaign)
+    standing = campaign_summary(store, standing_of(store, campaign, rungs))
+    sources = Sources(row for row in rows if row["state"] == "completed" and not row["exploring"])
+    figures = campaign_figures(campaign, rungs, why, study, sources)
     figures.sort(key=lambda figure: figure.name in ("ladders", "sequence"))
-    figures += filter(None, _rung_figures(store, campaign, rungs, study.verdicts))
+    figures += filter(None, _rung_figures(store, campaign, rungs, rows, study.verdicts))
 
-    files, images = {"state-points.csv": as_csv(COLUMNS, rows).encode()}, {}
+    files, images = {"state-points.csv": as_csv(COLUMNS, csv_rows(rows)).encode()}, {}
     for figure in figures:
         heading = _whose_figure(figure) if standing["theory"] == SURROGATE else ""
         drawn = rendered(figure, ("svg", "pdf", "png"), heading) | {"csv": figure.csv().encode()}
@@ -60,12 +68,14 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
         verdicts=study.verdicts,
         diagram=study.diagram,
         rows=rows,
-        notes=_notes(map(remarks, rows)),
+        unlike=Sources(rows).warnings(SETTINGS),
+        notes=_notes(map(row_warnings, rows)),
         analysis_notes=_notes(row["analysis_warnings"] for row in rows),
         figures=figures,
         images=images,
         files=list(files),
         methods=methods_paragraph(campaign, rungs),
+        analysis_methods=analysis_sentences(rows),
         written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
     )
     try:
@@ -79,6 +89,18 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
     except OSError as error:
         raise InputError(f"-o: cannot write {error.filename} ({error.strerror}).") from None
     return page, folder
+
+
+def _page_path(output: Path, campaign_id: str) -> Path:
+    if output.suffix.lower() in (".html", ".htm"):
+        return output
+    if _OTHER_FORMATS.fullmatch(output.suffix):
+        raise InputError(
+            f"-o: a report is HTML, and cannot be written as {output.suffix}. Give "
+            f"{output.with_suffix('.html')}, or a folder. For a PDF, print it from a browser. "
+            "Each figure is written beside it as PDF, PNG and CSV."
+        )
+    return output / f"{campaign_id}-report.html"
 
 
 def _whose_figure(figure: Figure) -> str:
@@ -107,26 +129,33 @@ def _earlier_files(page: Path) -> set[str]:
 
 
 def _rung_figures(
-    store: Store, campaign: Document, rungs: Sequence[Document], verdicts: Sequence[dict[str, Any]]
+    store: Store,
+    campaign: Document,
+    rungs: Sequence[Document],
+    rows: Sequence[Row],
+    verdicts: Sequence[dict[str, Any]],
 ) -> Iterator[Figure]:
     """Both sides of each transition, or else a few rungs along the way, and changes in time."""
-    done = [rung for rung in rungs if rung["state"] == "completed" and rung["analysis"]]
+
+    def curves(place: int) -> Analysed:
+        point = StatePoint.model_validate(rungs[place]["plan"]["point"])
+        label = f"{point.label().replace('cm3', 'cm³')} (rung {place + 1})"
+        return analysed(store, rungs[place], rows[place], label)
+
+    done = [n for n, rung in enumerate(rungs) if rung["state"] == "completed" and rung["analysis"]]
+    done = [n for n in done if not rows[n]["exploring"]]
     sides = {x[side]["from"] for x in verdicts for side in ("before", "after") if x[side]}
-    chosen = [rung for rung in done if rung["plan"]["key"] in sides][:_MOST_RUNGS_OVERLAID]
+    chosen = [n for n in done if rows[n]["rung"] in sides][:_MOST_RUNGS_OVERLAID]
     if len(chosen) < 2:
         chosen = [done[i] for i in sorted({0, len(done) // 2, len(done) - 1})] if done else []
-    for figure in overlays([analysed(store, rung, _label(rung, rungs)) for rung in chosen]):
-        short = any(rung["summary"]["too_short"] for rung in chosen)
-        yield replace(figure, caption=figure.caption + " Some runs are short or drifting." * short)
-    changing = [rung for rung in done if rung["analysis"].get("transition")]
-    for number, rung in enumerate(changing[:_MOST_CHANGES_SHOWN], 1):
-        found = analysed(store, rung, _label(rung, rungs))
-        past = history(campaign, rung, store.curves(rung["_id"]), found)
+    for figure in overlays([curves(n) for n in chosen]):
+        if any(rows[n]["too_short"] for n in chosen):
+            figure.caption += " Some runs are short or drifting."
+        yield figure
+    changing = [n for n in done if rungs[n]["analysis"].get("transition")]
+    for number, n in enumerate(changing[:_MOST_CHANGES_SHOWN], 1):
+        found = curves(n)
+        past = history(campaign, rungs[n], store.curves(rungs[n]["_id"]), found)
         for figure in (past.gap() or past.thermodynamics(), past.structure(), dos_in_time(found)):
             title = f"{figure.title}: {found.label}"
             yield replace(figure, name=f"change-{number}-{figure.name}", title=title)
-
-
-def _label(rung: Document, rungs: Sequence[Document]) -> str:
-    point = StatePoint.model_validate(rung["plan"]["point"]).label().replace("cm3", "cm³")
-    return f"{point} (rung {rungs.index(rung) + 1})"

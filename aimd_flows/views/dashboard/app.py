@@ -18,7 +18,7 @@ from aimd_flows.spec.blocks import suggestion
 from aimd_flows.store.connection import DatabaseError, connect
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
-from aimd_flows.store.rows import COLUMNS, STATES
+from aimd_flows.store.rows import COLUMNS, STATES, csv_rows
 from aimd_flows.views import formats
 from aimd_flows.views.dashboard import pages
 from aimd_flows.views.dashboard.access import guard
@@ -75,14 +75,18 @@ def create_app(home: Home, token: str | None = None) -> Flask:
 
     def answer(address: str, form: str, **names: str) -> Response:
         function, parameters = _PAGES[address]
-        known = (*parameters, *["figure"] * (form == "csv"))
+        known = (*parameters, "figure") if form == "csv" else parameters
         for name in request.args.keys() - known:
             raise InputError(f"{name[:40]!r} is no parameter here. {suggestion(name, known)}")
 
         def respond(store: Store) -> Response:
+            if form == "html" and function is pages.compare:
+                return _compare_html(store, studies)
             page = function(store, studies, request.args, **names)
             if form == "html":
-                return _html(function.__name__, page, store)
+                return Response(_html(function.__name__, page))
+            if page.content.get("notes") and not page.content["chosen"]:
+                raise pages.Missing(page.content["notes"][0])  # none of the named rungs is stored
             return _json(page.content, page) if form == "api" else _csv(page)
 
         return database.read(respond)
@@ -99,24 +103,54 @@ def create_app(home: Home, token: str | None = None) -> Flask:
     return app
 
 
-def _html(name: str, page: pages.Page, store: Store) -> Response:
-    choices: dict[str, Any] = {}
-    if name == "compare":
-        campaigns = store.campaigns()
-        elements = {x for found in campaigns for x in found["spec"]["structure"]["elements"]}
-        choices = {"campaign": [found["name"] for found in campaigns], "element": sorted(elements)}
-        choices |= {"engine": list(ENGINES), "state": STATES}
-    extras = {"arguments": request.args, "address": _address, "choices": choices}
-    return Response(render_page(name, data=page.content, figures=page.figures, **extras))
+def _html(name: str, page: pages.Page, **extras: Any) -> str:
+    extras |= {"arguments": request.args, "address": _address}
+    return render_page(name, data=page.content, figures=page.figures, **extras)
+
+
+def _compare_html(store: Store, studies: Studies) -> Response:
+    """A filter that cannot be read is refused under the form, where it can be corrected."""
+    try:
+        page, refusal = pages.compare(store, studies, request.args), None
+    except InputError as error:
+        page, refusal = pages.Page({}), str(error)
+    campaigns = store.campaigns()
+    elements = {x for found in campaigns for x in found["spec"]["structure"]["elements"]}
+    choices = {
+        "campaign": [found["name"] for found in campaigns],
+        "element": sorted(elements),
+        "engine": list(ENGINES),
+        "state": list(STATES),
+    }
+    for name, options in choices.items():
+        # The form must describe the rows, also if the address was typed by hand.
+        if request.args.get(name, "") not in ("", *options):
+            options.append(request.args[name])
+    places = page.content.get("places", [])
+    text = _html(
+        "compare", page, choices=choices, refusal=refusal, toggled=partial(_toggled, places)
+    )
+    return Response(text, 400 if refusal else 200)
+
+
+def _toggled(places: list[str], identifier: str) -> str:
+    """The address with a rung taken out of the overlay, or put into its first empty place."""
+    places = [*places, pages.EMPTY_PLACE]
+    if identifier in places:
+        places[places.index(identifier)] = pages.EMPTY_PLACE
+    else:
+        places[places.index(pages.EMPTY_PLACE)] = identifier
+    while places and places[-1] == pages.EMPTY_PLACE:
+        places.pop()
+    return _address(rung=places)
 
 
 def _address(prefix: str = "", **changes: Any) -> str:
     """This page's own, with some parameters changed or, for None, dropped."""
     given = request.args.to_dict(flat=False) | changes
     query = urlencode({k: v for k, v in given.items() if v not in (None, [], [""])}, doseq=True)
-    return (
-        prefix + ("/overview" if request.path == "/" else request.path) + f"?{query}" * bool(query)
-    )
+    path = prefix + ("/overview" if request.path == "/" else request.path)
+    return f"{path}?{query}" if query else path
 
 
 def _json(content: dict[str, Any], page: pages.Page | None = None, status: int = 200) -> Response:
@@ -127,7 +161,7 @@ def _json(content: dict[str, Any], page: pages.Page | None = None, status: int =
 def _csv(page: pages.Page) -> Response:
     figures = {figure.name: figure for figure in page.figures}
     if (name := request.args.get("figure")) is None:
-        text = formats.as_csv(COLUMNS, page.all_rows())
+        text = formats.as_csv(COLUMNS, csv_rows(page.all_rows()))
     elif name in figures:
         text = figures[name].csv()
     else:

@@ -11,7 +11,8 @@ from aimd_flows.spec.ranges import FILTERED, parse_ranges
 from aimd_flows.store import listing
 from aimd_flows.store.decisions import reasons
 from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.store.progress import PROGRESS_FIELDS, Standing, silent_seconds, standings
+from aimd_flows.store.progress import PROGRESS_FIELDS, Standing, standing_of, standings
+from aimd_flows.store.rows import ROW_FIELDS, rung_rows
 from aimd_flows.views.campaign import (
     SHOWN_FIELDS,
     TREE_FIELDS,
@@ -19,13 +20,17 @@ from aimd_flows.views.campaign import (
     campaign_figures,
     history,
     own_spec,
-    shown_row,
+    shown_rows,
 )
 from aimd_flows.views.dashboard.studies import Latest, Studies
-from aimd_flows.views.figures.curves import dos_in_time, overlays
+from aimd_flows.views.figures.curves import Analysed, dos_in_time, overlays
 from aimd_flows.views.figures.model import Figure
+from aimd_flows.views.sources import TABLE, Sources
+from aimd_flows.views.standing import campaign_summary, rung_standing
 
 ROWS_A_PAGE, MOST_COMPARED = 100, 12
+#: In the address, in place of a rung that was taken out, so that the rest keep their colours.
+EMPTY_PLACE = "-"
 _MOST_FAILURES_SHOWN, _LONGEST_SETTING = 5, 300
 _CHOICES = ("campaign", "element", "engine", "state")
 COMPARE_PARAMETERS = (*_CHOICES, *FILTERED, "sort", "page", "rung")
@@ -55,27 +60,28 @@ def campaign(store: Store, studies: Studies, arguments: MultiDict, campaign_id: 
     rungs = store.rungs(own, {*TREE_FIELDS, *PROGRESS_FIELDS})
     paging = _paging(arguments, len(rungs))
     shown = store.rungs(own, SHOWN_FIELDS, skip=paging["first"] - 1, limit=ROWS_A_PAGE)
-    (latest,) = studies.latest(store, [Standing(document, rungs)])
-    content = _summary(store, Standing(document, rungs), latest) | paging
+    standing = standing_of(store, document, rungs)
+    (latest,) = studies.latest(store, [standing])
+    content = _summary(store, standing, latest) | paging
     lines = latest.study.diagram["transition_lines"] if latest.study else []
     content["transition_lines"] = lines
-    content["rows"] = [shown_row(rung, why.get(rung["plan"]["key"])) for rung in shown]
-    figures = campaign_figures(document, rungs, why, latest.study)
+    content |= _table(shown_rows(store, shown, why))
+    figures = campaign_figures(document, rungs, why, latest.study, latest.sources)
     return Page(content, figures, lambda: listing.rows(store, own))
 
 
 def rung(store: Store, _: Studies, __: MultiDict, campaign_id: str, key: str) -> Page:
     document = _campaign(store, campaign_id)
     found = _rung(store, rung_id(campaign_id, key))
-    curves, own = store.curves(found["_id"]), analysed(store, found, key)
-    figures = [*history(document, found, curves, own).figures(), *overlays([own])]
-    figures.insert([x.name for x in figures].index("dos") + 1, dos_in_time(own))
-    row, spec = (
-        shown_row(found, reasons(store, campaign_id).get(key)),
-        own_spec(document, found).model_dump(),
-    )
+    (row,) = shown_rows(store, [found], reasons(store, campaign_id))
+    curves, own = store.curves(found["_id"]), analysed(store, found, row, key)
+    figures = [*history(document, found, curves, own).figures()]
+    for figure in overlays([own]):
+        figures += [figure, dos_in_time(own)] if figure.name == "dos" else [figure]
+    spec = own_spec(document, found).model_dump()
     settings = {"rung": found["plan"]} | {x: spec[x] for x in ("engine", "dynamics", "prepare")}
     settings["structure"] = spec["structure"] | {"content": None}
+    settings["analysis"] = (found["analysis"] or {}).get("options")
     content = {
         "campaign_id": campaign_id,
         "row": row,
@@ -85,27 +91,71 @@ def rung(store: Store, _: Studies, __: MultiDict, campaign_id: str, key: str) ->
         "snapshot": curves.get("snapshot"),
         "settings": dict(_flat(settings)),
         "software": found["provenance"],
-    }
+    } | rung_standing(store, document, found)
     return Page(content, [figure for figure in figures if figure], lambda: [row])
 
 
 def compare(store: Store, _: Studies, arguments: MultiDict) -> Page:
     typed = {name: arguments.get(name, "").strip() or None for name in (*_CHOICES, *FILTERED)}
     name, element, engine, state = (typed[choice] for choice in _CHOICES)
-    query = listing.rung_query(store, name, element, engine, state, parse_ranges(typed))
-    order = listing.sort_order(arguments.get("sort") or "campaign")
+    ranges = parse_ranges(typed)
+    query = listing.rung_query(store, name, element, engine, state, ranges)
+    order = arguments.get("sort") or "campaign"
     paging = _paging(arguments, listing.count(store, query))
-    shown = store.rungs(
-        query, SHOWN_FIELDS, sort=order, skip=paging["first"] - 1, limit=ROWS_A_PAGE
+    shown = listing.sorted_rungs(
+        store, query, order, SHOWN_FIELDS, skip=paging["first"] - 1, limit=ROWS_A_PAGE
     )
-    if len(ids := list(dict.fromkeys(arguments.getlist("rung")))) > MOST_COMPARED:
-        raise InputError(f"rung: {len(ids)} are chosen. Choose at most {MOST_COMPARED}.")
-    chosen = [_rung(store, identifier) for identifier in ids]
+    places, notes = _overlaid(store, arguments.getlist("rung"))
+    chosen = [found for found in places if found]
+    rows = {row["id"]: row for row in shown_rows(store, chosen)}
     several = len({found["campaign"] for found in chosen}) > 1
-    curves = [analysed(store, x, f"{x['campaign']}: " * several + x["plan"]["key"]) for x in chosen]
-    content = paging | {"rows": [*map(shown_row, shown)], "chosen": [*map(shown_row, chosen)]}
-    figures = [figure for figure in overlays(curves) if figure]
-    return Page(content, figures, lambda: listing.rows(store, query, sort=order))
+
+    def curves(found: Document) -> Analysed:
+        row = rows[found["_id"]]
+        label = f"{row['campaign']}: {row['rung']}" if several else row["rung"]
+        return analysed(store, found, row, label)
+
+    content = paging | _table(shown_rows(store, shown))
+    content |= {
+        "chosen": list(rows.values()),
+        "places": [found["_id"] if found else EMPTY_PLACE for found in places],
+        "notes": notes,
+        "exact": [x for x, (key, _) in FILTERED.items() if len(set(ranges[key] or ())) == 1],
+    }
+    figures = [x for x in overlays([curves(found) if found else None for found in places]) if x]
+    return Page(
+        content,
+        figures,
+        lambda: rung_rows(store, listing.sorted_rungs(store, query, order, ROW_FIELDS)),
+    )
+
+
+def _table(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    return {"rows": rows, "unlike": Sources(rows).warnings(TABLE)}
+
+
+def _overlaid(store: Store, typed: Sequence[str]) -> tuple[list[Document | None], list[str]]:
+    """The rung in each place of the overlay, and notes on those that have none."""
+    stored = {found["_id"]: found for found in store.rungs({"_id": {"$in": list(typed)}})}
+    places: list[Document | None] = []
+    for identifier in typed[:MOST_COMPARED]:
+        places.append(stored.get(identifier) if stored.get(identifier) not in places else None)
+    left_out = []
+    for identifier in dict.fromkeys(typed[MOST_COMPARED:]):
+        if identifier not in stored or stored[identifier] in places:
+            continue
+        if None in places:
+            places[places.index(None)] = stored[identifier]
+        else:
+            left_out.append(identifier)
+    absent = [x for x in dict.fromkeys(typed) if x not in stored and x != EMPTY_PLACE]
+    notes = [f"There is no rung {identifier[:200]!r} in this database." for identifier in absent]
+    if left_out:
+        notes.append(
+            f"At most {MOST_COMPARED} rungs are overlaid. Remove one to make room for "
+            f"{', '.join(left_out)}."
+        )
+    return places, notes
 
 
 def _campaign(store: Store, campaign_id: str) -> Document:
@@ -121,22 +171,8 @@ def _rung(store: Store, identifier: str) -> Document:
 
 
 def _summary(store: Store, standing: Standing, latest: Latest) -> dict[str, Any]:
-    document, record = standing.campaign, standing.record
-    spec, failed = document["spec"], []
-    if record["rungs_failed"]:
-        query = {"campaign_id": document["_id"], "state": "failed"}
-        failed = store.rungs(query, ["plan.key", "error"], limit=_MOST_FAILURES_SHOWN)
-    silences = (silent_seconds(rung) for rung in standing.rungs)
-    return record | {
-        "id": document["_id"],
-        "description": spec["description"],
-        "elements": spec["structure"]["elements"],
-        "atoms": spec["structure"]["atoms"],
-        "searched": any(ladder["search"] for ladder in spec["ladders"]),
-        "silent_s": max(filter(None, silences), default=None),
-        "failures": [
-            {"id": x["_id"], "rung": x["plan"]["key"], "error": x["error"]} for x in failed
-        ],
+    return campaign_summary(store, standing, _MOST_FAILURES_SHOWN) | {
+        "models": latest.sources.models,
         "verdicts": latest.study.verdicts if latest.study else [],
         "verdicts_note": latest.note,
     }

@@ -10,6 +10,8 @@ from aimd_flows.store.decisions import decision_counts
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.progress import Standing
 from aimd_flows.store.transitions import Study, study_of
+from aimd_flows.views.campaign import campaign_sources
+from aimd_flows.views.sources import Sources
 
 _PATIENCE_SECONDS = 0.2
 
@@ -17,6 +19,7 @@ _PATIENCE_SECONDS = 0.2
 class Latest(NamedTuple):
     study: Study | None
     note: str | None  # why it is missing or out of date
+    sources: Sources = Sources([])  # of the rungs in the study
 
 
 class Studies:
@@ -31,7 +34,8 @@ class Studies:
         with self._changed:
             for identifier, standing in reversed(list(zip(ids, standings, strict=True))):
                 times = [x["updated"] for x in standing.rungs if x["state"] == "completed"]
-                stamp = len(times), max(times, default=None), decisions.get(identifier)
+                latest = max(times, default=None)
+                stamp = len(standing.rungs), len(times), latest, decisions.get(identifier)
                 if identifier not in self._done or self._done[identifier][0] != stamp:
                     self._wanted.pop(identifier, None)
                     self._wanted[identifier] = stamp, store, standing.campaign
@@ -52,7 +56,7 @@ class Studies:
                 identifier, (stamp, store, campaign) = next(reversed(self._wanted.items()))
             kept: Hashable = stamp
             try:
-                found = Latest(study_of(store, campaign), None)
+                found = Latest(study_of(store, campaign), None, campaign_sources(store, identifier))
             except DatabaseError:
                 found, kept = Latest(None, "being worked out"), None  # the next request tries again
             except Exception as error:  # one campaign's fault must not hide the others

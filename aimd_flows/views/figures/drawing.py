@@ -47,6 +47,7 @@ def rendered(figure: Figure, formats: Iterable[str], heading: str = "") -> dict[
         for name in formats:
             sheet.savefig(content := io.BytesIO(), format=name)
             files[name] = content.getvalue()
+            sheet.set_layout_engine("none")  # laying it out takes most of the time, and is done
     return files
 
 
@@ -57,15 +58,17 @@ def _sheet(figure: Figure, heading: str) -> Sheet:
     for axes, panel in zip(stack, figure.panels, strict=True):
         axes.set_ylabel(panel.y.label)
         for trace in panel.traces:
-            legend.setdefault(trace.label, _draw(axes, trace, panel.y.never_negative))
+            legend.setdefault(trace.legend, _draw(axes, trace, panel.y.never_negative))
         if limits := panel.limits:
             axes.set_ylim(*limits)
         for span in figure.spans:
             band = axes.axvspan(span.start, span.end, color=span.colour, alpha=0.2, zorder=0)
             legend.setdefault(span.label, band)
-    texts = heading, figure.source, *figure.warnings
+    texts = [heading, figure.source]
+    if not any(trace.detail for trace in figure.traces):  # or else the legend tells them apart
+        texts += figure.warnings
     lines = [line for text in texts for line in textwrap.wrap(text, _HEADING_LETTERS)]
-    stack[0].set_title("\n".join(lines), loc="right", fontsize=6, pad=3)
+    stack[0].set_title("\n".join(lines), loc="left", fontsize=6, pad=3)
     if limits := figure.limits:
         stack[-1].set_xlim(*limits)
     stack[-1].set_xlabel(figure.x.label)

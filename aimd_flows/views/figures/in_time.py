@@ -11,6 +11,7 @@ from aimd_flows.ladder.states import key_of
 from aimd_flows.store.documents import Document
 from aimd_flows.views.figures.model import AXES, POINTS, Axis, Figure, Panel, Span, Trace
 from aimd_flows.views.figures.style import BLACK, ORANGE, VERMILION
+from aimd_flows.views.sources import ALL_ELEMENTS, DYNAMICS, STRUCTURE, Row, Sources
 
 _CONSERVED = Axis("conserved_energy_change", "meV_per_atom", "ΔE conserved (meV/atom)")
 _VOLUME = Axis("volume", "A3_per_atom", "Volume (Å³/atom)")
@@ -20,6 +21,7 @@ _FEWEST_FOR_A_CURVE = 20
 @dataclass
 class History:
     rung: Document
+    row: Row
     series: Mapping[str, list]  # as stored: thinned, and up to a checkpoint
     analysed: Mapping[str, Mapping[str, list]]
     timestep_fs: float
@@ -41,16 +43,17 @@ class History:
         return self._figure("thermodynamics", "Thermodynamics", caption, panels)
 
     def gap(self) -> Figure:
-        traces = self._traces("gap_eV")
+        traces, settings = self._traces("gap_eV"), DYNAMICS
         if not traces[0].y and "time_ps" in (sampled := self.analysed.get("gap", {})):
             traces = [_sampled("evaluated frames", sampled["time_ps"], sampled["gap_eV"])]
+            settings = (*DYNAMICS, "levels_model")
         panels = []
         if any(trace.y for trace in traces):
-            kT = self._level("kT", kB * self.rung["plan"]["point"]["temperature_K"])
+            kT = self._level("kT", "kT_eV", kB * self.rung["plan"]["point"]["temperature_K"])
             volume = self._traces("volume_A3", 1 / self.rung["atoms"])
             panels = [Panel(AXES["gap"], [*traces, kT]), Panel(_VOLUME, volume)]
         caption = "The Kohn-Sham HOMO-LUMO gap at Γ, with kT for scale."
-        return self._figure("gap", "Gap and volume", caption, panels)
+        return self._figure("gap", "Gap and volume", caption, panels, settings)
 
     def structure(self) -> Figure:
         columns = self.analysed.get("structure_series", {})
@@ -59,22 +62,33 @@ class History:
             for name in ("p4_fraction", "coordination")
             if name in columns and "time_ps" in columns
         ]
-        figure = self._figure("structure", "Structure", "Of each production frame.", panels)
+        caption = "Of each production frame."
+        if len(self.row["elements"]) > 1:
+            caption += f" {ALL_ELEMENTS}"
+        figure = self._figure("structure", "Structure", caption, panels, STRUCTURE)
         figure.spans = list(self._transition())
         return figure
 
-    def _figure(self, name: str, title: str, caption: str, panels: list[Panel]) -> Figure:
+    def _figure(
+        self,
+        name: str,
+        title: str,
+        caption: str,
+        panels: list[Panel],
+        settings: tuple[str, ...] = DYNAMICS,
+    ) -> Figure:
         spans = list(self._transition())
         if discarded_ps := min(self._discarded_ps, self._end_ps):
             spans.insert(0, Span("equilibration", 0, discarded_ps))
-        return Figure(name, title, caption, AXES["time"], panels, spans)
+        figure = Figure(name, title, caption, AXES["time"], panels, spans, stage="production")
+        return Sources([self.row]).stamp(figure, settings)
 
     def _held(self, name: str) -> Panel:
         traces, plan = self._traces(key_of(name)), self.rung["plan"]
         target = plan["point"][key_of(name)]
         thermostat = name != "temperature" or plan["ensemble"] in ("nvt", "npt")
         if target is not None and thermostat and name != "density" and any(t.y for t in traces):
-            traces.append(self._level("target", target))
+            traces.append(self._level("target", f"target_{key_of(name)}", target))
         return Panel(AXES[name], traces)
 
     def _traces(self, key: str, scale: float = 1.0, zero: float = 0.0) -> list[Trace]:
@@ -89,8 +103,12 @@ class History:
             traces.append(Trace("latest step", *now, kind=POINTS, colour=VERMILION, dash=None))
         return traces
 
-    def _level(self, label: str, value: float) -> Trace:
-        return Trace(label, [0, self._end_ps], [value, value], colour=BLACK, dash="dash")
+    def _level(self, label: str, key: str, value: float) -> Trace:
+        """It starts after any melt, which has a temperature of its own and a fixed volume."""
+        start = self.rung["plan"]["melt_steps"] * self.timestep_fs / 1000
+        y = [value, value] if start < self._end_ps else []
+        x = [start, self._end_ps]
+        return Trace(label, x, y, colour=BLACK, dash="dash", guide=True, guide_key=key)
 
     def _transition(self) -> Iterator[Span]:
         if change := (self.rung["analysis"] or {}).get("transition"):

@@ -43,8 +43,18 @@ class Trace:
     # A line for the eye is no data, and has no rows in the CSV. A level one may name a column.
     guide: bool = False
     guide_key: str | None = None
+    detail: str = ""  # the settings in which it differs from the others, for the legend
     # Columns for the CSV, in place of the figure's: one value for all points, or a list.
     made_with: Mapping[str, Any] | None = None
+
+    @property
+    def legend(self) -> str:
+        return f"{self.label} ({self.detail})" if self.detail else self.label
+
+    def record(self, never_negative: bool) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name != "made_with"}
+        bars = {"x_bars": self.bars("x"), "y_bars": self.bars("y", never_negative)}
+        return own | bars | {"legend": self.legend}
 
     def bars(self, side: str, never_negative: bool = False) -> list[Column] | None:
         """How far each point's bar or band reaches below it and above it, along "x" or "y"."""
@@ -87,11 +97,7 @@ class Panel:
         return _around_one_value(y for trace in self.traces for y in trace.reach("y"))
 
     def record(self) -> dict[str, Any]:
-        traces = [
-            vars(trace)
-            | {"x_bars": trace.bars("x"), "y_bars": trace.bars("y", self.y.never_negative)}
-            for trace in self.traces
-        ]
+        traces = [trace.record(self.y.never_negative) for trace in self.traces]
         return {"y": vars(self.y), "limits": self.limits, "traces": traces}
 
 

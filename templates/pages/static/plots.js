@@ -91,10 +91,11 @@ export async function draw(target, figure) {
   await loadPlotly();
   const count = figure.panels.length;
   const named = new Set();
+  const letters = Math.max(30, Math.floor((target.clientWidth - 60) / 7.5)); // in a row of the legend
   const entry = (label) => {
     const showlegend = !named.has(label);
     named.add(label);
-    return { name: folded(label, 38), legendgroup: label, showlegend };
+    return { name: folded(label, letters), legendgroup: label, showlegend };
   };
   const layout = {
     uirevision: "kept", // so that new data leaves the zoom alone
@@ -111,7 +112,7 @@ export async function draw(target, figure) {
     const domain = [1 - (i + 1) / count + (i < count - 1 ? 0.03 : 0), 1 - i / count];
     layout[`yaxis${number}`] = { ...AXIS, domain, range: panel.limits ?? undefined, title: { text: panel.y.label, standoff: 6, font: { size: count > 2 ? 11 : 13 } } };
     return panel.traces.flatMap((trace) => {
-      const own = { yaxis: `y${number}`, ...entry(trace.label) };
+      const own = { yaxis: `y${number}`, ...entry(trace.legend) };
       if (trace.kind === "links") return [{ ...own, ...links(trace) }];
       const around = trace.kind === "curve" && trace.y_bars ? [{ ...own, ...band(trace) }] : [];
       return [...around, { ...own, ...marks(trace) }];
