@@ -1,4 +1,6 @@
 import shutil
+import tarfile
+from pathlib import Path
 
 import pytest
 
@@ -8,8 +10,9 @@ AWKWARD_NAME = '=1+1 <img src=x onerror="window.hacked=1"></script> $a^$ &amp;'
 @pytest.fixture(scope="module")
 def awkward(shared_program):
     """The name of a finished DFT campaign, which markup, spreadsheets and TeX would all act on."""
-    changes = "--set", f"name='{AWKWARD_NAME}'", "--set", "dynamics.levels_interval=2 steps"
-    shared_program("run", shared_program.write(), *changes)
+    with tarfile.open(Path(__file__).parents[1] / "data" / "released" / "0.1.0.tar.xz") as frozen:
+        (shared_program.folder / "run.zip").write_bytes(frozen.extractfile("user/run.zip").read())
+    shared_program("import", "run.zip", "--name", AWKWARD_NAME)
     return AWKWARD_NAME
 
 
@@ -34,3 +37,11 @@ def page(browser):
     page.on("pageerror", lambda error: page.errors.append(str(error)))
     yield page
     page.close()
+
+
+@pytest.fixture
+def text_page(page):
+    """A tab that leaves its figures undrawn, for tests of the words, which is far quicker."""
+    nothing = {"body": "export function draw() {}", "content_type": "text/javascript"}
+    page.route("**/plots.js", lambda route: route.fulfill(**nothing))
+    return page

@@ -5,7 +5,10 @@ import io
 import json
 import os
 import re
+import shlex
 import signal
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
 
@@ -18,6 +21,7 @@ from playwright.sync_api import expect
 
 from aimd_flows import Results
 from aimd_flows.spec.campaign import campaign_id
+from aimd_flows.store.connection import open_store
 from aimd_flows.store.home import Home
 from aimd_flows.views.dashboard.app import create_app
 
@@ -57,7 +61,7 @@ def test_a_rung_advances_with_no_reload_and_no_loss_of_zoom(shared_program, addr
     file = shared_program.write(ENDLESS, "argon.yaml")
     run = shared_program.start("run", file, AIMD_FLOWS_CHECKPOINT_INTERVAL="0.5 s")
     try:
-        expect(page.locator(".campaign")).to_contain_text("running")
+        expect(page.locator(".campaign .badge")).to_contain_text("running")
         page.get_by_role("link", name="argon").click()
         page.locator('[id="figure:ladders"] .point').last.click(force=True)
         expect(page.locator("h1")).to_have_text("warm_01_60K_0.05GPa")
@@ -89,6 +93,38 @@ def test_a_rung_advances_with_no_reload_and_no_loss_of_zoom(shared_program, addr
     finally:
         os.killpg(run.pid, signal.SIGINT)
         run.wait(timeout=30)
+    assert page.errors == []
+
+
+def test_a_killed_worker_is_noticed_and_the_page_says_how_to_resume(shared_program, address, page):
+    """Carries on with the campaign that the test above interrupted."""
+    pytest.importorskip("lammps", reason="needs the lammps extra")
+    page.goto(f"{address}campaign/argon")
+    notice = page.locator("#summary .notice")
+    expect(notice).to_contain_text("was interrupted. To resume from the last checkpoint, run")
+    program, *words = shlex.split(notice.locator("code").inner_text())
+    assert program == "aimd-flows"
+    work = shared_program.start(*words)
+    try:
+        expect(page.locator("#summary .badge")).to_contain_text("running")
+        expect(notice).to_have_count(0)
+        workers = psutil.Process(work.pid).children(recursive=True)
+    finally:
+        os.killpg(work.pid, signal.SIGKILL)
+        work.wait()
+    for worker in workers:
+        with suppress(psutil.NoSuchProcess):
+            worker.kill()
+    database = open_store(shared_program.home).database
+    with database.client:  # in place of a wait of five minutes
+        earlier = datetime.now(UTC) - timedelta(minutes=5)
+        database.rungs.update_many({"state": "running"}, {"$set": {"updated": earlier}})
+    expect(notice).to_contain_text("may have been killed. To resume")
+    page.get_by_role("link", name="warm_01_60K_0.05GPa").click()
+    expect(page.locator("#summary")).to_contain_text(re.compile(r"no word for 5\.\d min"))
+    expect(page.locator("#summary code")).to_have_text("aimd-flows work argon")
+    shared_program("status")  # which can see that the process is gone
+    expect(page.locator("#summary")).to_contain_text("It was interrupted")
     assert page.errors == []
 
 
@@ -132,7 +168,7 @@ def test_filter_overlay_share_and_download(shared_program, awkward, address, pag
 
 
 def test_a_name_stays_text_in_legends_and_csv(shared_program, awkward, address, page):
-    shared_program("submit", "campaign.yaml")
+    shared_program("submit", shared_program.write())
     query = f"?rung={campaign_id(awkward)}/{FIRST}&rung={campaign_id(awkward)}/{SECOND}"
     query += f"&rung=tiny/{FIRST}"
     page.goto(f"{address}compare{query}")
@@ -159,6 +195,7 @@ def test_routes_give_what_query_does_and_take_no_operators(shared_program, awkwa
     for query in ("campaign[$ne]=x", "$where=1", "campaign=%7B%22$ne%22:1%7D", "sort=$natural"):
         assert found(query) == 400
     assert [found(query) for query in ("page=-1", "gap=a", "rung=x/%00")] == [400, 400, 404]
+    assert found("gap=>99") == []
     assert fetch(f"{address}campaign/absent")[0] == 404
     assert fetch(address, Host="another-site.example")[0] == 403
 
@@ -208,12 +245,18 @@ def test_a_report_stands_alone(shared_program, awkward, page):
     assert mine.read_text() == "my own page"
 
 
-def test_a_lost_database_shows_a_message_and_comes_back(shared_program, awkward, address, page):
+def test_a_lost_database_shows_a_message_and_comes_back(
+    shared_program, awkward, address, page, browser
+):
+    latecomer = browser.new_page()
     page.goto(address)
     page.evaluate("window.neverReloaded = true")
     lock = shared_program.home / "database" / "data" / "mongod.lock"
     psutil.Process(int(lock.read_text())).kill()
+    assert latecomer.goto(f"{address}compare").status == 503
     expect(page.get_by_role("alert")).to_contain_text("The database cannot be reached")
     expect(page.get_by_role("link", name=awkward)).to_be_visible()
     expect(page.locator("#alert")).to_be_hidden()
     assert page.evaluate("window.neverReloaded")
+    expect(latecomer.get_by_role("link", name=SECOND).first).to_be_visible()
+    latecomer.close()

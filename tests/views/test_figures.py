@@ -16,6 +16,7 @@ from aimd_flows.structures import p4_liquid
 from aimd_flows.views.figures import phases
 from aimd_flows.views.figures.along import along_ladders
 from aimd_flows.views.figures.drawing import rendered
+from aimd_flows.views.figures.model import AXES, Figure, Panel, Trace
 from aimd_flows.views.methods import methods_paragraph
 
 TABLE = Path(__file__).parents[1] / "data" / "phosphorus-densities.csv"
@@ -94,3 +95,18 @@ def test_a_large_snapshot_is_cut_after_its_bonds_are_counted():
 def test_the_methods_follow_the_settings(load, changes, phrases):
     text = methods_paragraph({"spec": load(*changes).model_dump()}, [])
     assert [phrase for phrase in phrases if phrase not in text] == []
+
+
+def test_a_band_stops_at_zero_and_a_bracket_is_drawn_from_end_to_end():
+    trace = Trace("a", [7.0, 8.0], [0.1, 2.0], [0.3, 0.3], [0.1, 0.1], x_range=[(6.8, 7.0), None])
+    assert trace.bars("y", never_negative=True) == [[0.1, 0.3], [0.3, 0.3]]
+    assert np.array(trace.bars("x")) == pytest.approx(np.array([[0.2, 0.1], [0, 0.1]]))
+    figure = Figure("f", "F", "", AXES["pressure"], [Panel(AXES["gap"], [trace])])
+    first, second = csv.DictReader(io.StringIO(figure.csv()))
+    assert (first["pressure_low_GPa"], first["pressure_high_GPa"]) == ("6.8", "7.0")
+    assert second["pressure_low_GPa"] == ""
+
+
+def test_the_rounding_noise_of_a_constant_is_not_magnified():
+    panel = Panel(AXES["density"], [Trace("a", [1, 2], [2.0, 2.0 + 1e-15])])
+    assert panel.limits == [1.5, 2.5]

@@ -6,6 +6,7 @@ import pytest
 
 from aimd_flows.analysis.rounding import with_error
 from aimd_flows.views.formats import as_csv, as_json
+from aimd_flows.views.notes import analysis_note, with_code
 
 
 @pytest.mark.parametrize(
@@ -34,3 +35,11 @@ def test_json_has_no_nan():
     assert json.loads(as_json([{"a": float("nan"), "b": [float("inf")]}])) == [
         {"a": None, "b": [None]}
     ]
+
+
+def test_a_note_names_quantities_in_words_and_leaves_keys_and_markup_as_text():
+    note = "Only a guide: lone_atoms, global_q6, coordination_Ge, level_spacing and 2 more."
+    words = "Only a guide: lone atoms, global Q₆, coordination of Ge, level spacing and 2 more."
+    assert analysis_note(note) == words
+    assert analysis_note("See up_01_q6 or q6.csv.") == "See up_01_q6 or q6.csv."
+    assert with_code("<b> `a <i>`") == "&lt;b&gt; <code>a &lt;i&gt;</code>"
