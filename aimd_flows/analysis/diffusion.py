@@ -66,6 +66,30 @@ def report_diffusion(report: Report, trajectory: Trajectory) -> None:
         )
 
 
+def rough_diffusion(trajectory: Trajectory) -> tuple[float, float] | None:
+    """Enough to tell a liquid from under FEWEST_FRAMES frames: in cm²/s, and its error.
+
+    None unless most atoms have left their places, by more than their spacing. The error is from
+    the scatter between atoms, as if they moved independently, so neither number is reported.
+    """
+    if not (3 <= len(trajectory) < FEWEST_FRAMES and trajectory.interval_fs):
+        return None
+    if trajectory.cells is None or Paths(trajectory).step_sizes() is None:
+        return None
+    lag = (len(trajectory) - 1) // 2
+    ends = np.concatenate([walk[[0, lag, 2 * lag]] for *_, walk in _Walks(trajectory)], axis=1)
+    start, middle, end = ends
+    whole = ((end - start) ** 2).sum(axis=1)
+    if np.median(whole) < np.cbrt(trajectory.volumes.mean() / trajectory.atoms) ** 2:
+        return None
+    # The longer half is taken off, so that one sudden rearrangement does not pass for flow.
+    halves = [((b - a) ** 2).sum(axis=1) for a, b in ((start, middle), (middle, end))]
+    slopes = (
+        (whole - max(halves, key=np.sum)) * _CM2_S_PER_A2_FS / (6 * lag * trajectory.interval_fs)
+    )
+    return float(slopes.mean()), float(slopes.std(ddof=1) / np.sqrt(len(slopes)))
+
+
 class _Walks:
     """(element, group, displacements [frames, some atoms, 3]), as often as they are asked for."""
 

@@ -3,6 +3,8 @@
 import numpy as np
 from ase.geometry import minkowski_reduce
 
+from aimd_flows.analysis.diffusion import rough_diffusion
+from aimd_flows.analysis.lattice import report_lattice
 from aimd_flows.analysis.report import Report
 from aimd_flows.analysis.trajectory import Trajectory
 
@@ -38,8 +40,15 @@ def report_matter(report: Report, trajectory: Trajectory) -> None:
                 crystalline, strongest = bool(strength > 1), strength
                 error = peak.std(ddof=1) / np.sqrt(len(peak)) if len(peak) > 1 else None
                 report.put("crystallinity", "", peak.mean(), error)
-    diffusion = (report.values.get(key) for key in ("diffusion_cm2_s", "diffusion_error_cm2_s"))
-    report.values["matter"] = matter_of(next(diffusion), next(diffusion), crystalline)
+    diffusion = report.values.get("diffusion_cm2_s")
+    error = report.values.get("diffusion_error_cm2_s")
+    matter = matter_of(diffusion, error, crystalline)
+    rough = rough_diffusion(trajectory) if matter is None else None
+    if rough and matter_of(*rough, crystalline) == LIQUID:
+        matter = LIQUID
+    report.values |= {"matter": matter, "lattice": None}
+    if crystalline:
+        report_lattice(report, trajectory)
 
 
 def _strongest_wave(frames: Trajectory, atoms: np.ndarray) -> np.ndarray:
