@@ -51,12 +51,13 @@ class Models:
         return pressure, *roots(pressure)
 
     @staticmethod
-    def noise(rng, count):
+    def noise(rng, count, memory=0.5):
         """Two rows of unit noise, and error bars for them as eleven blocks would give.
 
-        Neighbouring rungs are correlated by 0.5, and the two signals by 0.7.
+        Neighbouring rungs are correlated by `memory`, and the two signals by 0.7.
         """
-        first, second = lfilter([0.75**0.5], [1, -0.5], rng.normal(size=(2, count + 10)))[:, 10:]
+        white = rng.normal(size=(2, count + 10))
+        first, second = lfilter([(1 - memory**2) ** 0.5], [1, -memory], white)[:, 10:]
         errors = np.sqrt(rng.chisquare(10, (2, count)) / 10)
         return np.array([first, 0.7 * first + 0.51**0.5 * second]), errors
 
@@ -95,11 +96,11 @@ class Models:
         return found, 6 + limit
 
     @classmethod
-    def fluid(cls, rng, t, noise=None):
+    def fluid(cls, rng, t, noise=None, memory=0.5):
         """A van der Waals isotherm at fixed volumes, in reduced units."""
         count, noise = rng.integers(18, 31), noise or rng.uniform(0.001, 0.005)
         density = np.linspace(rng.uniform(0.08, 0.2), rng.uniform(2.0, 2.2), count)
-        shift, errors = cls.noise(rng, count)
+        shift, errors = cls.noise(rng, count, memory)
         return cls.entries(
             "nvt",
             temperature_K=t * CRITICAL_K,

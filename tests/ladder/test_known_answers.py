@@ -50,11 +50,13 @@ def test_featureless_isotherms_show_nothing(models, verdicts):
     assert counts["none"] > 0.9 * CASES
 
 
-def test_maxwells_pressure_is_within_one_percent(models, verdicts):
+@pytest.mark.parametrize(("memory", "most"), [(0.5, 1.5), (0.0, 1.0)])
+def test_maxwells_pressure_is_within_one_percent(models, verdicts, memory, most):
+    """Its error takes rungs as independent. It must then cover the misses, and else nearly so."""
     misses, pulls = [], []
     for rng in generators(4):
         t = rng.uniform(0.85, 0.96)
-        (found,) = verdicts(models.fluid(rng, t))
+        (found,) = verdicts(models.fluid(rng, t, memory=memory))
         pressure, light, dense = models.coexistence(t)
         if found["verdict"] == "first-order" and found["meaning"] == "coexistence":
             assert found["bracket"]["density_g_cm3"] == pytest.approx([light, dense], abs=0.03)
@@ -62,8 +64,10 @@ def test_maxwells_pressure_is_within_one_percent(models, verdicts):
             pulls.append((found["pressure_GPa"] - pressure) / found["pressure_error_GPa"])
     within = np.sum(np.array(misses) < 0.01)
     print(f"{len(misses)} loops, {within} within 1%, the worst {max(misses):.2%}")
-    print(f"RMS miss over error {np.sqrt(np.mean(np.square(pulls))):.2f}")
+    calibration = np.sqrt(np.mean(np.square(pulls)))
+    print(f"RMS miss over error {calibration:.2f}")
     assert within >= 0.95 * CASES
+    assert 1 / 1.5 < calibration < most
 
 
 def test_maxwells_pressure_matches_the_textbook(models, verdicts):
