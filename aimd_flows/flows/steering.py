@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from aimd_flows.ladder.search import Move, decide
+from aimd_flows.ladder.settings import unlike_signals, without_signals
 from aimd_flows.ladder.states import State
 from aimd_flows.ladder.tree import final_state
 from aimd_flows.spec.campaign import CampaignSpec, LadderSpec, SearchSpec
@@ -11,7 +12,7 @@ from aimd_flows.spec.rungs import Rung, in_role, rung_of
 from aimd_flows.store.decisions import add_decision, decisions
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.rung_file import read_rung_file, update_rung_file
-from aimd_flows.store.transitions import judged_row
+from aimd_flows.store.transitions import judged_rows
 
 
 def steer(store: Store, identifier: str, folder: Path) -> None:
@@ -38,7 +39,7 @@ def _decide(store: Store, spec: CampaignSpec, document: Document) -> dict[str, A
     # From the states as they were then seen: a rung may have been analysed again since.
     earlier = decisions(store, **search)
     seen = [State.model_validate(each["seen"]) for each in earlier]
-    seen.append(final_state(judged_row(document)))
+    seen.append(_newly_seen(store, document, [state.name for state in seen]))
     move, reason, set_aside, replicas = decide(ladder, seen)
     spent_s = document["wall_time_s"] + (earlier[-1]["spent_s"] if earlier else 0.0)
     if move and (limit := _exhausted(ladder.search, last.index, spent_s)):
@@ -58,6 +59,15 @@ def _decide(store: Store, spec: CampaignSpec, document: Document) -> dict[str, A
         "role": rung and rung.role,
         "plan": rung and rung.model_dump(),
     }
+
+
+def _newly_seen(store: Store, document: Document, earlier: list[str]) -> State:
+    """Without any signal that was analysed otherwise than in most of the search's rungs."""
+    key = document["plan"]["key"]
+    query = {"campaign_id": document["campaign_id"], "plan.key": {"$in": [*earlier, key]}}
+    rows = judged_rows(store, query, store.campaign(document["campaign"])["spec"])
+    (row,) = (row for row in rows if row["rung"] == key)
+    return final_state(without_signals(row, unlike_signals(rows)[0].get(key, [])))
 
 
 def _exhausted(rules: SearchSpec, rungs: int, spent_s: float) -> str | None:

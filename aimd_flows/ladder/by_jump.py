@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from aimd_flows.analysis.matter import AMORPHOUS, CRYSTAL
 from aimd_flows.ladder.hysteresis import way_back
 from aimd_flows.ladder.jumps import REACH, Jump, jumps_in
-from aimd_flows.ladder.kinds import bracket_of, kind_between
+from aimd_flows.ladder.kinds import kind_between
 from aimd_flows.ladder.states import QUANTITIES, State
 from aimd_flows.ladder.sweeps import Sweep
 from aimd_flows.ladder.verdict import (
@@ -47,7 +47,7 @@ def two_branches(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
             )
             verdict.next_run = f"Take the first phase on from {there}."
             if step := _likely_limit(back, other, jump):
-                low, high = (amount(sweep.axis, value) for value in bracket_of(step))
+                low, high = (amount(sweep.axis, value) for value in step.bracket)
                 verdict.evidence.insert(
                     1,
                     f"The second may give way between {low} and {high}, where its "
@@ -82,10 +82,10 @@ def _judge(jump: Jump, returns: Sequence[Sweep]) -> Verdict | None:
     if jump.rounded and not two_phases:
         return None
     verdict = _described(jump)
-    low, high = (amount(sweep.axis, value) for value in bracket_of(jump))
+    low, high = (amount(sweep.axis, value) for value in jump.bracket)
     if back:
         verdict.way_back = back
-        verdict.evidence.append(back.sentence(sweep.axis))
+        verdict.evidence.append(back.sentence())
     if not jump.witnessed:
         others = listed(name for name in jump.steps if name != sweep.response)
         verdict.evidence.append(f"No other signal agrees: nothing shows in the {others}.")
@@ -108,11 +108,11 @@ def _judge(jump: Jump, returns: Sequence[Sweep]) -> Verdict | None:
 
 
 def _described(jump: Jump) -> Verdict:
-    axis, (low, high) = jump.sweep.axis, bracket_of(jump)
+    axis, (low, high) = jump.sweep.axis, jump.bracket
     place = f"Between {amount(axis, low)} and {amount(axis, high)}"
     if jump.before.at(axis) == high:
         place = f"At {amount(axis, high)}"
-    sizes = {name: jump.steps[name].size for name in jump.agreeing}
+    sizes = jump.sizes
     changes = [f"{QUANTITIES[name].words} {measured(name, size)}" for name, size in sizes.items()]
     evidence = [f"{place} it jumps beyond the trend: {', '.join(changes)}."]
     if len(jump.steps) == 1:
@@ -126,6 +126,7 @@ def _described(jump: Jump) -> Verdict:
         before=jump.before,
         after=jump.after,
         jumps=sizes,
+        jump=jump,
     )
 
 

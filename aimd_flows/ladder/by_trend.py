@@ -59,6 +59,8 @@ def smooth_verdict(sweeps: Sequence[Sweep]) -> Verdict:
     if crossover is None:
         return Verdict(NONE, sweep, notes)
     before, where, after = (sweep.states[index] for index in crossover[:3])
+    if before.solid is None or after.solid is None:
+        notes.append("The states of matter are unknown, so melting or freezing is not ruled out.")
     densities = sweep.column("density")[0]
     kind = kind_between(before, after, (densities.min(), densities.max()))
     return Verdict(

@@ -1,7 +1,8 @@
 """A phase diagram from several lines: equations of state, transition lines, a critical point."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+import math
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from aimd_flows.ladder.critical import critical_temperature
 from aimd_flows.ladder.equation_of_state import fit_equation_of_state
 from aimd_flows.ladder.judging import judge
-from aimd_flows.ladder.states import State
-from aimd_flows.ladder.sweeps import Line
+from aimd_flows.ladder.noise import with_errors
+from aimd_flows.ladder.phases import odd_states, phases_between
+from aimd_flows.ladder.states import difference
+from aimd_flows.ladder.sweeps import Line, model_of
 from aimd_flows.ladder.verdict import (
     BOTH_PHASES,
     COEXISTENCE,
@@ -22,70 +25,111 @@ from aimd_flows.ladder.verdict import (
     STABILITY_LIMIT,
     Verdict,
     flat,
+    transition_name,
 )
 from aimd_flows.ladder.words import phase_name
 
 Record = dict[str, Any]
 
 
-def phase_diagram(judged: Sequence[Line]) -> Record:
-    by_line = [judge(line) for line in judged]
-    verdicts = [verdict for line in by_line for verdict in line]
-    groups: dict[tuple[Any, ...], list[Verdict]] = defaultdict(list)
-    for line in by_line:
-        families = [(_family(v), v) for v in line if v.verdict in (FIRST_ORDER, SOLIDIFICATION)]
-        for index, (family, verdict) in enumerate(families):
-            earlier = sum(other == family for other, _ in families[:index])
-            groups[*family, earlier].append(verdict)
+def phase_diagram(lines: Sequence[Line]) -> Record:
+    return diagram_of(lines, [judge(line) for line in lines])
+
+
+def diagram_of(lines: Sequence[Line], by_line: Sequence[list[Verdict]]) -> Record:
+    """`by_line` has the verdicts on each line."""
+    verdicts = [verdict for own in by_line for verdict in own]
+    abrupt = [[v for v in own if v.verdict in (FIRST_ORDER, SOLIDIFICATION)] for own in by_line]
+    out = _grouped(abrupt)
+    back = _grouped([v.reverse for v in reversed(own) if v.reverse] for own in abrupt)
     smooth = [
         v for v in verdicts if v.verdict in (CROSSOVER, NONE) and v.sweep.held == "temperature"
     ]
-    lines = [_transition_line(group, smooth) for group in groups.values()]
-    ends = [line["critical_point"] for line in lines if line["critical_point"]]
+    found = [_transition_line(out.get(key, []), back.get(key, []), smooth) for key in out | back]
+    ends = [line["critical_point"] for line in found if line["critical_point"]]
+    odd = [_odd_states(line) for line in lines]
     return {
-        "equations_of_state": [record for line in by_line for record in _equations_of_state(line)],
-        "transition_lines": lines,
+        "equations_of_state": [
+            record
+            for own, remarks in zip(by_line, odd, strict=True)
+            for record in _equations_of_state(own, remarks)
+        ],
+        "transition_lines": found,
         "critical_point": ends[0] if len(ends) == 1 else None,
         "inconclusive": [v.record() for v in verdicts if v.verdict == INCONCLUSIVE],
+        "limits": [v.record() for v in verdicts if v.coexistence_between],
+        "left_out": [
+            record
+            for line, remarks in zip(lines, odd, strict=True)
+            for record in _left_out(line, remarks)
+        ],
+        "model": model_of(lines),
+        "provisional": any(line.provisional for line in lines),
     }
+
+
+def _grouped(by_line: Iterable[list[Verdict]]) -> dict[tuple[Any, ...], list[Verdict]]:
+    """A line's second transition of a family goes with the other lines' second."""
+    groups = defaultdict(list)
+    for verdicts in by_line:
+        earlier: Counter[tuple[Any, ...]] = Counter()
+        for verdict in verdicts:
+            family = _family(verdict)
+            groups[*family, earlier[family]].append(verdict)
+            earlier[family] += 1
+    return dict(groups)
 
 
 def _family(verdict: Verdict) -> tuple[Any, ...]:
     """The two limits of stability and the coexistence between them are three lines."""
     fluid = verdict.kind in (None, "liquid-liquid", "boiling", "condensation")
-    change = verdict.jumps.get("density")
-    denser = change.mean > 0 if change and verdict.meaning != COEXISTENCE else None
+    denser = None
+    if verdict.verdict == FIRST_ORDER and verdict.meaning != COEXISTENCE:
+        assert verdict.before and verdict.after
+        change = difference(verdict.before.values["density"], verdict.after.values["density"])
+        denser = verdict.jumps.get("density", change).mean > 0
     return verdict.verdict, None if fluid else verdict.kind, verdict.meaning == COEXISTENCE, denser
 
 
-def _transition_line(verdicts: list[Verdict], smooth: list[Verdict]) -> Record:
-    points = sorted(map(_point, verdicts), key=lambda point: point["temperature_K"])
+def _transition_line(out: list[Verdict], back: list[Verdict], smooth: list[Verdict]) -> Record:
+    """From limits met on the way out, and those met on the way back from other transitions."""
+    verdicts = out + back
+    points = _points(verdicts)
     slope = _fitted(points)
-    kinds = dict.fromkeys(verdict.kind for verdict in verdicts if verdict.kind)
+    first, kinds = verdicts[0], dict.fromkeys(verdict.kind for verdict in verdicts if verdict.kind)
+    kind = " and ".join(kinds) or None
     return {
-        "verdict": verdicts[0].verdict,
-        "kind": " and ".join(kinds) or None,
-        "meaning": COEXISTENCE if verdicts[0].coexistence else STABILITY_LIMIT,
+        "verdict": first.verdict,
+        "kind": kind,
+        "headline": transition_name(first.verdict, kind),
+        "meaning": STABILITY_LIMIT if first.meaning == BOTH_PHASES else first.meaning,
+        "way_back": not out,
         "points": points,
         "slope_GPa_per_K": slope and slope[0],
         "slope_error_GPa_per_K": slope and slope[1],
-        "critical_point": _critical_point(verdicts, points, smooth),
+        "critical_point": _critical_point(out, _points(out), smooth),
     }
 
 
+def _points(verdicts: list[Verdict]) -> list[Record]:
+    return sorted(map(_point, verdicts), key=lambda point: point["temperature_K"])
+
+
 def _point(verdict: Verdict) -> Record:
-    """A limit lies anywhere in its bracket, and is reported at one end of it."""
-    width = np.ptp(verdict.bracket or [0.0]) / np.sqrt(3)
-    record, axis = verdict.record(), verdict.sweep.axis
+    """A limit lies anywhere in its bracket, and is reported at one end of it.
+
+    Its error is the RMS distance from that end, which weighs it in a fit.
+    """
+    low, high = sorted(verdict.bracket or (0.0, 0.0))
+    width, record, axis = (high - low) / math.sqrt(3), verdict.record(), verdict.sweep.axis
+    measured_error = record["pressure_error_GPa"] or 0.0
     return {
         "temperature_K": record["temperature_K"],
-        "temperature_error_K": float(width) if axis == "temperature" else 0.0,
+        "temperature_error_K": width if axis == "temperature" else 0.0,
         "pressure_GPa": record["pressure_GPa"],
-        "pressure_error_GPa": float(width)
-        if axis == "pressure"
-        else record["pressure_error_GPa"] or 0.0,
+        "pressure_error_GPa": width if axis == "pressure" else measured_error,
         "located": verdict.meaning != BOTH_PHASES,
-        "jumps": record["jumps"],
+        **{key: record[key] for key in ("jumps", "bracket", "direction", "runs")},
     }
 
 
@@ -148,42 +192,33 @@ def _passes(verdict: Verdict, pressure_GPa: float) -> bool:
     return verdict.verdict == CROSSOVER or pressures.min() < pressure_GPa < pressures.max()
 
 
-def _equations_of_state(verdicts: Sequence[Verdict]) -> Iterator[Record]:
+def _odd_states(line: Line) -> dict[str, str]:
+    if line.sweeps[0].axis != "pressure":
+        return {}
+    sweeps = with_errors(line).sweeps
+    return {name: remark for sweep in sweeps for name, remark in odd_states(sweep).items()}
+
+
+def _left_out(line: Line, odd: dict[str, str]) -> Iterator[Record]:
+    remarks = line.left_out | odd
+    states = [*line.rungs, *(state for sweep in line.sweeps for state in sweep.states)]
+    for name, state in {state.name: state for state in states if state.name in remarks}.items():
+        point = {x: state.values[x] for x in ("temperature", "pressure", "density")}
+        yield {"from": name} | flat(point) | {"remark": remarks[name]}
+
+
+def _equations_of_state(verdicts: Sequence[Verdict], odd: Container[str]) -> Iterator[Record]:
     if verdicts[0].sweep.held != "temperature":
         return
-    for side, states in _phases(verdicts):
+    for side, states in phases_between(verdicts):
         states = sorted(states, key=lambda state: state.at("density"))
         if states:
+            middle = states[len(states) // 2]
             yield {
-                "temperature_K": states[0].at("temperature"),
+                "temperature_K": middle.at("temperature"),
                 "phase": side,
-                "state": phase_name(states[len(states) // 2]),
+                "state": phase_name(middle),
+                "lattice": middle.lattice,
                 "points": [flat({n: s.values[n] for n in ("pressure", "density")}) for s in states],
-                "murnaghan": fit_equation_of_state(states),
+                "murnaghan": fit_equation_of_state([s for s in states if s.name not in odd]),
             }
-
-
-def _phases(verdicts: Sequence[Verdict]) -> list[tuple[str, list[State]]]:
-    """The states between an isotherm's transitions, from the lightest phase to the densest."""
-    sweep = max((verdict.sweep for verdict in verdicts), key=len)
-    edges = [v for v in verdicts if v.before and v.after and v.verdict not in (CROSSOVER, NONE)]
-    if not edges:
-        return [("single", list(sweep.states))]
-    rest, phases = list(verdicts[0].whole or sweep.states), []
-    extra: list[State] = []
-    for verdict in edges:
-        assert verdict.before and verdict.after
-        if sweep.axis == "density":
-            first, last = sorted(verdict.bracket or [])
-            rest.sort(key=lambda state: state.at("density"))
-            phases.append([state for state in rest if state.at("density") <= first])
-            rest = [state for state in rest if state.at("density") >= last]
-        elif verdict.before in rest and verdict.after in rest:
-            phases.append(rest[: rest.index(verdict.before) + 1] + extra)
-            rest = rest[rest.index(verdict.after) :]
-            extra = verdict.way_back.persisting if verdict.way_back else []
-    if not phases:
-        return []
-    phases = [*phases, rest + extra][:: 1 if sweep.axis == "density" else sweep.direction]
-    names = ["light", *["intermediate"] * (len(phases) - 2), "dense"]
-    return list(zip(names, phases, strict=True))

@@ -22,6 +22,8 @@ def murnaghan(strain: np.ndarray, pressure: float, modulus: float, derivative: f
 
 def fit_equation_of_state(states: Sequence[State]) -> dict[str, Any] | None:
     """None unless three state points give a fair fit, with a positive bulk modulus."""
+    if len(states) < len(_PARAMETERS):
+        return None
     density, density_error = np.array([state.values["density"] for state in states]).T
     pressure, pressure_error = np.array([state.values["pressure"] for state in states]).T
     if min(len(set(density)), len(set(pressure))) < len(_PARAMETERS):

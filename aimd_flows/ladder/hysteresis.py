@@ -1,43 +1,80 @@
 """What became of the new phase on the way back."""
 
-from collections.abc import Iterable
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from aimd_flows.ladder.jumps import Jump
-from aimd_flows.ladder.states import State
+from aimd_flows.ladder.states import QUANTITIES, State, clearly, differ_in_order
 from aimd_flows.ladder.sweeps import Sweep
-from aimd_flows.ladder.words import amount
+from aimd_flows.ladder.words import amount, described, measured
 
 # The two branches draw together on the way back, so less than the whole jump still counts.
 _REMAINS = 0.3
 
 
 class WayBack(NamedTuple):
+    sweep: Sweep
     persisting: list[State]  # the new phase, where the way out still had the old
-    reverted: State | None
+    ended: State | None  # the first state there that has lost the new phase
+    unlike: str | None  # what that is, if it is not the old phase
 
-    def sentence(self, axis: str) -> str:
-        back = self.reverted and amount(axis, self.reverted.at(axis))
-        if not self.persisting:
+    @property
+    def reverted(self) -> State | None:
+        return None if self.unlike else self.ended
+
+    def sentence(self) -> str:
+        axis = self.sweep.axis
+        last = amount(axis, self.persisting[-1].at(axis)) if self.persisting else None
+        if self.ended is None:
+            return (
+                f"Hysteresis: it does not revert as far back as {last}, the furthest that was run."
+            )
+        back = amount(axis, self.ended.at(axis))
+        if self.unlike:
+            gives_way = f"survives back to {last}, and then gives way" if last else "gives way"
+            return f"The new phase {gives_way} without reverting. At {back} it is {self.unlike}."
+        if last is None:
             return f"On the way back it has reverted by {back}: no hysteresis at this spacing."
-        last = amount(axis, self.persisting[-1].at(axis))
-        if back:
-            return f"Hysteresis: the new phase survives back to {last}, and has reverted by {back}."
-        return f"Hysteresis: it does not revert as far back as {last}, the furthest that was run."
+        return f"Hysteresis: the new phase survives back to {last}, and has reverted by {back}."
 
 
 def persists(jump: Jump, state: State) -> bool:
     return jump.share(state) > _REMAINS
 
 
-def way_back(jump: Jump, returns: Iterable[Sweep]) -> WayBack | None:
-    """From the first sweep that passes the jump in the other direction."""
-    place = jump.sweep.place
-    edge = place(jump.before)
-    for sweep in returns:
-        behind = [s for s in sweep.states if place(s) <= edge and place(s) < place(jump.after)]
-        count = next((i for i, s in enumerate(behind) if not persists(jump, s)), len(behind))
-        came_from_beyond = len(behind) < len(sweep)
-        if behind and (count or came_from_beyond):
-            return WayBack(behind[:count], behind[count] if count < len(behind) else None)
+def unlike_the_old_phase(jump: Jump, state: State) -> str | None:
+    """In words, how a state that has lost the new phase differs from the way out, if it does."""
+    old = jump.nearest_old(state)
+    if differ_in_order(old, state):
+        return f"{described(state)}, where the way out had {described(old)}"
+    if not (old.solid and state.solid) or (old.lattice and state.lattice):
+        return None
+    for name in ("enthalpy", jump.sweep.response, "coordination"):
+        offset = jump.offset(name, state)
+        if offset and clearly(name, offset, state.at(name)):
+            return (
+                f"{described(state)} with another structure or many defects: its "
+                f"{QUANTITIES[name].words} differs from the way out's by {measured(name, offset)}"
+            )
     return None
+
+
+def way_back(jump: Jump, returns: Iterable[Sweep]) -> WayBack | None:
+    return next(ways_back(jump, returns), None)
+
+
+def ways_back(jump: Jump, returns: Iterable[Sweep]) -> Iterator[WayBack]:
+    """From each sweep that takes the new phase past the jump in the other direction."""
+    for sweep in returns:
+        start = max(
+            bisect_left(sweep.places, sweep.place(jump.before)),
+            bisect_right(sweep.places, sweep.place(jump.after)),
+        )
+        beyond, behind = sweep.states[:start], list(sweep.states[start:])
+        count = next((i for i, s in enumerate(behind) if not persists(jump, s)), len(behind))
+        # A replica that never transformed has nothing to take back.
+        if behind and (count or any(persists(jump, state) for state in reversed(beyond))):
+            ended = behind[count] if count < len(behind) else None
+            unlike = unlike_the_old_phase(jump, ended) if ended else None
+            yield WayBack(sweep, behind[:count], ended, unlike)

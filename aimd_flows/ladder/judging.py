@@ -9,43 +9,57 @@ from aimd_flows.ladder.by_jump import jump_verdicts, two_branches
 from aimd_flows.ladder.by_loop import loop_verdicts
 from aimd_flows.ladder.by_trend import smooth_verdict
 from aimd_flows.ladder.hysteresis import way_back
-from aimd_flows.ladder.jumps import Jump
-from aimd_flows.ladder.kinds import split_at_solidification
+from aimd_flows.ladder.kinds import split_at_solidification, with_changes_of_order
+from aimd_flows.ladder.limits import add_limits
 from aimd_flows.ladder.noise import with_errors
-from aimd_flows.ladder.sweeps import Line, Sweep
+from aimd_flows.ladder.repeats import count_runs
+from aimd_flows.ladder.sweeps import Line, Sweep, model_of
 from aimd_flows.ladder.verdict import (
+    CROSSOVER,
     FIRST_ORDER,
     INCONCLUSIVE,
     SOLIDIFICATION,
     Verdict,
+    transition_name,
 )
 from aimd_flows.ladder.words import amount
 
 _ABRUPT = (FIRST_ORDER, SOLIDIFICATION)
+_OTHER_SHELL = 0.1  # a change of radius, beyond what the density explains
 
 
 def verdict_records(lines: Iterable[Line], source: dict[str, Any]) -> list[dict[str, Any]]:
-    return [
-        verdict.record() | source | {"ladders": line.ladders, "provisional": line.provisional}
-        for line in lines
-        for verdict in judge(line)
-    ]
+    return [record for line in lines for record in records_of(line, judge(line), source)]
+
+
+def records_of(line: Line, verdicts: list[Verdict], source: dict[str, Any]) -> list[dict[str, Any]]:
+    about = {
+        "ladders": line.ladders,
+        "model": model_of([line]),
+        "provisional": line.provisional,
+    }
+    return [verdict.record() | source | about for verdict in verdicts]
 
 
 def judge(line: Line) -> list[Verdict]:
     """From the sweep on the way out that changes soonest or, if none does, from the longest."""
     line = with_errors(line)
-    found = [_abrupt_changes(sweep, line.sweeps) for sweep in line.sweeps]
+    returns = {way: [x for x in line.sweeps if x.direction != way] for way in (1, -1)}
+    found = [_abrupt_changes(x, line.sweeps, returns[x.direction]) for x in line.sweeps]
     decided = [each for each in found if any(v.verdict in _ABRUPT for v in each)]
     out = [each for each in decided if each[0].sweep.direction == decided[0][0].sweep.direction]
-    verdicts = min(out, key=_first_change, default=None) or _undecided(line.sweeps, found)
+    verdicts = min(out, key=_first_change, default=None) or _undecided(line.sweeps, returns, found)
     for verdict in verdicts:
         if verdict.verdict in _ABRUPT and not verdict.coexistence:
-            verdict.evidence += _repeats(verdict, line.sweeps, found)
+            count_runs(verdict, line, found)
+    for verdict in verdicts:
         if verdict.verdict == FIRST_ORDER:
             _doubt_liquids(verdict, line.sweeps)
+        _doubt_the_coordination(verdict)
         _doubt_the_rungs(verdict, line.awaited)
-        verdict.evidence += line.notes
+        if verdict.verdict in _ABRUPT:
+            add_limits(verdict, returns[verdict.sweep.direction])
+        verdict.evidence += line.unlike + line.notes
     return verdicts
 
 
@@ -54,47 +68,39 @@ def _first_change(verdicts: list[Verdict]) -> float:
     return first.sweep.place(first.where) if first.where else -np.inf
 
 
-def _undecided(sweeps: Sequence[Sweep], found: list[list[Verdict]]) -> list[Verdict]:
-    for sweep in sweeps if sweeps[0].axis != "density" else ():
-        if both := two_branches(sweep, [x for x in sweeps if x.direction != sweep.direction]):
+def _undecided(
+    sweeps: Sequence[Sweep], returns: dict[int, list[Sweep]], found: list[list[Verdict]]
+) -> list[Verdict]:
+    # A change of order has a place, which two branches lack.
+    placed = any(v.jump and v.jump.changes_order for each in found for v in each)
+    for sweep in sweeps if sweeps[0].axis != "density" and not placed else ():
+        if both := two_branches(sweep, returns[sweep.direction]):
             return both
     return next(filter(None, found), None) or [smooth_verdict(sweeps)]
 
 
-def _abrupt_changes(sweep: Sweep, sweeps: Sequence[Sweep]) -> list[Verdict]:
-    returns = [other for other in sweeps if other.direction != sweep.direction]
+def _abrupt_changes(
+    sweep: Sweep, sweeps: Sequence[Sweep], returns: Sequence[Sweep]
+) -> list[Verdict]:
     stretches, verdicts = split_at_solidification(sweep)
     for verdict in verdicts:
-        jump = Jump(verdict.sweep, verdict.sweep.index(verdict.after))
-        if back := way_back(jump, returns):
+        if verdict.jump and (back := way_back(verdict.jump, returns)):
             verdict.way_back = back
-            verdict.evidence.append(back.sentence(sweep.axis))
+            verdict.evidence.append(back.sentence())
     for stretch in (stretch for stretch in stretches if len(stretch) > 1):
         if sweep.axis != "density":
-            verdicts += jump_verdicts(stretch, returns)
+            own = jump_verdicts(stretch, returns)
         else:
             low, high = sorted(stretch.direction * stretch.progress[[0, -1]])
             if len(stretches) == 1 and not any(s.solid for o in sweeps for s in o.states):
                 low, high = -np.inf, np.inf
             others = (o for o in sweeps if o is not sweep)
             beside = [o.of(s for s in o.states if low <= s.at("density") <= high) for o in others]
-            verdicts += loop_verdicts(stretch, beside)
+            own = loop_verdicts(stretch, beside)
+        verdicts += with_changes_of_order(stretch, own)
     for verdict in verdicts if len(stretches) > 1 else ():
         verdict.whole = sweep.states
     return sorted(verdicts, key=lambda verdict: sweep.direction * (verdict.bracket or [0])[0])
-
-
-def _repeats(verdict: Verdict, sweeps: Sequence[Sweep], found: list[list[Verdict]]) -> list[str]:
-    axis, direction = verdict.sweep.axis, verdict.sweep.direction
-    same_way = [each for s, each in zip(sweeps, found, strict=True) if s.direction == direction]
-    if len(same_way) < 2:
-        return []
-    places = [
-        [amount(axis, v.where.at(axis)) for v in each if v.verdict == verdict.verdict and v.where]
-        for each in same_way
-    ]
-    shown = "; ".join(" and ".join(each) or "not at all" for each in places)
-    return [f"The {len(same_way)} sweeps in this direction change at: {shown}."]
 
 
 def _doubt_liquids(verdict: Verdict, sweeps: Sequence[Sweep]) -> None:
@@ -116,6 +122,21 @@ def _doubt_liquids(verdict: Verdict, sweeps: Sequence[Sweep]) -> None:
         verdict.evidence.append(f"It is solid at {', '.join(amount(axis, x) for x in solid)}.")
 
 
+def _doubt_the_coordination(verdict: Verdict) -> None:
+    """The first minimum of g(r) is found in each rung, and may hop to another shell."""
+    before, after = verdict.before, verdict.after
+    if not (before and after and before.coordination_radius_A and after.coordination_radius_A):
+        return
+    inner, outer = before.coordination_radius_A, after.coordination_radius_A
+    scaled = outer / inner * np.cbrt(after.at("density") / before.at("density"))
+    counts = "coordination" in verdict.jumps or verdict.verdict == CROSSOVER
+    if counts and min(abs(outer / inner - 1), abs(scaled - 1)) > _OTHER_SHELL:
+        verdict.evidence.append(
+            f"Neighbours are counted within {inner:.2f} Å before and {outer:.2f} Å after, which "
+            "may itself change the coordination. Give one radius with `analyze --coordination`."
+        )
+
+
 def _doubt_the_rungs(verdict: Verdict, awaited: Sequence[str]) -> None:
     sides = [state for state in (verdict.before, verdict.after) if state]
     decisive = sides if verdict.verdict in _ABRUPT else verdict.sweep.states
@@ -132,6 +153,10 @@ def _doubt_the_rungs(verdict: Verdict, awaited: Sequence[str]) -> None:
     else:
         return
     if verdict.verdict != INCONCLUSIVE:
-        verdict.evidence.append(f"{better} would be called {verdict.verdict}.")
+        name = verdict.verdict
+        if name == SOLIDIFICATION:
+            name = transition_name(name, verdict.kind)
+        verdict.evidence.append(f"{better} would be called {name}.")
     verdict.evidence.insert(0, why)
     verdict.verdict, verdict.kind, verdict.meaning = INCONCLUSIVE, None, None
+    verdict.runs = None

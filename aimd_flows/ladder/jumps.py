@@ -17,6 +17,7 @@ from aimd_flows.ladder.states import (
     WITNESSES,
     Measured,
     State,
+    differ_in_order,
     least_change,
     shared,
 )
@@ -102,9 +103,25 @@ class Jump:
         return {self.before.solid, self.after.solid} == {True, False}
 
     @property
+    def changes_order(self) -> bool:
+        return differ_in_order(self.before, self.after)
+
+    @property
     def changes_molecules(self) -> bool:
         """Plain to see, even where the other signals are too noisy to agree."""
         return "p4_fraction" in self.steps and abs(self.steps["p4_fraction"].raw) >= OTHER_STRUCTURE
+
+    @property
+    def bracket(self) -> tuple[float, float]:
+        """The last state point that kept the old phase throughout, and the first that did not."""
+        axis, states = self.sweep.axis, self.sweep.states
+        earlier = (states[index].at(axis) for index in reversed(range(self.index)))
+        after = self.after.at(axis)
+        return next((value for value in earlier if value != after), after), after
+
+    @property
+    def sizes(self) -> dict[str, Measured]:
+        return {name: self.steps[name].size for name in self.agreeing}
 
     def stands_out(self, name: str) -> bool:
         step = self.main if name == self.sweep.response else self.steps[name]
@@ -132,7 +149,9 @@ class Jump:
     @property
     def suspect(self) -> bool:
         """Enough for a search to look closer."""
-        return self.changes_matter or (self.witnessed and any(map(self.stands_out, self.steps)))
+        if self.changes_matter or self.changes_order:
+            return True
+        return self.witnessed and any(map(self.stands_out, self.steps))
 
     @property
     def abrupt(self) -> bool:
@@ -167,6 +186,11 @@ class Jump:
         """How much of the jump lies between a state and the old phase at its state point."""
         if self.changes_matter and state.solid is not None:
             return float(state.solid == self.after.solid)
+        left, not_arrived = (differ_in_order(state, side) for side in (self.before, self.after))
+        # Bragg peaks alone do not show which crystal it is, so other signals go before them.
+        telling = state.lattice or state.ordered is False or not self.agreeing
+        if self.changes_order and left != not_arrived and telling:
+            return float(left)
         names = shared([state], self.agreeing or [self.sweep.response])
         names = [name for name in names if self.steps[name].size.mean]
         shares = [
@@ -174,6 +198,23 @@ class Jump:
             for name in names
         ]
         return median(shares) if shares else 0.0
+
+    def offset(self, name: str, state: State) -> Measured | None:
+        """From the old phase at the same state point. None outside the range that it covered."""
+        if name not in self.steps or name not in state.values:
+            return None
+        x, _ = self._old_branch[name]
+        if not x[0] <= self.sweep.place(state) <= x[-1]:
+            return None
+        nearest = self.nearest_old(state)
+        old_error = nearest.values.get(name, self.before.values[name]).error
+        error = math.hypot(state.values[name].error, old_error)
+        return Measured(state.at(name) - self._old_phase(name, state), error)
+
+    def nearest_old(self, state: State) -> State:
+        """The state before the jump whose state point is closest to this one's."""
+        distances = np.abs(self.sweep.progress[: self.index] - self.sweep.place(state))
+        return self.sweep.states[int(distances.argmin())]
 
     def _old_phase(self, name: str, state: State) -> float:
         """Its value at the state point of `state`: interpolated, or along its trend."""

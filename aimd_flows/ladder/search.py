@@ -5,12 +5,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from aimd_flows.ladder.by_loop import pooled
-from aimd_flows.ladder.hysteresis import persists
+from aimd_flows.ladder.hysteresis import persists, unlike_the_old_phase
 from aimd_flows.ladder.jumps import Jump, jumps_in
 from aimd_flows.ladder.loops import HINT_SIGMAS, deepest_loop
 from aimd_flows.ladder.states import State, least_change, shared
 from aimd_flows.ladder.sweeps import Sweep
-from aimd_flows.ladder.words import MOLECULAR, amount, listed
+from aimd_flows.ladder.words import MOLECULAR, amount, described, listed
 from aimd_flows.spec.campaign import LadderSpec
 from aimd_flows.spec.rungs import BACK, BISECT, CLIMB, PROLONG, REPEAT, REPLICA
 from aimd_flows.spec.units import tidy
@@ -146,8 +146,12 @@ class _Search:
         for value in reversed([x for x in self.values if self.way.direction * x < edge]):
             why = f"The new phase stands at {self._at(last)}: walk back, to look for hysteresis."
             last = yield from self._rung(BACK, value, [last], why)
-            if not persists(jump, last):
-                return f"The way back ended at {self._at(last)}, which looked like the old phase."
+            if persists(jump, last):
+                continue
+            if unlike_the_old_phase(jump, last):
+                unlike = f"{described(last)}, but unlike the old phase"
+                return f"The way back ended at {self._at(last)}, where it is {unlike}."
+            return f"The way back ended at {self._at(last)}, which looked like the old phase."
         return f"The way back ended at {self._at(last)}, where the ladder begins."
 
     def _trace_loop(self) -> Generator[Move, State, str | None]:

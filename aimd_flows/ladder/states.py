@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aimd_flows.analysis.matter import LIQUID
+from aimd_flows.analysis.matter import AMORPHOUS, CRYSTAL, LIQUID
 from aimd_flows.analysis.report import keys
 from aimd_flows.spec.campaign import Record
 
@@ -32,7 +32,7 @@ QUANTITIES = {
 WITNESSES = ("enthalpy", "p4_fraction", "coordination", "gap")
 ORDER_PARAMETERS = ("p4_fraction", "coordination")
 OTHER_STRUCTURE = 0.5  # a change of an order parameter that makes it another structure
-_DIFFERENT_SIGMAS = 4.0
+DIFFERENT_SIGMAS = 4.0
 
 
 class Measured(NamedTuple):
@@ -51,6 +51,10 @@ class State(Record):
     values: dict[str, Measured]
     merged_with: tuple[str, ...] = ()  # the other repeats that its values cover
     matter: str | None = None
+    # Searches are replayed from stored states. Those that lack these three must replay as before.
+    ordered: bool | None = None  # whether it has Bragg peaks, which may be known without `matter`
+    lattice: str | None = None
+    coordination_radius_A: float | None = None
     short: bool = False  # too short for physics
     doubted: bool = False  # from a surrogate that DFT does not bear out there
     off_dft: tuple[float, ...] = ()  # that surrogate's differences, as shares of their tolerances
@@ -80,7 +84,14 @@ def state_from(row: Mapping[str, Any], name: str, ensemble: str, **flags: Any) -
         if mean is not None:
             values[quantity] = Measured(mean, math.nan if error is None else error)
     flags |= {"doubted": row.get("agrees_with_dft") is False, "off_dft": row.get("off_dft", ())}
-    return State(name=name, values=values, matter=row.get("matter"), **flags)
+    matter = row.get("matter")
+    if matter == CRYSTAL:
+        flags |= {"ordered": True, "lattice": row.get("lattice")}
+    elif matter in (LIQUID, AMORPHOUS) or (matter is None and row.get("crystallinity") is not None):
+        flags["ordered"] = False
+    if "coordination" in values:
+        flags["coordination_radius_A"] = row.get("coordination_radius_A")
+    return State(name=name, values=values, matter=matter, **flags)
 
 
 def by_value(states: Iterable[State], axis: str) -> list[list[State]]:
@@ -118,11 +129,23 @@ def differ(first: State, second: State, response: str) -> bool:
     """Whether two states at one state point are different phases."""
     for name in shared((first, second), (response, *ORDER_PARAMETERS)):
         change = difference(first.values[name], second.values[name])
-        least = least_change(name, first.at(name), second.at(name))
-        error = math.sqrt(2) * least if math.isnan(change.error) else change.error
-        if abs(change.mean) > max(2 * least, _DIFFERENT_SIGMAS * error):
+        if clearly(name, change, first.at(name), second.at(name)):
             return True
-    return {first.solid, second.solid} == {True, False}
+    return {first.solid, second.solid} == {True, False} or differ_in_order(first, second)
+
+
+def differ_in_order(first: State, second: State) -> bool:
+    """Whether only one is a crystal, or they have different lattices."""
+    if first.lattice and second.lattice:
+        return first.lattice != second.lattice
+    return {first.ordered, second.ordered} == {True, False}
+
+
+def clearly(name: str, change: Measured, *values: float) -> bool:
+    """Whether a difference between such `values` at one state point tells two phases apart."""
+    least = least_change(name, *values)
+    error = math.sqrt(2) * least if math.isnan(change.error) else change.error
+    return abs(change.mean) > max(2 * least, DIFFERENT_SIGMAS * error)
 
 
 def merged(states: Sequence[State]) -> State:
@@ -136,10 +159,12 @@ def merged(states: Sequence[State]) -> State:
         offsets = means - means[0]  # so that a target stays exact
         variance = np.maximum(np.mean(errors**2), offsets.var(ddof=1)) / len(kept)
         values[name] = Measured(float(means[0] + offsets.mean()), math.sqrt(variance))
-    matter = next((state.matter for state in reversed(kept) if state.matter), None)
+    known = next((state for state in reversed(kept) if state.matter), kept[-1])
+    lattices = (state.lattice for state in reversed(kept) if state.lattice and known.ordered)
     names = dict.fromkeys(name for state in kept for name in (*state.merged_with, state.name))
     del names[kept[-1].name]
-    together = {"values": values, "matter": matter, "merged_with": tuple(names)}
+    together = {"values": values, "merged_with": tuple(names)}
+    together |= {"matter": known.matter, "ordered": known.ordered, "lattice": next(lattices, None)}
     return kept[-1].model_copy(update=together | _pooled_checks(kept))
 
 

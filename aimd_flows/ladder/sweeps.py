@@ -60,7 +60,18 @@ class Line:
     ladders: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # evidence from outside its states
     awaited: list[str] = field(default_factory=list)  # rungs that are being run longer
+    # The value at which each replica of a search was to transform, and whether it did.
+    replicas: list[tuple[float, bool]] = field(default_factory=list)
+    rungs: list[State] = field(default_factory=list)  # each by itself, if they are a campaign's
+    left_out: dict[str, str] = field(default_factory=dict)  # why some of those are in no sweep
+    unlike: list[str] = field(default_factory=list)  # on signals that were analysed differently
+    models: list[str] = field(default_factory=list)
     provisional: bool = False  # its campaign has rungs still to run
+
+
+def model_of(lines: Iterable[Line]) -> str | None:
+    """All the models that ran them, in words. A table's is not known."""
+    return " and ".join(dict.fromkeys(model for line in lines for model in line.models)) or None
 
 
 def sweep_through(states: Sequence[State], axis: str, ensemble: str, direction: int) -> Sweep:

@@ -3,19 +3,28 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aimd_flows.analysis.rounding import with_error
+from aimd_flows.ladder.settings import unlike_signals, without_signals
 from aimd_flows.ladder.states import State, by_value, held_by, merged, state_from
 from aimd_flows.ladder.sweeps import Line, Sweep, sweep_through
 from aimd_flows.ladder.words import listed
-from aimd_flows.spec.rungs import BACK, CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS
+from aimd_flows.spec.rungs import BACK, CHANGED_SETTINGS, REPEAT, SHORTEST_PRODUCTION_PS
 
 START_OF = "the start of "  # before a rung's key, the name of the state that it changed from
 Row = Mapping[str, Any]  # as `query` gives it, and its analysis's `transition`
 _AXES = ("pressure", "density", "temperature")
+
+
+class _Ladder(NamedTuple):
+    """One replica's finished rungs."""
+
+    parent: Row | None  # if it lies on the same line
+    rows: list[Row]
+    search: Row | None  # its latest decision
 
 
 def final_state(row: Row) -> State:
@@ -34,25 +43,61 @@ def lines_of(rows: Sequence[Row], searches: Mapping[tuple[str, int], Row]) -> li
     ladders: dict[tuple[str, int], list[Row]] = defaultdict(list)
     for row in usable:
         ladders[row["ladder"], row["replica"]].append(row)
-    lines: dict[tuple[str, str, float], Line] = {}
-    for (name, replica), own in ladders.items():
-        parent = by_key.get(own[0]["parent"])
-        if parent and parent["ensemble"] != own[0]["ensemble"]:
+    on_lines: dict[tuple[str, str, float], list[_Ladder]] = defaultdict(list)
+    for key, own in ladders.items():
+        ensemble, parent = own[0]["ensemble"], by_key.get(own[0]["parent"])
+        if parent and parent["ensemble"] != ensemble:
             parent = None
-        axis = _axis(own) or (parent and _axis([parent, *own])) or held_by(own[0]["ensemble"])
+        axis = _axis(own) or (parent and _axis([parent, *own])) or held_by(ensemble)
         if parent and _axis([parent, *own], but=axis):  # the path turns a corner
             parent = None
-        search = searches.get((name, replica))
-        sweeps = _searched(own, axis, search) if search else _walked(parent, own, axis)
+        held = final_state(own[0]).at(Sweep(axis, ensemble, 1, ()).held)
+        on_lines[axis, ensemble, held].append(_Ladder(parent, own, searches.get(key)))
+    lines = (_line(axis, own) for (axis, *_), own in on_lines.items())
+    return [line for line in lines if line.sweeps]
+
+
+def _line(axis: str, ladders: Sequence[_Ladder]) -> Line:
+    rows = [row for ladder in ladders for row in (ladder.parent, *ladder.rows) if row]
+    unlike, unlike_notes = unlike_signals(rows)
+
+    def comparable(row: Row) -> Row:
+        return without_signals(row, unlike[row["rung"]]) if row["rung"] in unlike else row
+
+    line = Line([], unlike=unlike_notes)
+    line.models.extend(dict.fromkeys(row["model"] for row in rows if row.get("model")))
+    for parent, own, search in ladders:
+        own = [comparable(row) for row in own]
+        if search:
+            sweeps = _searched(own, axis, search)
+        else:
+            sweeps = _walked(comparable(parent) if parent else None, own, axis)
         if not sweeps:
             continue
-        place = axis, sweeps[0].ensemble, sweeps[0].states[0].at(sweeps[0].held)
-        line = lines.setdefault(place, Line([]))
         for sweep in sweeps:
             _add(sweep, line.sweeps)
-        line.ladders.extend({name} - set(line.ladders))
+        line.ladders.extend({own[0]["ladder"]} - set(line.ladders))
         line.notes.extend(_notes(own, search))
-    return list(lines.values())
+        line.rungs.extend(map(final_state, own))
+        line.left_out.update(_left_out(own, sweeps))
+        if search and (repeats := [row for row in own if row["role"] == REPEAT]):
+            value = final_state(repeats[-1]).at(axis)
+            line.replicas.extend((value, transformed) for transformed in search["replicas"])
+    return line
+
+
+def _left_out(rows: Sequence[Row], sweeps: Sequence[Sweep]) -> dict[str, str]:
+    states = [state for sweep in sweeps for state in sweep.states]
+    used = {name for state in states for name in (state.name, *state.merged_with)}
+    remarks = {}
+    for row in (row for row in rows if row["rung"] not in used):
+        if final_state(row).changing:
+            remarks[row["rung"]] = "It was caught partway through a change."
+        elif row.get("role") == REPEAT:
+            remarks[row["rung"]] = "This replica kept the old phase, where another run transformed."
+        else:
+            remarks[row["rung"]] = "Another run at this state point went on to change."
+    return remarks
 
 
 def _axis(rows: Sequence[Row], but: str | None = None) -> str | None:
@@ -76,7 +121,8 @@ def _walked(parent: Row | None, rows: Sequence[Row], axis: str) -> list[Sweep]:
             runs[-1] = way, states
         if before := (row["transition"] or {}).get("before"):
             name = START_OF + row["rung"]
-            runs[-1][1].append(state_from(row | before, name, row["ensemble"], short=end.short))
+            start = {**row, "lattice": None, "coordination_radius_A": None, **before}
+            runs[-1][1].append(state_from(start, name, row["ensemble"], short=end.short))
         runs[-1][1].append(end)
     if axis == "pressure":
         runs = [(way, _without_late_changes(states, way or 1)) for way, states in runs]

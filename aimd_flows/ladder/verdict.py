@@ -1,10 +1,11 @@
 """What a line shows about one transition, and the record that is printed."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from aimd_flows.analysis.report import keys
 from aimd_flows.ladder.hysteresis import WayBack
+from aimd_flows.ladder.jumps import Jump
 from aimd_flows.ladder.loops import Coexistence
 from aimd_flows.ladder.states import QUANTITIES, Measured, State, key_of
 from aimd_flows.ladder.sweeps import Sweep
@@ -13,6 +14,18 @@ from aimd_flows.ladder.words import phase_name
 FIRST_ORDER, CROSSOVER, SOLIDIFICATION = "first-order", "crossover", "solidification"
 NONE, INCONCLUSIVE = "none", "inconclusive"
 STABILITY_LIMIT, COEXISTENCE, BOTH_PHASES = "stability limit", "coexistence", "both phases persist"
+
+
+class LatentHeat(NamedTuple):
+    size: Measured
+    at: float  # the sweep's variable
+
+
+class Runs(NamedTuple):
+    """The sweeps that went as far as a transition, and the replicas of a search."""
+
+    changed: int
+    total: int
 
 
 @dataclass
@@ -30,6 +43,11 @@ class Verdict:
     way_back: WayBack | None = None
     coexistence: Coexistence | None = None
     next_run: str | None = None
+    jump: Jump | None = None  # unless it is a loop or a crossover
+    reverse: "Verdict | None" = None  # where the new phase gave way on the way back
+    coexistence_between: tuple[float | None, float | None] | None = None  # None: an open end
+    latent_heat: LatentHeat | None = None
+    runs: Runs | None = None
     whole: tuple[State, ...] = ()  # the sweep's states, if this is about only some of them
 
     @property
@@ -47,7 +65,10 @@ class Verdict:
 
     @property
     def headline(self) -> str:
-        return transition_name(self.verdict, self.kind)
+        name = transition_name(self.verdict, self.kind)
+        if self.runs and self.runs.changed < self.runs.total:
+            return f"{name}, in only {self.runs.changed} of {self.runs.total} runs"
+        return name
 
     def record(self) -> dict[str, Any]:
         sweep, axis = self.sweep, key_of(self.sweep.axis)
@@ -55,6 +76,7 @@ class Verdict:
         error = self.coexistence.pressure.error if self.coexistence else None
         if self.where and not self.coexistence and sweep.ensemble == "nvt":
             error = self.where.values["pressure"].error
+        heat, bounds = self.latent_heat, self.coexistence_between
         return {
             "verdict": self.verdict,
             "kind": self.kind,
@@ -72,6 +94,12 @@ class Verdict:
             "jumps": flat(self.jumps),
             "hysteresis": self.way_back and _hysteresis(self.way_back, sweep.axis),
             "coexistence": self.coexistence and _coexistence(self.coexistence),
+            "reverse_limit": _reverse_limit(self.reverse) if self.reverse else None,
+            "coexistence_between": {axis: list(bounds)} if bounds else None,
+            "latent_heat_eV_per_atom": heat.size.mean if heat else None,
+            "latent_heat_error_eV_per_atom": heat.size.error if heat else None,
+            "latent_heat_at": {axis: heat.at} if heat else None,
+            "runs": self.runs._asdict() if self.runs else None,
             "evidence": self.evidence,
             "next": self.next_run,
         }
@@ -91,7 +119,18 @@ def flat(values: dict[str, Measured]) -> dict[str, float]:
 
 def _side(state: State) -> dict[str, Any]:
     origin = {"from": state.name, "merged_with": list(state.merged_with)}
-    return origin | {"state": phase_name(state)} | flat(state.values)
+    phase = {"state": phase_name(state), "lattice": state.lattice}
+    return (
+        origin | phase | flat(state.values) | {"coordination_radius_A": state.coordination_radius_A}
+    )
+
+
+def _reverse_limit(verdict: Verdict) -> dict[str, Any]:
+    record = verdict.record()
+    point = ("temperature_K", "pressure_GPa", "density_g_cm3")
+    return {
+        key: record[key] for key in ("kind", "headline", *point, "direction", "bracket", "after")
+    }
 
 
 def _hysteresis(way_back: WayBack, axis: str) -> dict[str, Any]:

@@ -27,3 +27,14 @@ def phase_name(state: State) -> str | None:
     if state.matter == LIQUID and molecules and not NETWORK < molecules.mean < MOLECULAR:
         return "molecular liquid" if molecules.mean >= MOLECULAR else "non-molecular liquid"
     return state.matter
+
+
+def with_lattice(phase: str | None, lattice: str | None) -> str | None:
+    return f"{lattice} {phase}" if lattice else phase
+
+
+def described(state: State) -> str:
+    """To follow "it is"."""
+    if name := with_lattice(phase_name(state), state.lattice):
+        return f"an {name}" if name.startswith(("a", "fcc", "hcp")) else f"a {name}"
+    return "without Bragg peaks" if state.ordered is False else "in an unknown state"

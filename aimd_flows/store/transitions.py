@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 
 from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError
-from aimd_flows.ladder.diagram import phase_diagram
-from aimd_flows.ladder.judging import verdict_records
+from aimd_flows.ladder.diagram import diagram_of, phase_diagram
+from aimd_flows.ladder.judging import judge, records_of, verdict_records
+from aimd_flows.ladder.phases import numbered_crystals
 from aimd_flows.ladder.sweeps import Line
 from aimd_flows.ladder.tree import Row, lines_of
 from aimd_flows.store.averages import TOLERANCES, shares_of_tolerance
 from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
-from aimd_flows.store.rows import ROW_FIELDS, rung_row
+from aimd_flows.store.pooling import composition, require_alike
+from aimd_flows.store.provenance import setting_text
+from aimd_flows.store.rows import ROW_FIELDS, rung_rows
 
-_SHARED_BY_A_DIAGRAM = ("name", "xc", "dispersion", "pair_style", "pair_coeff", "files")
+# The signals that depend on the analysis, and their settings. The gap is the dynamics' own.
+_ANALYSIS_SETTINGS = {"coordination": "coordination", "p4_fraction": "p4_bond"}
 
 
 class Study(NamedTuple):
@@ -24,15 +28,32 @@ class Study(NamedTuple):
     lines: list[Line]
     verdicts: list[dict[str, Any]]
     diagram: dict[str, Any]
+    crystals: Mapping[str, int] = {}  # by state, where a jump parts two that have no lattice
+
+    @classmethod
+    def of(cls, lines: list[Line], source: dict[str, Any]) -> "Study":
+        judged = [judge(line) for line in lines]
+        verdicts, crystals = [], {}
+        for line, own in zip(lines, judged, strict=True):
+            verdicts += records_of(line, own, source)
+            crystals |= numbered_crystals(line, own)
+        return cls(lines, verdicts, diagram_of(lines, judged), crystals)
 
 
-def judged_row(document: Document) -> dict[str, Any]:
-    return rung_row(document) | {"transition": (document.get("analysis") or {}).get("transition")}
+def judged_rows(store: Store, query: Mapping[str, Any], spec: Document) -> list[dict[str, Any]]:
+    """Rungs of one campaign, with all that a verdict or a search reads."""
+    rungs = store.rungs(query, {*ROW_FIELDS, "analysis.transition", "plan.revision"})
+    rows = rung_rows(store, rungs)
+    for rung, row in zip(rungs, rows, strict=True):
+        settings = {name: setting_text(row, kind) for name, kind in _ANALYSIS_SETTINGS.items()}
+        row["analysed_with"] = {name: text for name, text in settings.items() if text}
+        row["transition"] = (rung.get("analysis") or {}).get("transition")
+        row["off_dft"] = _off_dft(rung, spec)
+    return rows
 
 
 def study_of(store: Store, campaign: Document) -> Study:
-    lines = _lines(store, campaign)
-    return Study(lines, verdict_records(lines, _source(campaign)), phase_diagram(lines))
+    return Study.of(_lines(store, campaign), _source(campaign))
 
 
 def campaign_verdicts(store: Store, name: str) -> list[dict[str, Any]]:
@@ -43,16 +64,11 @@ def campaign_verdicts(store: Store, name: str) -> list[dict[str, Any]]:
 def campaigns_diagram(store: Store, names: Sequence[str]) -> dict[str, Any]:
     if not (campaigns := [store.campaign(name) for name in dict.fromkeys(names)]):
         raise InputError("campaign: name at least one.")
-    for other in campaigns[1:]:
-        first, second = _model(campaigns[0]), _model(other)
-        if differing := [key for key in first if first[key] != second[key]]:
-            raise InputError(
-                f"campaign: {campaigns[0]['name']} and {other['name']} differ in their "
-                f"{differing[0]}, so they share no phase diagram. Leave one out."
-            )
+    require_alike(store, campaigns)
     return {
         "campaigns": [campaign["name"] for campaign in campaigns],
         "theory": theory_of(campaigns[0]["spec"]["engine"]["name"]),
+        "composition": composition(store, campaigns[0]),
     } | phase_diagram([line for campaign in campaigns for line in _some_lines(store, campaign)])
 
 
@@ -60,32 +76,17 @@ def _source(campaign: Document) -> dict[str, Any]:
     return {"campaign": campaign["name"], "theory": theory_of(campaign["spec"]["engine"]["name"])}
 
 
-def _model(campaign: Document) -> dict[str, Any]:
-    spec = campaign["spec"]
-    surface = spec["engine"].get("teacher", spec["engine"])  # surrogates of one teacher share it
-    engine = {f"engine.{key}": surface.get(key) for key in _SHARED_BY_A_DIAGRAM}
-    fixed_K = spec["engine"]["electronic_temperature_K"] if "teacher" in spec["engine"] else None
-    engine["electronic temperature"] = fixed_K
-    return {
-        "elements": spec["structure"]["elements"],
-        "theory": _source(campaign)["theory"],
-    } | engine
-
-
 def _lines(store: Store, campaign: Document) -> list[Line]:
     own = {"campaign_id": campaign["_id"]}
     latest = {(x["ladder"], x["replica"]): x for x in decisions(store, **own)}
-    fields = [*ROW_FIELDS, "analysis.transition", "plan.revision"]
-    rungs = store.rungs(own | {"state": "completed"}, fields)
-    rows = [judged_row(rung) | {"off_dft": _off_dft(rung, campaign["spec"])} for rung in rungs]
+    rows = judged_rows(store, own | {"state": "completed"}, campaign["spec"])
     lines = lines_of(rows, latest)
-    # Of our own rungs, only one that had been completed has an analysis.
     extended = own | {"state": {"$ne": "completed"}, "analysis": {"$ne": None}}
     for rung in [] if "origin" in campaign else store.rungs(extended, ["plan"]):
         for line in (line for line in lines if rung["plan"]["ladder"] in line.ladders):
             line.awaited.append(rung["plan"]["key"])
-    unfinished = bool(store.rungs(own | {"state": {"$ne": "completed"}}, ["plan.key"]))
-    provisional = unfinished or _still_searching(rows, latest)
+    unfinished = store.rungs(own | {"state": {"$ne": "completed"}}, ["plan.key"], limit=1)
+    provisional = bool(unfinished) or _still_searching(rows, latest)
     return [replace(line, provisional=provisional) for line in lines]
 
 

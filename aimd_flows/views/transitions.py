@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from aimd_flows.analysis.rounding import with_error
+from aimd_flows.ladder.words import with_lattice
 from aimd_flows.views.formats import table
 
 Record = dict[str, Any]
@@ -46,14 +47,57 @@ def verdict_parts(found: Record) -> VerdictParts:
     if found["bracket"]:
         places.append(f"within {_span(axis, found['bracket'][axis])}")
     sides = [f"{side}: {_side(found[side])}" for side in ("before", "after") if found[side]]
+    sides += _limits(found)
+    if found["model"]:
+        sides.append(f"model: {found['model']}")
     return VerdictParts(title, ", ".join(places), sides)
+
+
+def _limits(found: Record) -> list[str]:
+    """The limit on the way back, what the two say of coexistence, and the latent heat."""
+    (axis,), lines = found["covered"], []
+    if back := found["reverse_limit"]:
+        text = f"going {back['direction']}: {back['headline']} at {back[axis]:g} {_UNITS[axis]}"
+        text += f", within {_span(axis, back['bracket'][axis])}"
+        phase = with_lattice(back["after"]["state"], back["after"]["lattice"])
+        if phase:
+            text += f", to {phase}"
+        if not found["hysteresis"]["reverts"]:
+            text += ", unlike the first phase"
+        lines.append(text)
+    elif found["hysteresis"] and found["bracket"]:
+        last = found["hysteresis"]["persists_to"][axis]
+        lines.append(f"on the way back: no change as far as {last:g} {_UNITS[axis]}")
+    if found["coexistence_between"]:
+        lines.append(_coexistence_between(found))
+    if found["latent_heat_at"]:
+        heat = with_error(found["latent_heat_eV_per_atom"], found["latent_heat_error_eV_per_atom"])
+        where = f"{found['latent_heat_at'][axis]:g} {_UNITS[axis]}"
+        lines.append(f"latent heat: {heat} eV/atom, the phases' difference in enthalpy at {where}")
+    return lines
+
+
+def _coexistence_between(found: Record) -> str:
+    ((axis, (low, high)),) = found["coexistence_between"].items()
+    name = "coexistence"
+    if found["kind"] in ("melting", "freezing"):
+        name += " (the melting point)"
+    if low is not None and high is not None:
+        return f"{name}: somewhere between the two limits, {low:g} and {high:g} {_UNITS[axis]}"
+    side = f"below {high:g}" if low is None else f"above {low:g}"
+    return f"{name}: somewhere {side} {_UNITS[axis]}, with no bound from the way back"
 
 
 def _line_run(found: Record) -> str:
     ((axis, covered),) = found["covered"].items()
-    held = "pressure_GPa" if found["ensemble"] == "npt" else "density_g_cm3"
-    held = held if axis == "temperature_K" else "temperature_K"
-    return f"{found[held]:g} {_UNITS[held]}, {_span(axis, covered)}"
+    return f"{_held(found)}, {_span(axis, covered)}"
+
+
+def _held(found: Record) -> str:
+    held = "temperature_K"
+    if found["along"] == "temperature":
+        held = "pressure_GPa" if found["ensemble"] == "npt" else "density_g_cm3"
+    return f"{found[held]:g} {_UNITS[held]}"
 
 
 def _span(axis: str, ends: list[float]) -> str:
@@ -61,14 +105,20 @@ def _span(axis: str, ends: list[float]) -> str:
 
 
 def _side(state: Record) -> str:
-    parts = [state["state"]] if state["state"] else []
+    phase = with_lattice(state["state"], state["lattice"])
+    parts = [phase] if phase else []
     parts.append(f"{with_error(state['density_g_cm3'], state['density_error_g_cm3'])} g/cm3")
     if state["pressure_error_GPa"]:
         parts.append(f"{with_error(state['pressure_GPa'], state['pressure_error_GPa'])} GPa")
-    for key, words in (("coordination", "coordination"), ("p4_fraction", "P4 fraction")):
-        if key in state:
-            parts.append(f"{words} {with_error(state[key], state[f'{key}_error'])}")
-    others = f", averaged with {', '.join(state['merged_with'])}" * bool(state["merged_with"])
+    if "coordination" in state:
+        parts.append(
+            f"coordination {with_error(state['coordination'], state['coordination_error'])}"
+        )
+        if radius := state["coordination_radius_A"]:
+            parts[-1] += f" within {radius:.2f} Å"
+    if "p4_fraction" in state:
+        parts.append(f"P4 fraction {with_error(state['p4_fraction'], state['p4_fraction_error'])}")
+    others = f", averaged with {', '.join(state['merged_with'])}" if state["merged_with"] else ""
     return f"{', '.join(parts)} ({state['from']}{others})"
 
 
@@ -90,19 +140,39 @@ def diagram_text(found: Record) -> str:
     if not found["equations_of_state"]:
         first = f"No equations of state{theory}: they need isotherms."
     parts = [first, *(lines or ["No transition line: see `transitions`."])]
-    if left_out := list(map(_left_out, found["inconclusive"])):
-        parts.append("\n  ".join(["Inconclusive, and so on no line:", *left_out]))
+    if source := [found[key] for key in ("composition", "model") if found.get(key)]:
+        parts.insert(0, ": ".join(source))
+    if found["provisional"]:
+        parts.insert(0, "Provisional: rungs are still to run.")
+    sections = {
+        "A limit of stability is not coexistence:": map(_between_limits, found["limits"]),
+        "Inconclusive, and so on no line:": map(_inconclusive, found["inconclusive"]),
+        "Left out:": map(_left_out, found["left_out"]),
+    }
+    for title, entries in sections.items():
+        if listed := list(entries):
+            parts.append("\n  ".join([title, *listed]))
     return "\n\n".join(parts)
 
 
-def _left_out(found: Record) -> str:
+def _between_limits(found: Record) -> str:
+    return "\n    ".join([f"{_held(found)}: {found['headline']}", *_limits(found)])
+
+
+def _inconclusive(found: Record) -> str:
     brackets = (found["bracket"] or {}).items()
     change = "".join(f" Perhaps a change within {_span(axis, ends)}." for axis, ends in brackets)
     return f"{_line_run(found)}:{change} {found['evidence'][0]}"
 
 
+def _left_out(state: Record) -> str:
+    density = with_error(state["density_g_cm3"], state["density_error_g_cm3"])
+    return f"{state['from']}, {density} g/cm3: {state['remark']}"
+
+
 def _equation_of_state(phase: Record) -> list[Any]:
-    cells = [f"{phase['temperature_K']:g}", phase["phase"], phase["state"] or "-"]
+    state = with_lattice(phase["state"], phase["lattice"])
+    cells = [f"{phase['temperature_K']:g}", phase["phase"], state or "-"]
     if (fit := phase["murnaghan"]) is None:
         return [*cells, len(phase["points"]), "no fit", "", "", ""]
     return [
@@ -116,23 +186,40 @@ def _equation_of_state(phase: Record) -> list[Any]:
 
 
 def transition_line(line: Record) -> list[str]:
-    text = [", ".join(filter(None, (line[key] for key in ("verdict", "kind", "meaning"))))]
-    text += [_point(x) + ("" if x["located"] else ", or beyond") for x in line["points"]]
+    title = ", ".join(filter(None, (line["headline"], line["meaning"])))
+    text = [f"{title} on the way back" if line["way_back"] else title, *map(_limit, line["points"])]
     if line["slope_GPa_per_K"] is not None:
         slope = with_error(line["slope_GPa_per_K"], line["slope_error_GPa_per_K"])
         text.append(f"slope of a straight line: {slope} GPa/K")
     if end := line["critical_point"]:
         text.append(f"critical point: {_point(end)}")
         text += [f"- {sentence}" for sentence in end["evidence"]]
-    elif line["verdict"] == "first-order" and line["kind"] != "solid-solid":
+    elif (
+        line["verdict"] == "first-order" and line["kind"] != "solid-solid" and not line["way_back"]
+    ):
         text.append("No critical point: it needs a jump that shrinks with temperature.")
     return text
 
 
+def _limit(point: Record) -> str:
+    if not point["located"]:
+        return f"{_point(point)}, or beyond"
+    text = _point(point)
+    if point["bracket"] and "density_g_cm3" not in point["bracket"]:
+        text += f", going {point['direction']}"
+    runs = point["runs"]
+    if runs and runs["changed"] < runs["total"]:
+        text += f", in only {runs['changed']} of {runs['total']} runs"
+    return text
+
+
 def _point(point: Record) -> str:
-    parts = (("temperature", "K"), ("pressure", "GPa"))
-    return ", ".join(
-        f"{with_error(point[f'{name}_{unit}'], point[f'{name}_error_{unit}'])} {unit}"
-        for name, unit in parts
-        if point[f"{name}_{unit}"] is not None
-    )
+    """A bracket is given as it is. It is no error bar."""
+    parts = []
+    for name, unit in (("temperature", "K"), ("pressure", "GPa")):
+        key = f"{name}_{unit}"
+        if ends := (point.get("bracket") or {}).get(key):
+            parts.append(_span(key, ends))
+        elif point[key] is not None:
+            parts.append(f"{with_error(point[key], point[f'{name}_error_{unit}'])} {unit}")
+    return ", ".join(parts)

@@ -2,18 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
+from aimd_flows.analysis.report import keys
 from aimd_flows.ladder.states import State
-from aimd_flows.ladder.words import phase_name
+from aimd_flows.ladder.words import phase_name, with_lattice
 from aimd_flows.store.transitions import Study
 from aimd_flows.views.figures import published
-from aimd_flows.views.figures.model import AXES, POINTS, Figure, Panel, Trace
-from aimd_flows.views.figures.style import BLUE, GREY, ORANGE, PURPLE, SKY, VERMILION
+from aimd_flows.views.figures.model import AXES, POINTS, Column, Figure, Panel, Ranges, Trace
+from aimd_flows.views.figures.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 
+Mark = tuple[str, str]  # a colour and a shape
 # Two phases can share a place, so the larger shapes come first.
-_PHASE_MARKS = {
-    "crystal": (BLUE, "square"),
+_CRYSTAL_MARKS = [
+    (BLUE, "square"),
+    (GREEN, "triangle-up"),
+    (BLACK, "triangle-down"),
+    (ORANGE, "ring"),
+]
+_OTHER_MARKS = {
     "solid": (BLUE, "diamond"),
     "amorphous solid": (PURPLE, "diamond"),
     "non-molecular liquid": (ORANGE, "diamond"),
@@ -24,31 +32,54 @@ _PHASE_MARKS = {
 
 
 def phase_diagram(study: Study, elements: Sequence[str]) -> Figure:
-    phases: dict[str, list[State]] = defaultdict(list)
-    for state in (s for line in study.lines for sweep in line.sweeps for s in sweep.states):
-        phases[phase_name(state) or "undetermined"].append(state)
-    if "molecular liquid" in phases or "non-molecular liquid" in phases:
-        phases["undetermined"] += phases.pop("liquid", [])  # partly molecular
-    traces = [_phase(name, phases[name]) for name in _PHASE_MARKS]
+    traces = _phases(study)
     for line in study.diagram["transition_lines"]:
-        label = f"{line['kind'] or line['verdict']}: {line['meaning']}"
+        label = line["headline"].removeprefix("first-order, ")
+        if line["meaning"]:
+            label += f": {line['meaning']}"
+        if line["way_back"]:
+            label += " on the way back"
         traces.append(_marked(label, [p for p in line["points"] if p["located"]], "circle"))
         traces[-1].dash = "solid" if line["meaning"] == "coexistence" else "dash"
+        traces[-1].colour = PURPLE if line["way_back"] else VERMILION
         unplaced = [point for point in line["points"] if not point["located"]]
         traces.append(_marked("both phases persist", unplaced, "triangle-right"))
         if end := line["critical_point"]:
             traces.append(_marked("critical point", [end], "star"))
-    caption = "Hollow marks and dots are the states run. A limit of stability is not coexistence."
+    caption = (
+        "Hollow marks and dots are the states run. A limit of stability lies within its bar, and "
+        "is not coexistence, which lies between the limits on the way out and back."
+    )
+    if study.crystals:
+        caption += " Crystals that a jump parts are numbered in rising density along each line."
     if compared := published.transitions(elements) if study.lines else []:
         caption += f" {published.CREDIT} {published.EXPERIMENT_CREDIT}"
     panel = Panel(AXES["temperature"], traces + compared)
     return Figure("phase-diagram", "Phase diagram", caption, AXES["pressure"], [panel])
 
 
-def _phase(name: str, states: Sequence[State]) -> Trace:
+def _phases(study: Study) -> list[Trace]:
+    phases: dict[str, list[State]] = defaultdict(list)
+    for line in study.lines:
+        apart = [state for state in line.rungs if state.name in line.left_out]
+        for state in [*(state for sweep in line.sweeps for state in sweep.states), *apart]:
+            phases[_label(state, study.crystals)].append(state)
+    if "molecular liquid" in phases or "non-molecular liquid" in phases:
+        phases["undetermined"] += phases.pop("liquid", [])  # partly molecular
+    crystals = sorted(phases.keys() - _OTHER_MARKS.keys())
+    marks = dict(zip(crystals, cycle(_CRYSTAL_MARKS))) | _OTHER_MARKS
+    return [_phase(name, phases[name], mark) for name, mark in marks.items()]
+
+
+def _label(state: State, crystals: Mapping[str, int]) -> str:
+    name = with_lattice(phase_name(state), state.lattice) or "undetermined"
+    return f"{name} {crystals[state.name]}" if state.name in crystals else name
+
+
+def _phase(name: str, states: Sequence[State], mark: Mark) -> Trace:
     placed = [state for state in states if "pressure" in state.values]
     x, y = ([state.at(axis) for state in placed] for axis in ("pressure", "temperature"))
-    colour, marker = _PHASE_MARKS[name]
+    colour, marker = mark
     return Trace(
         name,
         x,
@@ -63,6 +94,17 @@ def _phase(name: str, states: Sequence[State]) -> Trace:
 
 def _marked(label: str, points: Sequence[Mapping[str, Any]], marker: str) -> Trace:
     placed = [point for point in points if point["pressure_GPa"] is not None]
-    keys = "pressure_GPa", "temperature_K", "temperature_error_K", "pressure_error_GPa"
-    x, y, y_error, x_error = ([point[key] for point in placed] for key in keys)
-    return Trace(label, x, y, y_error, x_error, POINTS, VERMILION, None, marker)
+    trace = Trace(label, [], [], kind=POINTS, colour=VERMILION, dash=None, marker=marker)
+    trace.x, trace.x_error, trace.x_range = _coordinate(placed, "pressure", "GPa")
+    trace.y, trace.y_error, trace.y_range = _coordinate(placed, "temperature", "K")
+    return trace
+
+
+def _coordinate(
+    points: Sequence[Mapping[str, Any]], name: str, unit: str
+) -> tuple[Column, Column, Ranges | None]:
+    """The values, and for each its bracket or else its error."""
+    key, error_key = keys(name, unit)
+    brackets = [(point.get("bracket") or {}).get(key) for point in points]
+    errors = [None if ends else x[error_key] for x, ends in zip(points, brackets, strict=True)]
+    return [point[key] for point in points], errors, brackets if any(brackets) else None

@@ -35,7 +35,7 @@ def transitions(elements: Sequence[str]) -> list[Trace]:
         return []
     return [
         _points("published limit of stability", _STABILITY_LIMITS, BLACK, "x"),
-        _points("experiment", [_EXPERIMENT], BLACK, "cross"),
+        _points("experiment", [_EXPERIMENT], BLACK, "cross", "experiment"),
     ]
 
 
@@ -48,6 +48,15 @@ def densities(elements: Sequence[str], tints: Mapping[float, str]) -> list[Trace
     ]
 
 
-def _points(label: str, points: Sequence[tuple[float, float]], colour: str, marker: str) -> Trace:
+def _points(
+    label: str,
+    points: Sequence[tuple[float, float]],
+    colour: str,
+    marker: str,
+    model: str = "published",
+) -> Trace:
     x, y = zip(*points, strict=True)
-    return Trace(label, x, y, kind=POINTS, colour=colour, dash=None, marker=marker)
+    source = {"model": model}
+    return Trace(
+        label, x, y, kind=POINTS, colour=colour, dash=None, marker=marker, made_with=source
+    )
