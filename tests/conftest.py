@@ -1,3 +1,5 @@
+import gzip
+import io
 import json
 import os
 import shutil
@@ -172,6 +174,22 @@ def load(tmp_path):
         return load_spec(str(path), overrides)
 
     return load
+
+
+@pytest.fixture(scope="session")
+def ready_labels():
+    """The DFT frames that taught a ready potential, by its name."""
+    import ase.io
+
+    from aimd_flows.shipped import shipped_folder
+
+    @cache
+    def ready_labels(name):
+        packed = (shipped_folder("potentials") / name / "labels.extxyz.gz").read_bytes()
+        # ASE seeks to each frame, which in a compressed file means starting over.
+        return ase.io.read(io.StringIO(gzip.decompress(packed).decode()), ":", "extxyz")
+
+    return ready_labels
 
 
 @pytest.fixture(scope="session")

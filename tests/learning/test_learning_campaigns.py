@@ -13,12 +13,10 @@ from ase import units
 from aimd_flows import PySCFCalculator, Results
 from aimd_flows.engines.ase_dynamics import draw_velocities
 from aimd_flows.engines.protocol import Checkpoint, Resources
-from aimd_flows.engines.pyscf import attempts
 from aimd_flows.errors import InputError
 from aimd_flows.learning.grading import LeftTrustedRegion
 from aimd_flows.learning.settings import Settings
 from aimd_flows.learning.stretch import Stretch
-from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.rungs import plan_rungs
 from aimd_flows.structures import p4_liquid
 
@@ -219,22 +217,6 @@ def test_repeats_of_an_exploring_ladder_start_from_different_atoms(load):
     starts = [rung for rung in plan_rungs(spec) if rung.exploring_atoms]
     assert [rung.ladder for rung in starts] == ["x", "x.2", "x.3"]
     assert len({rung.seed for rung in starts}) == 3
-
-
-@pytest.mark.parametrize("name", ["phosphorus", "carbon"])
-def test_ready_labels_are_dft_of_the_teacher_that_they_name(name, monkeypatch):
-    # With the mixing that made them: at their SCF tolerance, another moves a force by 4 meV/Å.
-    monkeypatch.setattr(attempts, "_attempts", lambda cold: attempts.ATTEMPTS)
-    folder = shipped_folder("potentials") / name
-    told = json.loads((folder / "provenance.json").read_text())
-    label = next(
-        x for x in ase.io.iread(folder / "labels.extxyz.gz") if x.info["reason"] != "first"
-    )
-    again, teacher = label.copy(), told["teacher"]
-    settings = {key: teacher[key] for key in ("xc", "basis", "cutoff_Ry", "scf_tolerance")}
-    kelvin = told["electronic_temperature_K"]
-    again.calc = PySCFCalculator(**settings, electronic_temperature_K=kelvin)
-    assert again.get_forces() == pytest.approx(label.get_forces(), abs=0.002)
 
 
 def test_a_collision_between_two_graded_frames_is_found_by_its_heat(load):

@@ -68,8 +68,17 @@ def test_the_rows_of_the_fit_give_what_lammps_runs(truth, atoms):
         assert ours == pytest.approx(run.calc.results[name], abs=1e-6)
 
 
-def test_a_fit_recovers_the_potential_that_made_its_labels(truth, lessons):
-    """Its pair terms alone: the ridge hides what these few frames show of the rest."""
+def test_a_fit_recovers_the_whole_potential_that_made_its_labels(truth, pupil, monkeypatch):
+    unseen = labelled(molecules(101), truth)
+    assert np.count_nonzero(truth.coefficients) > 900
+    assert pupil.differences(unseen)[0] < 0.03 * unseen.get_forces().std()
+    # All that is left is the bias of the ridge.
+    monkeypatch.setattr("aimd_flows.learning.potential._RIDGE", 1e-14)
+    force, pressure, energy = replace(pupil).differences(unseen)
+    assert force < 1e-4 and abs(pressure) < 1e-3 and abs(energy) < 1e-6
+
+
+def test_the_ridge_leaves_a_pair_potential_as_it_is(truth, lessons):
     pairs = replace(truth)
     vars(pairs)["coefficients"] = truth.coefficients * (np.arange(len(truth.moment)) < 2)
     pupil = fitted_to(pairs, lessons)

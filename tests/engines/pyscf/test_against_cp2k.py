@@ -18,16 +18,8 @@ def rms_force_eV_A(atoms, reference):
     return np.sqrt(np.mean(np.sum((atoms.get_forces() - reference.get_forces()) ** 2, axis=1)))
 
 
-@pytest.mark.parametrize(
-    ("name", "force_eV_A", "stress_GPa"),
-    [
-        ("p8-cubic", 0.01, 0.1),
-        ("p8-fcc", 0.01, 0.1),
-        ("p16-cubic", 0.01, 0.1),
-        ("c16-liquid", 0.05, 1.0),
-    ],
-)
-def test_frame(name, force_eV_A, stress_GPa):
+@pytest.mark.parametrize("name", ["p8-cubic", "p8-fcc", "p16-cubic", "c16-liquid"])
+def test_frame(name):
     reference = ase.io.read(FRAMES / f"{name}.xyz")
     atoms = reference.copy()
     settings = ("xc", "basis", "cutoff_Ry", "electronic_temperature_K")
@@ -36,13 +28,10 @@ def test_frame(name, force_eV_A, stress_GPa):
     energy_eV = atoms.get_potential_energy() - reference.calc.results["free_energy"]
     gap_eV = homo_lumo_gap(ours.get_frontier_levels(), ours.get_number_of_electrons())
     errors = {
-        "free energy, meV/atom": (1e3 * abs(energy_eV) / len(atoms), 1.0),
-        "gap, eV": (abs(gap_eV - reference.info["gap_eV"]), 0.01),
-        "force, eV/Å": (rms_force_eV_A(atoms, reference), force_eV_A),
-        "stress, GPa": (
-            np.abs(atoms.get_stress() - reference.get_stress()).max() / GPa,
-            stress_GPa,
-        ),
+        "free energy, meV/atom": (1e3 * abs(energy_eV) / len(atoms), 0.1),
+        "gap, eV": (abs(gap_eV - reference.info["gap_eV"]), 0.001),
+        "force, eV/Å": (rms_force_eV_A(atoms, reference), 0.002),
+        "stress, GPa": (np.abs(atoms.get_stress() - reference.get_stress()).max() / GPa, 0.01),
     }
     print(name, {what: f"{error:.2g}" for what, (error, _) in errors.items()})
     assert {what: error for what, (error, limit) in errors.items() if not error < limit} == {}
@@ -50,11 +39,14 @@ def test_frame(name, force_eV_A, stress_GPa):
 
 def test_default_basis_is_the_one_nearest_to_plane_waves():
     reference = ase.io.read(FRAMES / "p8-cubic-plane-waves.xyz")
-    errors = {}
+    errors, pressures_GPa = {}, {}
     for basis in (None, "gth-dzvp", "gth-dzvp-molopt-sr"):
         atoms = reference.copy()
         atoms.calc = PySCFCalculator("blyp", basis)
         errors[basis] = rms_force_eV_A(atoms, reference)
-        pressure_GPa = (reference.get_stress() - atoms.get_stress())[:3].mean() / GPa
-        print(basis, f"force {errors[basis]:.2f} eV/Å, pressure {pressure_GPa:+.1f} GPa")
+        pressures_GPa[basis] = (reference.get_stress() - atoms.get_stress())[:3].mean() / GPa
+    print(errors, pressures_GPa)
     assert min(errors, key=errors.get) is None
+    # The table in docs/pyscf-engine.md, to its last digit.
+    assert list(errors.values()) == pytest.approx([0.15, 0.87, 0.26], abs=0.01)
+    assert list(pressures_GPa.values()) == pytest.approx([0.4, 2.0, 0.6], abs=0.1)
