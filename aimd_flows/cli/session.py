@@ -25,6 +25,7 @@ from aimd_flows.store.connection import connect
 from aimd_flows.store.decisions import decisions, undecided
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import Home
+from aimd_flows.store.migration import migrate
 from aimd_flows.views import formats, terminal
 
 _LOG_SECONDS, _PATIENCE_SECONDS = 30.0, 10.0
@@ -35,6 +36,7 @@ class Session:
         self.home = Home.locate(home)
         self.connection = connect(self.home, patience_seconds=_PATIENCE_SECONDS)
         self.store = Store(self.connection.database, self.home)
+        migrate(self.store)
         self.launchpad = open_launchpad(self.connection)
         if self.connection.embedded:  # an outside server's password is written only on request
             write_launchpad_file(self.connection, self.home)

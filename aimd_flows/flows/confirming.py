@@ -14,7 +14,7 @@ from aimd_flows.learning.settings import smears
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Store, rung_id
-from aimd_flows.store.home import read_json, replacing
+from aimd_flows.store.home import read_campaign, replacing
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.store.transitions import campaign_verdicts
 
@@ -30,6 +30,7 @@ def confirming_plans(
 ) -> list[Plan]:
     """One for each of these rungs, or else for each end of each bracket."""
     spec = learning_spec(store, name)
+    store.require_own(spec.id)
     sides = [] if keys else campaign_verdicts(store, name)
     ends = [x[side]["from"] for x in sides for side in ("before", "after") if x[side]]
     keys = keys or [_ending_in(store, spec, state) for state in ends]
@@ -65,7 +66,7 @@ def _continuing(store: Store, spec: CampaignSpec, key: str) -> TypedCampaign:
     write_extxyz(text := io.StringIO(), [RungFolder(store.folder_of(document)).checkpoint().atoms])
     with replacing(start) as written:
         written.write(text.getvalue().encode())
-    typed = TypedCampaign(**read_json(file)["source"])
+    typed = TypedCampaign(**read_campaign(file)["source"])
     # A tolerance that serves single frames would make the energy drift.
     engine = {word: x for word, x in typed.file().engine.items() if word != "scf_tolerance"}
     if smears(spec.engine["teacher"]):

@@ -12,10 +12,11 @@ from aimd_flows.flows.target_errors import prolonged
 from aimd_flows.flows.workflow import add_workflow, align
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.campaign_folder import upgrade_campaign
 from aimd_flows.store.claims import Claim, claim_if_free
 from aimd_flows.store.concluding import conclude, counts
 from aimd_flows.store.documents import Document, Store
-from aimd_flows.store.home import read_json
+from aimd_flows.store.home import read_campaign
 from aimd_flows.store.registering import register
 from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
@@ -26,10 +27,11 @@ def rebuild(
     store: Store, launchpad: LaunchPad, campaign_id: str, say: Callable[[str], None]
 ) -> int:
     """No step is run. Gives the number of rungs whose folders could not be read."""
+    upgrade_campaign(store.home.campaign_folder(campaign_id))
     spec, costs = store.home.spec(campaign_id), dict[str, float]()
     if known := store.find_campaign(campaign_id):
         require_unchanged(spec, CampaignSpec.model_validate(known["spec"]))
-    if origin := read_json(store.home.campaign_file(campaign_id)).get("origin"):
+    if origin := read_campaign(store.home.campaign_file(campaign_id)).get("origin"):
         store.add_imported_campaign(spec, origin)
     else:
         with suppress(InputError):  # its engine need not be installed here
@@ -67,11 +69,13 @@ def _catch_up(
     spec, error = rung.own_spec(campaign), recorded.get("error")
     if document["state"] == "completed" and (commit.step, rung.steps) == (document["steps"],) * 2:
         return False
-    finished = commit.step >= rung.steps and not error
+    finished = commit.step >= rung.steps and not error and not recorded.get("cut_short")
     if finished and not imported:
         finished = not prolonged(rung, spec.dynamics, folder.series(), spec.structure.atoms)
     if finished or imported and commit.step:
-        conclude(store, spec, rung, folder, "completed" if finished else "interrupted")
+        unfinished = "failed" if error else "interrupted"
+        conclude(store, spec, rung, folder, "completed" if finished else unfinished)
+        store.update_rung(document["_id"], error=error)
         return True
     if commit.step:
         store_summary(store, spec, rung, folder, final=False)
@@ -79,6 +83,7 @@ def _catch_up(
         document["_id"],
         state="failed" if error else "interrupted" if commit.step else "waiting",
         error=error,
+        extended=recorded.get("extended", False),
         plan=rung.model_dump(),
         planned_steps=rung.steps,
         provenance=recorded.get("provenance", []),

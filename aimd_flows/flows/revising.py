@@ -15,10 +15,11 @@ from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.revision import afresh, lengthened, longer_by, replanned, revised
 from aimd_flows.spec.rungs import CLIMB, Rung
 from aimd_flows.spec.units import Duration
+from aimd_flows.store.campaign_folder import write_campaign
 from aimd_flows.store.claims import Claim, claiming
 from aimd_flows.store.decisions import decisions, remove_decision
 from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.store.home import CHECKPOINT, read_json, write_json
+from aimd_flows.store.home import CHECKPOINT, read_campaign
 from aimd_flows.store.registering import register
 from aimd_flows.store.rung_file import update_rung_file
 from aimd_flows.text_files import typed_path
@@ -53,7 +54,7 @@ def revise(
     old, source = store.home.spec(kept), source and source.with_overrides(overrides)
     if source is None and overrides:
         raise InputError("--set: this campaign's own file was not kept. Give that file instead.")
-    stored = read_json(store.home.campaign_file(kept))
+    stored = read_campaign(store.home.campaign_file(kept))
     earlier = (TypedCampaign(**stored["source"]), old) if stored.get("source") else None
     new = revised(old, resolve_source(source, earlier), retrying) if source else old
     if new.name != old.name:
@@ -75,8 +76,7 @@ def revise(
         }
         if any(store.rung(x["_id"]).get("turn") != x.get("turn") for x in changed):
             raise InputError(f"{new.name} has just moved on. Nothing was changed: try again.")
-        content = {"spec": new.model_dump(), "source": source and source._asdict()}
-        write_json(store.home.campaign_file(kept), stored | content)
+        write_campaign(store.home.campaign_folder(kept), new, source=source and source._asdict())
         store.replace_spec(new)
         for document in changed:
             plan, claim = plans[document["_id"]], claims[document["_id"]]
@@ -105,7 +105,9 @@ def _source(store: Store, name_or_file: str) -> tuple[Store, TypedCampaign | Non
     if "origin" in campaign:
         raise InputError(f"{campaign['name']} was imported. Carry it on there, and import again.")
     store = Store(store.database, store.home_of(campaign["_id"]))
-    if not source and (kept := read_json(store.home.campaign_file(campaign["_id"])).get("source")):
+    if not source and (
+        kept := read_campaign(store.home.campaign_file(campaign["_id"])).get("source")
+    ):
         source = TypedCampaign(kept["tree"] | {"name": campaign["name"]}, kept["beside"])
     return store, source, campaign["_id"]
 
@@ -134,10 +136,11 @@ def _plan(
 
 def _lengthen(store: Store, document: Document, plan: Rung, claim: Claim, done: Revision) -> None:
     state = "failed" if document["state"] == "failed" else "interrupted"
-    update_rung_file(claim.path, plan=plan.model_dump())
-    store.update_rung(
-        document["_id"], plan=plan.model_dump(), planned_steps=plan.steps, state=state
-    )
+    record: Document = {"plan": plan.model_dump()}
+    if document["state"] == "completed":
+        record["extended"] = True
+    update_rung_file(claim.path, **record)
+    store.update_rung(document["_id"], planned_steps=plan.steps, state=state, **record)
     done.lengthened += 1
 
 

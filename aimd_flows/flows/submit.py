@@ -1,6 +1,6 @@
 """Store a campaign and queue its rungs. Doing so again adds only what is missing."""
 
-from filelock import BaseFileLock, FileLock
+from filelock import BaseFileLock
 from fireworks import LaunchPad
 
 from aimd_flows.errors import InputError
@@ -8,10 +8,11 @@ from aimd_flows.flows.launchpad import fireworks_of
 from aimd_flows.flows.plan import Plan
 from aimd_flows.flows.workflow import add_workflow, align
 from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.store.campaign_folder import keep_files, write_campaign
 from aimd_flows.store.claims import claim_if_free
 from aimd_flows.store.decisions import undecided
 from aimd_flows.store.documents import Store
-from aimd_flows.store.home import Home, write_json
+from aimd_flows.store.home import Home
 from aimd_flows.store.registering import register
 
 _MOST_CHANGES_SHOWN = 20
@@ -20,7 +21,7 @@ _FIELDS = ["campaign_id", "state", "tries", "plan.key", "plan.role"]
 
 def campaigns_lock(home: Home) -> BaseFileLock:
     """Held to add, change or remove a campaign."""
-    return FileLock(home.folder("campaigns") / ".submit.lock")
+    return home.campaigns_lock()
 
 
 def submit(plan: Plan, store: Store, launchpad: LaunchPad) -> bool:
@@ -37,11 +38,11 @@ def submit(plan: Plan, store: Store, launchpad: LaunchPad) -> bool:
             require_unchanged(spec, CampaignSpec.model_validate(known["spec"]))
             store = Store(store.database, store.home_of(spec.id))
         if store.home.campaign_file(spec.id).exists():
-            require_unchanged(spec, store.home.spec(spec.id))
+            require_unchanged(spec, store.home.spec(spec.id, with_contents=False))
+            keep_files(store.home.campaign_folder(spec.id), spec.model_dump())
         else:
-            store.home.folder("campaigns", spec.id)
-            content = {"spec": spec.model_dump(), "source": plan.source and plan.source._asdict()}
-            write_json(store.home.campaign_file(spec.id), content)
+            source = plan.source._asdict() if plan.source else None
+            write_campaign(store.home.folder("campaigns", spec.id), spec, source=source)
         register(store, store.home.spec(spec.id), plan.seconds_per_step)
         add_workflow(store, launchpad, spec.id)
         resume(store, launchpad, spec.id, failed_too=True)

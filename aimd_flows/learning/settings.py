@@ -19,7 +19,7 @@ from aimd_flows.spec.revision import model_of
 from aimd_flows.text_files import typed_path
 
 POTENTIAL = "potential.npz"
-_GIVEN, _MOST_BYTES = "potential", 8_000_000  # it is stored in the campaign's document
+_GIVEN, _MOST_BYTES = "potential", 8_000_000
 
 
 class Settings(Record):

@@ -9,6 +9,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from aimd_flows.spec.engine_files import short_digest, with_files
+
 SPEC_FORMAT = 1
 MOST_RUNGS = 10_000
 MOST_ATOMS = 50_000
@@ -46,6 +48,8 @@ class StructureSpec(Record):
     density_g_cm3: float
     file: str | None
     content: StoredAtoms | None
+    notes: list[str] = []  # on how the file was read
+    warnings: list[str] = []  # what the file held that the dynamics leaves out
 
 
 class DynamicsSpec(Record):
@@ -189,17 +193,14 @@ class CampaignSpec(Record):
     def comparable(self) -> dict[str, Any]:
         settings = self.with_files_digested()
         del settings["description"], settings["earlier"], settings["structure"]["file"]
+        del settings["structure"]["notes"], settings["structure"]["warnings"]
         if content := settings["structure"].pop("content"):
             settings["structure"]["file"] = f"content {_digest(json.dumps(content))}"
         return settings
 
     def with_files_digested(self) -> dict[str, Any]:
         """As a dictionary, without the megabytes of a potential."""
-        settings = self.model_dump()
-        for engine in (settings["engine"], (settings["prepare"] or {}).get("engine", {})):
-            for name, text in engine.get("files", {}).items():
-                engine["files"][name] = f"content {_digest(text)}"
-        return settings
+        return with_files(self.model_dump(), short_digest)
 
 
 def campaign_id(name: str) -> str:

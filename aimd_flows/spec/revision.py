@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from aimd_flows.errors import InputError
-from aimd_flows.spec.campaign import MOST_STEPS, CampaignSpec, LadderSpec, differences
+from aimd_flows.spec.campaign import MOST_STEPS, CampaignSpec, LadderSpec, Settings, differences
+from aimd_flows.spec.engine_files import short_digest, with_files
 from aimd_flows.spec.rungs import PROLONG, Rung, in_role, rung_of
 
 # These define the energy surface. Rungs that differ in one share no ladder.
@@ -32,8 +33,25 @@ def revised(old: CampaignSpec, new: CampaignSpec, retrying: bool) -> CampaignSpe
         _require_same_start(before, ladders[before.name])
     if any(new.ladder_places[name] != place for name, place in old.ladder_places.items()):
         raise InputError("ladders: keep their order, and put new ones last.")
-    same = new.settings == old.settings
-    return new.model_copy(update={"earlier": [*old.earlier, *[old.settings] * (not same)]})
+    earlier = list(old.earlier)
+    if _kept_by_rungs(old.settings) != _kept_by_rungs(new.settings):
+        earlier.append(old.settings)
+    return new.model_copy(update={"earlier": earlier})
+
+
+def continues(old: CampaignSpec, new: CampaignSpec) -> bool:
+    """Whether `extend` and `retry` can have made `new` out of `old`."""
+    try:
+        revised(old, new, retrying=True)
+    except InputError:
+        return False
+    before, after = ([_kept_by_rungs(x) for x in (*s.earlier, s.settings)] for s in (old, new))
+    return after[: len(before)] == before
+
+
+def _kept_by_rungs(settings: Settings) -> dict[str, Any]:
+    """All but the budget, of which the latest holds for every rung."""
+    return with_files(settings.model_dump(exclude={"engine": {"budget_s"}}), short_digest)
 
 
 def model_of(engine: Mapping[str, Any]) -> dict[str, Any]:

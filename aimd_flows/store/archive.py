@@ -12,9 +12,10 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import checked_name
 from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.campaign_folder import write_campaign
 from aimd_flows.store.claims import claiming
 from aimd_flows.store.documents import Store
-from aimd_flows.store.home import CAMPAIGN_FILE, read_json, read_spec, write_json
+from aimd_flows.store.home import CAMPAIGN_FILE, read_spec
 from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 
@@ -47,7 +48,7 @@ def unpack_archive(store: Store, path: Path, name: str | None) -> CampaignSpec:
             with ZipFile(path) as archive:
                 _check_members(archive, campaigns)
                 archive.extract(CAMPAIGN_FILE, draft)
-                spec = read_spec(draft / CAMPAIGN_FILE)
+                spec = read_spec(draft / CAMPAIGN_FILE, with_contents=False)
                 spec = spec.model_copy(update={"name": checked_name(name or spec.name)})
                 if store.find_campaign(spec.id) or (campaigns / spec.id).exists():
                     raise InputError(f"a campaign called {spec.name!r} is here. Give a new --name.")
@@ -60,8 +61,7 @@ def unpack_archive(store: Store, path: Path, name: str | None) -> CampaignSpec:
             raise InputError(
                 f"{path} is damaged, or is not from `aimd-flows export --archive`. Copy it again."
             ) from None
-        content = read_json(draft / CAMPAIGN_FILE) | {"spec": spec.model_dump()}
-        write_json(draft / CAMPAIGN_FILE, content)
+        write_campaign(draft, spec)
         draft.rename(campaigns / spec.id)
     return spec
 

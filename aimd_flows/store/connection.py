@@ -16,6 +16,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.store.documents import Store
 from aimd_flows.store.embedded import EmbeddedServer
 from aimd_flows.store.home import Home
+from aimd_flows.store.migration import migrate
 from aimd_flows.text_files import typed_path
 
 URI_VARIABLE = "AIMD_FLOWS_MONGO_URI"
@@ -74,7 +75,9 @@ def revive(connection: Connection, home: Home) -> None:
 
 def open_store(home: str | Path | None, uri: str | None = None) -> Store:
     located = Home.locate(home)
-    return Store(connect(located, uri).database, located)
+    store = Store(connect(located, uri).database, located)
+    migrate(store)
+    return store
 
 
 def spare_the_wait_at_exit() -> None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,22 @@ from pymongo import UpdateOne
 from pymongo.database import Database
 
 from aimd_flows.engines.registry import theory_of
-from aimd_flows.errors import InputError
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import MOST_RUNGS, CampaignSpec
+from aimd_flows.spec.engine_files import reference, with_files
 from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.campaign_folder import stored_form
 from aimd_flows.store.claims import is_claimed
-from aimd_flows.store.home import CHECKPOINT, HOME_VARIABLE, SCHEMA_VERSION, Home, readable
+from aimd_flows.store.home import (
+    CAMPAIGN_SCHEMA,
+    CHECKPOINT,
+    HOME_VARIABLE,
+    SCHEMA_VERSION,
+    Home,
+    files_read_in,
+    readable,
+)
 
 Document = dict[str, Any]
 RUNG_ORDER = [("campaign", 1), ("order", 1)]
@@ -30,7 +41,7 @@ class Store:
         self.database.rungs.create_index(RUNG_ORDER)
         self.database.rungs.create_index("campaign_id")
         self.database.rungs.create_index("state")
-        new = {"schema": SCHEMA_VERSION, "name": spec.name, "spec": spec.model_dump()}
+        new = stored_form(spec) | {"name": spec.name}
         self.database.campaigns.update_one(
             {"_id": spec.id},
             {"$setOnInsert": new | {"created": now()}, "$set": {"home": str(self.home.path)}},
@@ -38,7 +49,8 @@ class Store:
         )
 
     def replace_spec(self, spec: CampaignSpec) -> None:
-        self.database.campaigns.update_one({"_id": spec.id}, {"$set": {"spec": spec.model_dump()}})
+        """Its files must be in the campaign's folder already."""
+        self.database.campaigns.update_one({"_id": spec.id}, {"$set": stored_form(spec)})
 
     def set_stopped(self, campaign_id: str, stopped: bool) -> None:
         self.database.campaigns.update_one({"_id": campaign_id}, {"$set": {"stopped": stopped}})
@@ -58,12 +70,12 @@ class Store:
         """`origin` says how the run began. Its spec is replaced, since the run may have grown."""
         self.add_campaign(spec)
         self.database.campaigns.update_one(
-            {"_id": spec.id}, {"$set": {"origin": origin, "spec": spec.model_dump()}}
+            {"_id": spec.id}, {"$set": stored_form(spec) | {"origin": origin}}
         )
 
     def find_imported(self, origin: str) -> list[Document]:
         found = self.database.campaigns.find({"origin": origin})
-        return [readable(document, f"Campaign {document['_id']}") for document in found]
+        return [_campaign(document) for document in found]
 
     def imported_ids(self) -> list[str]:
         return self.database.campaigns.distinct("_id", {"origin": {"$exists": True}})
@@ -95,7 +107,7 @@ class Store:
 
     def find_campaign(self, campaign_id: str) -> Document | None:
         found = self.database.campaigns.find_one({"_id": campaign_id})
-        return found and readable(found, f"Campaign {campaign_id}")
+        return _campaign(found) if found else None
 
     def campaign(self, name: str) -> Document:
         """By its name, or else by its folder's."""
@@ -105,13 +117,20 @@ class Store:
         if found is None:
             names = self.database.campaigns.distinct("name")
             raise InputError(f"campaign: none is called {name!r}. {suggestion(str(name), names)}")
-        return readable(found, f"Campaign {name}")
+        return _campaign(found)
 
     def campaigns(self) -> list[Document]:
-        """Without the files that their specs hold."""
-        bulky = ("spec.structure.content", "spec.engine.files", "spec.prepare.engine.files")
-        found = self.database.campaigns.find({}, dict.fromkeys(bulky, 0)).sort("name")
-        return [readable(document, f"Campaign {document['_id']}") for document in found]
+        """Without the atoms of any structure file."""
+        found = self.database.campaigns.find({}, {"spec.structure.content": 0})
+        return sorted(map(_campaign, found), key=lambda campaign: campaign["name"])
+
+    def spec_with_files(self, campaign: Document) -> Document:
+        """Its spec with the text of its engine's files, or their digests if those are not found."""
+        spec = (self.database.campaigns.find_one({"_id": campaign["_id"]}) or campaign)["spec"]
+        with suppress(InputError, RunError, OSError):
+            folder = self.home_of(campaign["_id"]).campaign_folder(campaign["_id"])
+            return files_read_in(spec, folder)
+        return spec
 
     def home_of(self, campaign_id: str) -> Home:
         """This home if it holds the campaign's files, or else the one it was submitted from."""
@@ -124,6 +143,14 @@ class Store:
             f"home: the files of campaign {campaign_id} were in {recorded}, and are not found. "
             f"Say where they are with --home or {HOME_VARIABLE}, or start anew under another name."
         )
+
+    def require_own(self, campaign_id: str) -> None:
+        """For a command that changes a campaign's files, which it may do only in its own home."""
+        if (home := self.home_of(campaign_id)) != self.home:
+            raise InputError(
+                f"home: the files of campaign {campaign_id} are in {home.path}, and not in "
+                f"{self.home.path}. To change them, name that folder with --home."
+            )
 
     def rungs(
         self, query: Mapping[str, Any], fields: Iterable[str] | None = None, **paging: Any
@@ -172,7 +199,7 @@ class Store:
             raise InputError(
                 f"rung: {rung['plan']['key']} has saved {rung['steps']} steps, but "
                 f"{path / CHECKPOINT} is missing. Put the rung's folder back. Its averages are "
-                "still in the database."
+                "still in the database. With no folder at all, `aimd-flows retry` runs it anew."
             )
         return path
 
@@ -206,6 +233,12 @@ def now() -> datetime:
     return datetime.now(UTC)
 
 
+def _campaign(document: Document) -> Document:
+    """One that has not been migrated reads like the others."""
+    readable(document, f"Campaign {document['_id']}", CAMPAIGN_SCHEMA)
+    return document | {"spec": with_files(document["spec"], reference)}
+
+
 def _insertion(spec: CampaignSpec, rung: Rung, seconds_per_step: float) -> UpdateOne:
     new = _new_rung(spec, rung, seconds_per_step)
     return UpdateOne({"_id": rung_id(spec.id, rung.key)}, {"$setOnInsert": new}, upsert=True)
@@ -227,6 +260,7 @@ def _new_rung(spec: CampaignSpec, rung: Rung, seconds_per_step: float) -> Docume
         "atoms": rung.exploring_atoms or spec.structure.atoms,
         "state": "waiting",
         "error": None,
+        "extended": False,
         "planned_steps": rung.steps,
         "steps": 0,
         "frames": 0,

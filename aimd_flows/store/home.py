@@ -1,8 +1,10 @@
 """The data folder, and safe writing into it."""
 
+import errno
 import json
 import os
 import secrets
+import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -11,15 +13,22 @@ from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
+from filelock import BaseFileLock, FileLock
+
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec import engine_files
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.text_files import typed_path
 
 HOME_VARIABLE = "AIMD_FLOWS_HOME"
-# Of every document, JSON file and checkpoint.
+# Of every document, JSON file and checkpoint,
 SCHEMA_VERSION = 1
+# but for a campaign that refers to its engine's files by digest.
+CAMPAIGN_SCHEMA = 2
+FULL_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT)
 
-CAMPAIGN_FILE = "campaign.json"
+# In a campaign's folder.
+CAMPAIGN_FILE, FILES, FAILED = "campaign.json", "files", "failed"
 # In a rung's folder.
 TRAJECTORY, SERIES, LEVELS = "trajectory.extxyz", "series.csv", "levels.jsonl"
 CHECKPOINT, RUNG_FILE = "checkpoint.npz", "rung.json"
@@ -40,22 +49,35 @@ class Home:
         try:
             path.mkdir(mode, parents=True, exist_ok=True)
         except OSError as error:
+            if error.errno in FULL_DISK_ERRORS:
+                raise
             raise InputError(
                 f"home: cannot make {path} ({error.strerror}). "
                 f"Give a folder that you can write to, with --home or {HOME_VARIABLE}."
             ) from None
         return path
 
+    def campaigns_lock(self) -> BaseFileLock:
+        """Held to add, change or remove a campaign."""
+        return FileLock(self.folder("campaigns") / ".submit.lock")
+
+    def free_bytes(self) -> int:
+        existing = next(path for path in (self.path, *self.path.parents) if path.exists())
+        return shutil.disk_usage(existing).free
+
+    def campaign_folder(self, campaign_id: str) -> Path:
+        return self.path / "campaigns" / campaign_id
+
     def campaign_file(self, campaign_id: str) -> Path:
-        return self.path / "campaigns" / campaign_id / CAMPAIGN_FILE
+        return self.campaign_folder(campaign_id) / CAMPAIGN_FILE
 
     def campaign_ids(self) -> list[str]:
         found = (path.parent.name for path in self.path.glob(f"campaigns/*/{CAMPAIGN_FILE}"))
         return sorted(name for name in found if not name.startswith("."))
 
-    def spec(self, campaign_id: str) -> CampaignSpec:
+    def spec(self, campaign_id: str, with_contents: bool = True) -> CampaignSpec:
         path = self.campaign_file(campaign_id)
-        if (spec := read_spec(path)).id != campaign_id:
+        if (spec := read_spec(path, with_contents)).id != campaign_id:
             raise InputError(f"{path.parent} has been renamed. Call it {spec.id} again.")
         return spec
 
@@ -76,6 +98,20 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
     except BaseException:
         draft.unlink(missing_ok=True)
         raise
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Until its folder is flushed, a power cut can undo a rename, or lose a new file."""
+    with suppress(PermissionError):  # one may write to a folder that one cannot read
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+                raise
+        finally:
+            os.close(descriptor)
 
 
 def seconds_since_touched(path: Path, folder: Path) -> float:
@@ -96,27 +132,65 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
         file.write(json.dumps({"schema": SCHEMA_VERSION, **content}, indent=1).encode() + b"\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, newest: int = SCHEMA_VERSION) -> dict[str, Any]:
     with suppress(json.JSONDecodeError, UnicodeDecodeError):
         if isinstance(content := json.loads(path.read_bytes()), dict):
-            return readable(content, str(path))
+            return readable(content, str(path), newest)
     raise RunError(f"{path} is damaged. Restore it from a backup.")
 
 
-def read_spec(path: Path) -> CampaignSpec:
-    content = read_json(path)
+def read_campaign(path: Path) -> dict[str, Any]:
+    return read_json(path, CAMPAIGN_SCHEMA)
+
+
+def read_spec(path: Path, with_contents: bool = True) -> CampaignSpec:
+    """From a campaign.json. It needs the contents of its engine's files to run."""
+    content = read_campaign(path)
     try:
-        return CampaignSpec.model_validate(content.get("spec"))
-    except ValueError:
-        raise RunError(f"{path} is damaged. Restore it from a backup.") from None
+        spec = CampaignSpec.model_validate(content.get("spec"))
+        return (
+            CampaignSpec(**files_read_in(spec.model_dump(), path.parent)) if with_contents else spec
+        )
+    except (ValueError, TypeError, AttributeError):
+        raise RunError(
+            f"{path} is damaged. Restore it from a backup, or upgrade aimd-flows if a newer "
+            "version wrote it."
+        ) from None
 
 
-def readable(document: dict[str, Any], what: str) -> dict[str, Any]:
-    if (schema := document.get("schema")) != SCHEMA_VERSION:
-        newer = isinstance(schema, int) and schema > SCHEMA_VERSION
+def files_read_in(spec: Mapping[str, Any], campaign_folder: Path) -> dict[str, Any]:
+    """A dumped spec with the text of each file in place of its reference."""
+
+    def text_of(value: str) -> str:
+        if not engine_files.is_reference(value):
+            return value
+        path = campaign_folder / FILES / engine_files.digest(value)
+        with suppress(FileNotFoundError):
+            text = path.read_bytes().decode(errors="surrogateescape")
+            if engine_files.digest(text) == path.name:
+                return text
+        raise RunError(
+            f"{path}, a file of the campaign's engine, is missing or damaged. Restore it from a "
+            "backup, or repeat the `run` command that began the campaign."
+        )
+
+    return engine_files.with_files(spec, text_of)
+
+
+def readable(document: dict[str, Any], what: str, newest: int = SCHEMA_VERSION) -> dict[str, Any]:
+    if (schema := document.get("schema")) not in range(1, newest + 1):
+        newer = isinstance(schema, int) and schema > newest
         fix = "A newer version wrote it: upgrade aimd-flows." if newer else "It is not ours."
         raise InputError(
-            f"{what} has format {schema}, and this version of aimd-flows reads format "
-            f"{SCHEMA_VERSION}. {fix}"
+            f"{what} has format {schema}, and this version of aimd-flows reads up to format "
+            f"{newest}. {fix}"
         )
     return document
+
+
+def full_disk_advice(path: Path | str | None) -> str:
+    disk = f"The disk that holds {path}" if path else "The disk"
+    return (
+        f"{disk} is full, or your quota is. Free some space, for instance with "
+        "`aimd-flows remove NAME`."
+    )

@@ -1,6 +1,8 @@
 """rung.json: what a rung's folder says of itself, from which its documents can be made again.
 
-Its keys are `plan`, `provenance`, `error`, the analysis's `options`, and a search's `decision`.
+Its keys are `plan`, `provenance`, `error`, the analysis's `options`, a search's `decision`, and
+`extended`, which is true while a rung that had completed is being run longer. An imported
+run that was killed has `cut_short`.
 """
 
 from pathlib import Path
