@@ -17,5 +17,9 @@ class Setback(RunError):
     """A failure whose cause lies outside the calculation, and may pass."""
 
 
+class DiskFull(Setback):
+    """The home folder's disk has no room, and so its database cannot run."""
+
+
 class Superseded(Exception):
     """Another worker has taken over the rung, so this one may write nothing more."""

@@ -88,8 +88,14 @@ def main() -> None:
     except InputError as error:
         note(f"error: {error}")
         sys.exit(2)
-    except (RunError, OSError) as error:
+    except RunError as error:
         note(f"error: {error}")
+        sys.exit(1)
+    except OSError as error:
+        from aimd_flows.store.home import FULL_DISK_ERRORS, full_disk_advice
+
+        full = error.errno in FULL_DISK_ERRORS
+        note(f"error: {full_disk_advice(error.filename) if full else error}")
         sys.exit(1)
     except Exception as error:
         from aimd_flows.store.connection import DatabaseError

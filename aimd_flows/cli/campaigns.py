@@ -103,11 +103,13 @@ def work(
     shift = Shift(workers, machine.share(workers, memory), wall_seconds, idle_seconds)
     machine.check_settings()
     session = Session(home)
+    if name is None and not batch:
+        session.catch_up()
     campaign_ids = session.unfinished() if name is None else [session.store.campaign(name)["_id"]]
     if not campaign_ids:
         note("Nothing is waiting. Queue a campaign with `aimd-flows submit`.")
     for campaign_id in () if batch else campaign_ids:
-        session.resume(campaign_id)
+        session.resume(campaign_id, named=name is not None)
     session.work(campaign_ids, shift, as_json)
 
 

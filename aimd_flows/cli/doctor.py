@@ -35,15 +35,14 @@ def launchpad(home: HomeOption = None) -> None:
 
 @database.command()
 def rebuild(home: HomeOption = None) -> None:
-    """Add to the database all that the run folders hold and it lacks."""
+    """Bring the database up to what the run folders hold."""
     from aimd_flows.cli.session import Session
     from aimd_flows.flows import rebuilding
-    from aimd_flows.flows.submit import campaigns_lock
 
     session, faults = Session(home), 0
     for campaign_id in (found := session.home.campaign_ids()):
         try:
-            with campaigns_lock(session.home):
+            with session.home.campaigns_lock():
                 faults += rebuilding.rebuild(session.store, session.launchpad, campaign_id, note)
         except (InputError, RunError) as error:
             faults += 1
@@ -126,6 +125,10 @@ def _home(home: "Home") -> str:
     import shutil
     import tempfile
 
+    from aimd_flows.store.home import full_disk_advice, is_full
+
+    if is_full(home.path):
+        raise RunError(full_disk_advice(home.path))
     with tempfile.TemporaryFile(dir=home.folder()):
         return f"{home.path}, {shutil.disk_usage(home.path).free / 1e9:.0f} GB free"
 

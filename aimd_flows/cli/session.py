@@ -17,7 +17,10 @@ from aimd_flows.flows import supervisor
 from aimd_flows.flows.batch import Queue
 from aimd_flows.flows.feeding import feed
 from aimd_flows.flows.launchpad import open_launchpad, write_launchpad_file
+from aimd_flows.flows.lost_rungs import lost_advice, lost_rungs, restart_lost
 from aimd_flows.flows.plan import Plan
+from aimd_flows.flows.rebuilding import catch_up
+from aimd_flows.flows.revision_file import finish_revision, unfinished_revisions
 from aimd_flows.flows.submit import resume, submit
 from aimd_flows.flows.watching import Watch
 from aimd_flows.store import listing
@@ -32,25 +35,45 @@ _LOG_SECONDS, _PATIENCE_SECONDS = 30.0, 10.0
 
 
 class Session:
-    def __init__(self, home: Path | None) -> None:
+    def __init__(self, home: Path | None, finish_revisions: bool = True) -> None:
         self.home = Home.locate(home)
         self.connection = connect(self.home, patience_seconds=_PATIENCE_SECONDS)
         self.store = Store(self.connection.database, self.home)
         migrate(self.store)
         self.launchpad = open_launchpad(self.connection)
         if self.connection.embedded:  # an outside server's password is written only on request
-            write_launchpad_file(self.connection, self.home)
+            with suppress(OSError):  # a full disk must not keep `remove` from starting
+                write_launchpad_file(self.connection, self.home)
+        for campaign_id in unfinished_revisions(self.home) if finish_revisions else ():
+            with self._noting_faults(campaign_id), self.home.campaigns_lock():
+                finish_revision(self.store, self.launchpad, campaign_id, note)
 
     def submit(self, plan: Plan) -> None:
-        if submit(plan, self.store, self.launchpad):
+        if submit(plan, self.store, self.launchpad, note):
             note(f"Submitted {plan.spec.name}. {estimate_line(plan)}")
         else:
             note(f"{plan.spec.name} was submitted before, and carries on from where it was.")
         for warning in plan.warnings:
             note(warning)
 
-    def resume(self, campaign_id: str) -> None:
+    def catch_up(self) -> None:
+        """With every campaign of this home that the database knows and workers can run."""
+        known = {campaign["_id"] for campaign in self.store.campaigns() if "origin" not in campaign}
+        for campaign_id in sorted(known.intersection(self.home.campaign_ids())):
+            with self._noting_faults(campaign_id), self.home.campaigns_lock():
+                catch_up(self.store, self.launchpad, campaign_id, note)
+                if lost := lost_rungs(self.store, campaign_id):
+                    more = f" So it is with {len(lost) - 1} more." if lost[1:] else ""
+                    note(lost_advice(lost[0]) + more)
+
+    def resume(self, campaign_id: str, named: bool = True) -> None:
+        """If the user has named the campaign, rungs whose folders were deleted run anew."""
         self.refuse_imported([campaign_id])
+        if named:
+            store = Store(self.store.database, self.store.home_of(campaign_id))
+            with store.home.campaigns_lock():
+                catch_up(store, self.launchpad, campaign_id, note)
+                restart_lost(store, campaign_id, note)
         resume(self.store, self.launchpad, campaign_id, failed_too=False)
 
     def unfinished(self) -> list[str]:
@@ -106,6 +129,14 @@ class Session:
         if imported := set(ids) & set(self.store.imported_ids()):
             raise InputError(f"{min(imported)} was imported. Carry it on there, and import again.")
 
+    @contextmanager
+    def _noting_faults(self, campaign_id: str) -> Iterator[None]:
+        """One campaign's trouble must not hold up a command that is about others."""
+        try:
+            yield
+        except (InputError, RunError) as error:
+            note(f"{campaign_id}: {error}")
+
     def _watch(self, ids: list[str]) -> Watch:
         self.refuse_imported(ids)
         homes = {campaign_id: self.store.home_of(campaign_id) for campaign_id in ids}
@@ -131,7 +162,8 @@ class Session:
                 f"output is in {self.home.path / 'logs'}."
             )
             lines = reasons or ["See with `lpad` whether FireWorks holds them back."]
-            lines += [advice] * (len(reasons) > len(stopped))
+            if len(reasons) > len(stopped):
+                lines.append(advice)
             raise RunError(
                 "\n".join([f"{len(left)} of {len(rows)} rungs did not complete.", *lines])
             )

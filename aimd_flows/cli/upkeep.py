@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from aimd_flows.cli.options import HomeOption, MemoryOption, NameArgument, SetOption, note
-from aimd_flows.errors import InputError, RunError
+from aimd_flows.errors import DiskFull, InputError, RunError
 
 _STOP_PATIENCE_SECONDS = 600
 CampaignArgument = Annotated[
@@ -80,17 +80,26 @@ def _revise(
     from aimd_flows.cli.session import Session
     from aimd_flows.flows.revising import revise
 
-    session = Session(home)
-    done = revise(session.store, session.launchpad, campaign, overrides or [], **options)
+    session = Session(home, finish_revisions=False)  # this may be the same command again
+    try:
+        done = revise(
+            session.store, session.launchpad, campaign, overrides or [], say=note, **options
+        )
+    except KeyboardInterrupt:
+        note("Interrupted. Repeat this command to finish it. Nothing will be added twice.")
+        raise
     counts = {
         "rung(s) added": done.added,
         "rung(s) lengthened": done.lengthened,
         "waiting rung(s) planned anew": done.replanned,
         "failed rung(s) set aside, to start anew": done.restarted,
         "failed rung(s) to go on from their checkpoints": done.retried,
+        "rung(s) without a folder to run anew": done.lost,
         "search(es) reopened": done.searches,
     }
-    if summary := ", ".join(f"{count} {what}" for what, count in counts.items() if count):
+    if done.repeated:
+        note("Nothing was added twice. Run it with `aimd-flows work` or `queue`.")
+    elif summary := ", ".join(f"{count} {what}" for what, count in counts.items() if count):
         note(f"{done.name}: {summary}. Run it with `aimd-flows work` or `queue`.")
     elif done.new_settings:
         note(f"No rung of {done.name} has changed. The new settings hold for any that are added.")
@@ -107,15 +116,50 @@ def remove(
     from aimd_flows.cli.session import Session
     from aimd_flows.flows import removing
 
-    session = Session(home)
+    try:
+        session = Session(home, finish_revisions=False)
+    except DiskFull:
+        if not _remove_files_first(name, yes, home):
+            raise
+        session, yes = Session(home, finish_revisions=False), True
     campaign = session.store.campaign(name)
     folder = removing.folder_to_remove(session.store, campaign["_id"])
+    if folder and (original := session.store.other_home_of(campaign["_id"])):
+        _confirm(f"the copy in {folder}", yes)
+        removing.remove_files(session.home, campaign["_id"])
+        note(f"Removed {folder}. The database keeps the campaign that is in {original.path}.")
+        return
     rungs = session.store.rungs({"campaign_id": campaign["_id"]}, ["steps"])
     what = f"{campaign['name']}: {len(rungs)} rung(s) with {sum(x['steps'] for x in rungs)} steps"
-    what += f", and {folder}" if folder else " (its files are not found from here, and stay)"
+    if folder is None:
+        what += f" (it has no files in {session.home.path}, and any elsewhere stay)"
+    elif folder.is_symlink():
+        what += f", and the link {folder} (the files in {folder.resolve()} stay)"
+    else:
+        what += f", and {folder}"
+    _confirm(what, yes)
+    removing.remove(session.store, session.launchpad, campaign["_id"])
+    note(f"Removed {what}.")
+
+
+def _remove_files_first(name: str, yes: bool, home: Path | None) -> bool:
+    """On a disk too full for the database. Say whether the home has such a campaign."""
+    from aimd_flows.flows.removing import remove_files
+    from aimd_flows.spec.campaign import campaign_id
+    from aimd_flows.store.home import Home
+
+    located = Home.locate(home)
+    if (identifier := campaign_id(name)) not in located.campaign_ids():
+        return False
+    folder = located.campaign_folder(identifier)
+    _confirm(f"{name}, with its results and {folder}", yes)
+    remove_files(located, identifier)
+    note(f"Removed {folder}. If the database still has no room, free more and repeat this command.")
+    return True
+
+
+def _confirm(what: str, yes: bool) -> None:
     if not yes:
         print(f"Delete {what}? This cannot be undone. [y/N] ", end="", file=sys.stderr, flush=True)
         if sys.stdin.readline().strip().lower() not in ("y", "yes"):
             raise InputError("nothing was removed. Answer y, or give --yes.")
-    removing.remove(session.store, session.launchpad, campaign["_id"])
-    note(f"Removed {what}.")

@@ -1,6 +1,5 @@
 """What becomes of a rung when work on it ends early: handed back, put off, or failed."""
 
-import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -8,12 +7,12 @@ from typing import TypeVar
 
 from aimd_flows.errors import InputError, Interrupted, RunError, Setback, Superseded
 from aimd_flows.store.claims import Claim
-from aimd_flows.store.connection import DatabaseError, is_outage
+from aimd_flows.store.connection import DatabaseError, is_outage, lacks_room
 from aimd_flows.store.documents import Store
+from aimd_flows.store.home import full_disk_advice
 from aimd_flows.store.rung_file import update_rung_file
 
 T = TypeVar("T")
-_FULL_DISK_BYTES = 1_000_000
 
 
 @contextmanager
@@ -32,7 +31,10 @@ def recording_the_outcome(
             # A queue's SIGTERM reaches an engine's own program too, which then seems to fail.
             if isinstance(error, Interrupted | KeyboardInterrupt | SystemExit) or should_stop():
                 store.update_rung(identifier, state="interrupted", live=None)
-            elif isinstance(error, Setback | OSError | DatabaseError) or _disk_is_full(claim):
+            elif lacks_room(error, claim.folder):
+                reason = f"{full_disk_advice(claim.folder)} ({reason})"
+                store.update_rung(identifier, state="interrupted", live=None, error=reason)
+            elif isinstance(error, Setback | OSError | DatabaseError):
                 store.update_rung(identifier, state="interrupted", live=None, error=reason)
             else:
                 fail(store, identifier, claim, reason)
@@ -56,7 +58,3 @@ def patiently(request: Callable[[], T], should_stop: Callable[[], bool]) -> T:
             if should_stop():
                 raise Interrupted("Stopped while waiting for the database.") from None
             time.sleep(1.0)
-
-
-def _disk_is_full(claim: Claim) -> bool:
-    return shutil.disk_usage(claim.folder).free < _FULL_DISK_BYTES

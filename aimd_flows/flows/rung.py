@@ -5,6 +5,7 @@ import platform
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from socket import gethostname
@@ -58,7 +59,10 @@ class _Runner:
     ) -> None:
         document = store.rung(identifier)
         self.store, self.id, self.claim = store, identifier, claim
-        self.rung = Rung.model_validate(document["plan"])
+        # The folder is the record: the database may have been restored from an older copy.
+        self.rung = Rung.model_validate(read_rung_file(claim.path).get("plan") or document["plan"])
+        self._reported_steps = document["steps"]
+        self._notes: list[str] = []  # for the next commit
         campaign = store.home_of(document["campaign_id"]).spec(document["campaign_id"])
         self.spec = self.rung.own_spec(campaign)
         self.folder, self.resources = RungFolder(claim.path), machine.share(1)
@@ -69,8 +73,13 @@ class _Runner:
         self._first_timed: tuple[float, float] | None = None  # step and clock
 
     def run(self) -> None:
-        self.folder.discard_uncommitted()
+        if self._reported_steps:
+            self.folder.require_checkpoint()
         commit = self.folder.last_commit()
+        if aside := self.folder.discard_uncommitted(keep=commit.step < self._reported_steps):
+            self._notes.append(
+                f"Steps that no checkpoint covered were run anew, and kept in {aside}"
+            )
         try:
             with self.reporter:
                 self.reporter.tell(saved=bool(commit.step), **counts(commit))
@@ -89,6 +98,7 @@ class _Runner:
 
     def _tell_the_rest(self) -> None:
         with suppress(Exception):  # whatever ended the rung matters more
+            self.folder.require_checkpoint()
             self.store.update_rung(self.id, **counts(self.folder.last_commit()))
             self._summarise()
 
@@ -144,7 +154,8 @@ class _Runner:
                     self._program_versions = segment.versions
                     self._record_plan(checkpoint.step)
                 now = time.monotonic()
-                commit = self.folder.commit(segment, now - began)
+                segment = replace(segment, notes=[*self._notes, *segment.notes])
+                commit, self._notes = self.folder.commit(segment, now - began), []
                 checkpoint, began, self._first_timed = segment.checkpoint, now, None
                 self.reporter.tell(saved=True, live=None, **counts(commit))
 

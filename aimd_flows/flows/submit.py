@@ -5,10 +5,12 @@ from fireworks import LaunchPad
 
 from aimd_flows.errors import InputError
 from aimd_flows.flows.launchpad import fireworks_of
+from aimd_flows.flows.lost_rungs import restart_lost
 from aimd_flows.flows.plan import Plan
+from aimd_flows.flows.rebuilding import Say, catch_up
 from aimd_flows.flows.workflow import add_workflow, align
 from aimd_flows.spec.campaign import CampaignSpec
-from aimd_flows.store.campaign_folder import keep_files, write_campaign
+from aimd_flows.store.campaign_folder import keep_files, upgrade_campaign, write_campaign
 from aimd_flows.store.claims import claim_if_free
 from aimd_flows.store.decisions import undecided
 from aimd_flows.store.documents import Store
@@ -24,7 +26,7 @@ def campaigns_lock(home: Home) -> BaseFileLock:
     return home.campaigns_lock()
 
 
-def submit(plan: Plan, store: Store, launchpad: LaunchPad) -> bool:
+def submit(plan: Plan, store: Store, launchpad: LaunchPad, say: Say = lambda _: None) -> bool:
     """Say whether the campaign is new. If it is not, its failed rungs are queued again."""
     spec = plan.spec
     with campaigns_lock(store.home):
@@ -35,15 +37,20 @@ def submit(plan: Plan, store: Store, launchpad: LaunchPad) -> bool:
                 "campaign another name (--set name=NEW)."
             )
         if known:
-            require_unchanged(spec, CampaignSpec.model_validate(known["spec"]))
+            if not store.homes_of([spec.id]):
+                require_unchanged(spec, CampaignSpec.model_validate(known["spec"]))
             store = Store(store.database, store.home_of(spec.id))
         if store.home.campaign_file(spec.id).exists():
             require_unchanged(spec, store.home.spec(spec.id, with_contents=False))
             keep_files(store.home.campaign_folder(spec.id), spec.model_dump())
+            upgrade_campaign(store.home.campaign_folder(spec.id))
         else:
             source = plan.source._asdict() if plan.source else None
             write_campaign(store.home.folder("campaigns", spec.id), spec, source=source)
-        register(store, store.home.spec(spec.id), plan.seconds_per_step)
+        if known:
+            catch_up(store, launchpad, spec.id, say)
+            restart_lost(store, spec.id, say)
+        register(store, store.home.spec(spec.id, with_contents=False), plan.seconds_per_step)
         add_workflow(store, launchpad, spec.id)
         resume(store, launchpad, spec.id, failed_too=True)
     return known is None
@@ -70,7 +77,8 @@ def resume(store: Store, launchpad: LaunchPad, campaign_id: str, failed_too: boo
                 if claim and (state := store.rung(identifier)["state"]) == rung["state"]:
                     state = "interrupted" if state == "failed" else state
                     store.update_rung(identifier, state=state, error=None, tries=None)
-                    again += [identifier] * (identifier in over)
+                    if identifier in over:
+                        again.append(identifier)
     align(store, launchpad, campaign_id, again)
 
 

@@ -10,9 +10,9 @@ from fireworks import LaunchPad
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.flows.launchpad import fireworks_of, workflows_of
 from aimd_flows.flows.recovery import TAKEN, recover
-from aimd_flows.store.connection import Connection, DatabaseError, is_outage, revive
+from aimd_flows.store.connection import Connection, DatabaseError, is_outage, lacks_room, revive
 from aimd_flows.store.documents import Document, Store
-from aimd_flows.store.home import Home
+from aimd_flows.store.home import Home, full_disk_advice
 from aimd_flows.store.progress import PROGRESS_FIELDS
 
 # Watching thousands of rungs must not take a core from the workers.
@@ -94,7 +94,9 @@ class Watch:
         )
 
     def _note(self, error: Exception, said: str | None) -> str:
-        if isinstance(error, OSError):
+        if lacks_room(error, self.store.home.path):
+            trouble = f"{full_disk_advice(self.store.home.path)} Waiting."
+        elif isinstance(error, OSError):
             trouble = f"The run folders cannot be used ({error.strerror}). Waiting."
         elif is_outage(error):
             trouble = "The database does not answer. Running rungs go on. Waiting for it."

@@ -12,7 +12,7 @@ from ase.io.extxyz import write_extxyz
 from aimd_flows.errors import InputError
 from aimd_flows.learning.potential import Potential
 from aimd_flows.learning.settings import POTENTIAL
-from aimd_flows.store.home import write_json
+from aimd_flows.store.home import sync_folder, write_json
 
 LABELS, PROVENANCE = "labels.extxyz.gz", "provenance.json"
 
@@ -41,3 +41,4 @@ def write_bundle(
         words = {"pair_style": lammps.pair_style, "pair_coeff": lammps.pair_coeff}
         write_json(draft / PROVENANCE, provenance | {"lammps": words})
         draft.rename(folder)
+    sync_folder(folder.absolute().parent)

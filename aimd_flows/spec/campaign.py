@@ -5,9 +5,9 @@ import json
 import re
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from aimd_flows.spec.engine_files import short_digest, with_files
 
@@ -24,6 +24,9 @@ _SAMPLING = {
     "target_errors",
     "max_production_steps",
 }
+# These reach engines' commands, and a stored spec may come from anyone.
+Ensemble = Annotated[str, Field(pattern=r"^[a-z][a-z-]*$")]
+Symbol = Annotated[str, Field(pattern=r"^[A-Z][a-z]{0,2}$")]
 
 
 class Record(BaseModel):
@@ -43,7 +46,7 @@ class StoredAtoms(Record):
 class StructureSpec(Record):
     builder: str | None
     atoms: int
-    elements: list[str]
+    elements: list[Symbol]
     cell: str | None
     density_g_cm3: float
     file: str | None
@@ -96,7 +99,7 @@ class LadderSpec(Record):
     name: str
     after_ladder: str | None
     after_index: int | None  # counted from 1
-    ensemble: str
+    ensemble: Ensemble
     temperature_K: list[float]
     pressure_GPa: list[float]  # empty at fixed volume
     density_g_cm3: list[float]  # empty in NPT

@@ -115,6 +115,10 @@ def lengthened(spec: CampaignSpec, rung: Rung) -> Rung:
     return longer_by(rung, round(missing_fs / timesteps[1]))
 
 
+def only_length_differs(one: Rung, other: Rung) -> bool:
+    return one.model_copy(update={"production_steps": other.production_steps}) == other
+
+
 def longer_by(rung: Rung, steps: int) -> Rung:
     if rung.production_steps + steps > MOST_STEPS:
         raise InputError(f"{rung.key} would have more than {MOST_STEPS:.0e} steps. Check the unit.")

@@ -7,7 +7,14 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from aimd_flows.spec.campaign import CampaignSpec, DynamicsSpec, LadderSpec, Record, StatePoint
+from aimd_flows.spec.campaign import (
+    CampaignSpec,
+    DynamicsSpec,
+    Ensemble,
+    LadderSpec,
+    Record,
+    StatePoint,
+)
 
 # A liquid does not rearrange in less, whatever the statistics of its vibrations suggest.
 SHORTEST_PRODUCTION_PS = 1.0
@@ -40,7 +47,7 @@ class Rung(Record):
     index: int  # within the ladder, from 1
     replica: int  # from 1
     seed: int
-    ensemble: str
+    ensemble: Ensemble
     point: StatePoint
     melt_steps: int
     equilibration_steps: int

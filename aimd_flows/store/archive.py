@@ -11,31 +11,53 @@ from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import checked_name
-from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.campaign_folder import write_campaign
 from aimd_flows.store.claims import claiming
 from aimd_flows.store.documents import Store
-from aimd_flows.store.home import CAMPAIGN_FILE, read_spec
-from aimd_flows.store.rung_file import read_rung_file
+from aimd_flows.store.home import (
+    CAMPAIGN_FILE,
+    CHECKPOINT,
+    FILES,
+    LEVELS,
+    REVISION_FILE,
+    RUNG_FILE,
+    SERIES,
+    TRAJECTORY,
+    read_campaign,
+    read_spec,
+    sync_folder,
+)
 from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.store.stored_spec import require_valid, require_valid_rung_file
 
 _MOST_FILES = 1_000_000
+_RECORD = (RUNG_FILE, CHECKPOINT, TRAJECTORY, SERIES, LEVELS)
 
 
 def write_archive(store: Store, name: str, file: IO[bytes]) -> None:
-    """Every unfinished rung is claimed meanwhile, so that the files belong to one moment."""
+    """Every unfinished rung is claimed meanwhile, so that the files belong to one moment.
+
+    What `import` would refuse is refused here, while the damage can still be mended.
+    """
     campaign = store.campaign(name)
-    folder = store.home_of(campaign["_id"]).campaign_file(campaign["_id"]).parent
+    folder = store.home_of(campaign["_id"]).campaign_folder(campaign["_id"])
+    if (folder / REVISION_FILE).exists():
+        raise InputError(f"{name}: an `extend` or `retry` is not finished. Repeat it, or wait.")
     with ExitStack() as held:
-        for rung in store.rungs({"campaign_id": campaign["_id"]}):
-            path = store.folder_of(rung)  # refuses one whose steps are missing
+        rungs = store.rungs({"campaign_id": campaign["_id"]})
+        paths = [store.folder_of(rung) for rung in rungs]  # refuses one whose steps are missing
+        for rung, path in zip(rungs, paths, strict=True):
             if rung["state"] != "completed" and path.is_dir():
                 held.enter_context(claiming(path))
-        paths = [path.relative_to(folder) for path in sorted(folder.rglob("*"))]
+        _check_campaign(folder)
+        # The record goes in even if it is reached by a link. Other links are left out.
+        members = {path / name for path in paths for name in _RECORD}
+        members |= {folder / CAMPAIGN_FILE, *folder.glob(f"{FILES}/*")}
+        members |= {path for path in folder.rglob("*") if not path.is_symlink()}
         with ZipFile(file, "w", ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
-            for path in paths:
+            for path in sorted(member.relative_to(folder) for member in members):
                 hidden = any(part.startswith(".") for part in path.parts)
-                if not hidden and (folder / path).is_file() and not (folder / path).is_symlink():
+                if not hidden and (folder / path).is_file():
                     archive.write(folder / path, path)
 
 
@@ -53,8 +75,7 @@ def unpack_archive(store: Store, path: Path, name: str | None) -> CampaignSpec:
                 if store.find_campaign(spec.id) or (campaigns / spec.id).exists():
                     raise InputError(f"a campaign called {spec.name!r} is here. Give a new --name.")
                 archive.extractall(draft)
-            for folder in filter(Path.is_dir, draft.iterdir()):
-                _check_rung(folder)
+            _check_campaign(draft)
         except (InputError, RunError) as error:
             raise InputError(f"{path}: {error}".replace(f"{draft}/", "")) from None
         except (BadZipFile, zlib.error, KeyError, ValueError, EOFError, RuntimeError):
@@ -63,6 +84,7 @@ def unpack_archive(store: Store, path: Path, name: str | None) -> CampaignSpec:
             ) from None
         write_campaign(draft, spec)
         draft.rename(campaigns / spec.id)
+        sync_folder(campaigns)
     return spec
 
 
@@ -72,15 +94,18 @@ def _check_members(archive: ZipFile, destination: Path) -> None:
         raise InputError(f"an archive holds at most {_MOST_FILES} files.")
     for member in members:
         parts = PurePosixPath(member.filename).parts
-        if not parts or any(part.startswith((".", "/")) for part in parts):
+        outside = not parts or any(part.startswith((".", "/")) for part in parts)
+        if outside or parts == (REVISION_FILE,):
             raise InputError(f"{member.filename[:80]!r} is no file of a campaign.")
     needed, free = sum(member.file_size for member in members), shutil.disk_usage(destination).free
     if needed > free:
         raise InputError(f"it needs {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free.")
 
 
-def _check_rung(folder: Path) -> None:
-    recorded = read_rung_file(folder)
-    for plan in filter(None, [recorded.get("plan"), (recorded.get("decision") or {}).get("plan")]):
-        Rung.model_validate(plan)
-    RungFolder(folder).require_whole()
+def _check_campaign(folder: Path) -> None:
+    spec = read_spec(folder / CAMPAIGN_FILE)
+    require_valid(spec, runnable="origin" not in read_campaign(folder / CAMPAIGN_FILE))
+    for path in folder.iterdir():
+        if path.is_dir() and not path.name.startswith("."):
+            require_valid_rung_file(spec, path)
+            RungFolder(path).require_whole()

@@ -33,6 +33,7 @@ def write_campaign(folder: Path, spec: CampaignSpec, **entries: Any) -> None:
     """Other entries of an existing campaign.json are kept. The files go first, in case of kills."""
     path = folder / CAMPAIGN_FILE
     known = read_campaign(path) if path.exists() else {}
+    keep_files(folder, known.get("spec", {}))
     keep_files(folder, spec.model_dump())
     write_json(path, known | entries | stored_form(spec))
 

@@ -12,10 +12,10 @@ from pymongo import MongoClient
 from pymongo.database import Database
 from pymongo.errors import ConnectionFailure, OperationFailure, PyMongoError
 
-from aimd_flows.errors import InputError
+from aimd_flows.errors import DiskFull, InputError, RunError
 from aimd_flows.store.documents import Store
 from aimd_flows.store.embedded import EmbeddedServer
-from aimd_flows.store.home import Home
+from aimd_flows.store.home import FULL_DISK_ERRORS, Home, full_disk_advice, is_full
 from aimd_flows.store.migration import migrate
 from aimd_flows.text_files import typed_path
 
@@ -48,8 +48,22 @@ def connect(home: Home, uri: str | None = None, patience_seconds: float = 30.0) 
     """A request waits that long for an embedded server that is starting again."""
     if uri := (uri or given_uri()).strip():
         return Connection(_open(uri, _PATIENCE_SECONDS), uri, embedded=False)
-    with EmbeddedServer(home).running() as uri:
-        return Connection(_open(uri, patience_seconds), uri, embedded=True)
+    try:
+        with EmbeddedServer(home).running() as uri:
+            database = _open(uri, patience_seconds, embedded=True)
+        # It lies in this home, and so do its campaigns, wherever the folder was copied from.
+        here = str(home.path)
+        database.campaigns.update_many({"home": {"$ne": here}}, {"$set": {"home": here}})
+    except (InputError, RunError, OSError, PyMongoError) as error:
+        if lacks_room(error, home.path):
+            raise DiskFull(f"The database cannot run. {full_disk_advice(home.path)}") from None
+        raise
+    return Connection(database, uri, embedded=True)
+
+
+def lacks_room(error: BaseException, folder: Path) -> bool:
+    """Whether a full disk is the cause. mongod says so only in the text of its complaint."""
+    return is_full(folder) or any(os.strerror(code) in str(error) for code in FULL_DISK_ERRORS)
 
 
 def given_uri() -> str:
@@ -87,7 +101,7 @@ def spare_the_wait_at_exit() -> None:
         atexit.unregister(waiting)
 
 
-def _open(uri: str, patience_seconds: float) -> Database:
+def _open(uri: str, patience_seconds: float, embedded: bool = False) -> Database:
     """The driver's messages can quote a mistyped password, so none is passed on."""
     if not uri.startswith(("mongodb://", "mongodb+srv://")):
         raise InputError(_MALFORMED)
@@ -103,6 +117,11 @@ def _open(uri: str, patience_seconds: float) -> Database:
         database.campaigns.find_one({}, {"_id": 1})
     except PyMongoError as error:
         client.close()
+        if embedded:
+            raise RunError(
+                f"The embedded database does not answer ({type(error).__name__}). Repeat this "
+                "command. If that fails too, see database/mongod.log in the home folder."
+            ) from None
         if isinstance(error, OperationFailure):
             fault = "refused access. Check the user name, the password and authSource"
         elif isinstance(error, ConnectionFailure):

@@ -91,12 +91,16 @@ class Store:
     def add_searched_rung(self, spec: CampaignSpec, rung: Rung, previous: Document) -> None:
         self.add_rungs(spec, [rung], {rung.key: previous["estimated_seconds_per_step"]})
 
-    def reset_rung(self, spec: CampaignSpec, rung: Rung, old: Document) -> None:
+    def reset_rung(self, spec: CampaignSpec, rung: Rung, old: Document, **fields: Any) -> None:
         """As if it had never run."""
-        for collection in ("curves", "analyses"):
-            self.database[collection].delete_one({"_id": old["_id"]})
-        new = _new_rung(spec, rung, old["estimated_seconds_per_step"])
-        self.database.rungs.update_one({"_id": old["_id"]}, {"$set": new | {"tries": None}})
+        self.update_rung(old["_id"], **self.fields_to_reset(spec, rung, old) | fields)
+
+    def fields_to_reset(self, spec: CampaignSpec, rung: Rung, old: Document) -> Document:
+        """Drop a rung's curves, and give the fields of one that has never run."""
+        if old["steps"]:
+            for collection in ("curves", "analyses"):
+                self.database[collection].delete_one({"_id": old["_id"]})
+        return _new_rung(spec, rung, old["estimated_seconds_per_step"]) | {"tries": None}
 
     def engines_of(self, campaign_ids: Iterable[str]) -> list[str]:
         """The engines that these campaigns still need."""
@@ -136,13 +140,23 @@ class Store:
         """This home if it holds the campaign's files, or else the one it was submitted from."""
         if self.home.campaign_file(campaign_id).exists():
             return self.home
-        recorded = (self.find_campaign(campaign_id) or {}).get("home", self.home.path)
-        if Home.locate(recorded).campaign_file(campaign_id).exists():
-            return Home.locate(recorded)
+        if other := self.other_home_of(campaign_id):
+            return other
+        recorded = self._recorded_home(campaign_id)
         raise InputError(
-            f"home: the files of campaign {campaign_id} were in {recorded}, and are not found. "
-            f"Say where they are with --home or {HOME_VARIABLE}, or start anew under another name."
+            f"home: the files of campaign {campaign_id} were in {recorded.path}, and are not "
+            f"found. Say where they are with --home or {HOME_VARIABLE}, or start anew under "
+            "another name."
         )
+
+    def other_home_of(self, campaign_id: str) -> Home | None:
+        """The home that a campaign was submitted from, if that is another and still holds it."""
+        home = self._recorded_home(campaign_id)
+        return home if home != self.home and home.campaign_file(campaign_id).exists() else None
+
+    def _recorded_home(self, campaign_id: str) -> Home:
+        found = self.database.campaigns.find_one({"_id": campaign_id}, ["home"]) or {}
+        return Home.locate(found.get("home", self.home.path))
 
     def require_own(self, campaign_id: str) -> None:
         """For a command that changes a campaign's files, which it may do only in its own home."""
@@ -169,6 +183,12 @@ class Store:
 
     def update_rung(self, identifier: str, **fields: Any) -> None:
         self.database.rungs.update_one({"_id": identifier}, {"$set": fields | {"updated": now()}})
+
+    def update_rungs(self, fields: Mapping[str, Document]) -> None:
+        """By id, in one request."""
+        stamp = {"updated": now()}
+        if updates := [UpdateOne({"_id": x}, {"$set": new | stamp}) for x, new in fields.items()]:
+            self.database.rungs.bulk_write(updates)
 
     def save_summary(
         self, identifier: str, rung: Rung, summary: Document, curves: Document

@@ -26,9 +26,11 @@ SCHEMA_VERSION = 1
 # but for a campaign that refers to its engine's files by digest.
 CAMPAIGN_SCHEMA = 2
 FULL_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT)
+_FULL_DISK_BYTES = 1_000_000
 
 # In a campaign's folder.
 CAMPAIGN_FILE, FILES, FAILED = "campaign.json", "files", "failed"
+REVISION_FILE = "revision.json"
 # In a rung's folder.
 TRAJECTORY, SERIES, LEVELS = "trajectory.extxyz", "series.csv", "levels.jsonl"
 CHECKPOINT, RUNG_FILE = "checkpoint.npz", "rung.json"
@@ -61,12 +63,8 @@ class Home:
         """Held to add, change or remove a campaign."""
         return FileLock(self.folder("campaigns") / ".submit.lock")
 
-    def free_bytes(self) -> int:
-        existing = next(path for path in (self.path, *self.path.parents) if path.exists())
-        return shutil.disk_usage(existing).free
-
     def campaign_folder(self, campaign_id: str) -> Path:
-        return self.path / "campaigns" / campaign_id
+        return self._inside(campaign_id)
 
     def campaign_file(self, campaign_id: str) -> Path:
         return self.campaign_folder(campaign_id) / CAMPAIGN_FILE
@@ -82,7 +80,13 @@ class Home:
         return spec
 
     def rung_path(self, rung_id: str) -> Path:
-        return self.path / "campaigns" / rung_id
+        return self._inside(rung_id)
+
+    def _inside(self, identifier: str) -> Path:
+        """Ids also come from databases and fireworks, which others may have written."""
+        if any(part in ("", ".", "..") for part in identifier.split("/")):
+            raise InputError(f"{identifier!r} names no campaign or rung.")
+        return self.path / "campaigns" / identifier
 
 
 @contextmanager
@@ -95,7 +99,9 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
-    except BaseException:
+    except BaseException as error:
+        if isinstance(error, OSError) and error.errno in FULL_DISK_ERRORS:
+            error.filename = str(path)  # a failed write names no file
         draft.unlink(missing_ok=True)
         raise
     sync_folder(path.parent)
@@ -186,6 +192,11 @@ def readable(document: dict[str, Any], what: str, newest: int = SCHEMA_VERSION) 
             f"{newest}. {fix}"
         )
     return document
+
+
+def is_full(folder: Path) -> bool:
+    existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    return shutil.disk_usage(existing).free < _FULL_DISK_BYTES
 
 
 def full_disk_advice(path: Path | str | None) -> str:

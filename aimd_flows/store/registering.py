@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from aimd_flows.errors import RunError
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung, first_rungs
 from aimd_flows.store.decisions import add_decision
@@ -28,5 +29,7 @@ def register(store: Store, spec: CampaignSpec, seconds_per_step: Mapping[str, fl
             add_decision(store, previous["_id"], decision | own)
             if decision["plan"] is None:
                 break
-            rung = as_run(Rung.model_validate(decision["plan"]))
+            earlier, rung = rung, as_run(Rung.model_validate(decision["plan"]))
+            if rung.index <= earlier.index:
+                raise RunError(f"The decision after {earlier.key} leads back to {rung.key}.")
             store.add_searched_rung(spec, rung, previous)

@@ -3,9 +3,10 @@
 import io
 import json
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -24,6 +25,13 @@ from aimd_flows.store.home import (
     TRAJECTORY,
     readable,
     replacing,
+)
+
+_GROWING = (TRAJECTORY, SERIES, LEVELS)
+_ASIDE, _EVALUATED = "set-aside", "evaluated"
+_REMEDY = (
+    "Restore it from a backup, or delete the rung's folder to run the rung anew. Then use "
+    "`aimd-flows retry`."
 )
 
 
@@ -59,31 +67,58 @@ class RungFolder:
         state = {name[6:]: value for name, value in arrays.items() if name.startswith("state.")}
         return Checkpoint(atoms, self._header(arrays).step, state, self.path)
 
-    def discard_uncommitted(self) -> None:
-        """Cut off whatever was appended after the last checkpoint."""
-        commit = self.last_commit()
-        for name in (TRAJECTORY, SERIES, LEVELS):
+    def has_steps(self) -> bool:
+        """Committed or not."""
+        return (self.path / CHECKPOINT).exists() or any(map(self._size, _GROWING))
+
+    def discard_uncommitted(self, keep: bool = False) -> str | None:
+        """Cut off whatever was appended after the last checkpoint.
+
+        If there is no checkpoint, or with `keep`, the files are first saved in a new subfolder,
+        whose name is given: they may hold more than a segment that was cut short.
+        """
+        self.require_whole()
+        valid = self.last_commit().valid_bytes
+        longer = [name for name in _GROWING if self._size(name) > valid.get(name, 0)]
+        aside = self._set_aside(longer, valid) if longer and (keep or not valid) else None
+        for name in _GROWING:
             with (self.path / name).open("ab") as file:
-                self._require(name, file.tell(), commit)
-                if file.tell() > commit.valid_bytes.get(name, 0):
-                    file.truncate(commit.valid_bytes.get(name, 0))
+                if file.tell() > valid.get(name, 0):
+                    file.truncate(valid.get(name, 0))
+        return aside
+
+    def require_checkpoint(self) -> None:
+        """Unless the rung has not begun."""
+        if self.has_steps() and not (self.path / CHECKPOINT).exists():
+            raise RunError(
+                f"{self.path / CHECKPOINT} is missing, so the saved steps cannot be continued. "
+                f"They are left as they are. {_REMEDY}"
+            )
 
     def require_whole(self) -> None:
         commit = self.last_commit()
-        for name in (TRAJECTORY, SERIES, LEVELS):
+        for name in _GROWING:
             self._require(name, self._size(name), commit)
 
     def commit(self, segment: Segment, wall_seconds: float) -> Commit:
         """Append a segment. It counts from the moment that the new checkpoint replaces the old."""
         before, end = self.last_commit(), segment.checkpoint
+        self._require_as_committed(before)
+        columns = self._columns() or list(dict.fromkeys(k for row in segment.series for k in row))
         additions = {
             TRAJECTORY: _extxyz(segment.frames),
-            SERIES: _csv(segment.series, header=not before.valid_bytes.get(SERIES)),
+            SERIES: _csv(segment.series, columns, header=not before.valid_bytes.get(SERIES)),
             LEVELS: "".join(json.dumps(levels_record(x)) + "\n" for x in segment.levels),
         }
-        sizes = {name: self._append(name, text) for name, text in additions.items()}
+        sizes = {
+            name: self._append(name, text, before.valid_bytes.get(name, 0))
+            for name, text in additions.items()
+        }
+        events = list(segment.notes)
+        if unknown := sorted({name for row in segment.series for name in row} - set(columns)):
+            events.append(f"Its series began without {', '.join(unknown)}, which is not saved")
         notes = dict(before.notes)
-        for note in segment.notes:
+        for note in events:
             notes[note] = {"count": notes.get(note, {}).get("count", 0) + 1, "last_step": end.step}
         frames = before.frames + len(segment.frames)
         commit = Commit(end.step, frames, before.wall_seconds + wall_seconds, sizes, notes)
@@ -113,18 +148,44 @@ class RungFolder:
         from ase.io.extxyz import read_extxyz  # slow to import
 
         lines = self._committed(TRAJECTORY)
-        for count in lines:
-            text = count + "".join(islice(lines, int(count) + 1))
+        for first in lines:
+            text = first + "".join(islice(lines, int(first) + 1))
             frame = next(read_extxyz(io.StringIO(text)))
             if frame.info["step"] > after_step:
                 yield frame
 
-    def _append(self, name: str, text: str) -> int:
+    def _append(self, name: str, text: str, size: int) -> int:
+        """Gives the size that it should now have, so that a cut made meanwhile is found."""
+        content = text.encode()
         with (self.path / name).open("ab") as file:
-            file.write(text.encode())
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
-            return file.tell()
+        return size + len(content)
+
+    def _columns(self) -> list[str]:
+        header = next(self._committed(SERIES), "").strip()
+        return header.split(",") if header else []
+
+    def _require_as_committed(self, commit: Commit) -> None:
+        self.require_checkpoint()
+        for name in _GROWING:
+            self._require(name, self._size(name), commit)
+            if self._size(name) > commit.valid_bytes.get(name, 0):
+                raise RunError(f"{self.path / name} was changed while the rung ran. {_REMEDY}")
+
+    def _set_aside(self, names: list[str], valid: dict[str, int]) -> str:
+        aside = next(x for n in count(1) if not (x := self.path / f"{_ASIDE}.{n}").exists())
+        aside.mkdir()
+        for name in names:
+            if valid:
+                with (self.path / name).open("rb") as old, replacing(aside / name) as new:
+                    shutil.copyfileobj(old, new)
+            else:
+                (self.path / name).rename(aside / name)
+        if (self.path / _EVALUATED).exists():  # of frames that will be made anew
+            (self.path / _EVALUATED).rename(aside / _EVALUATED)
+        return aside.name
 
     def _committed(self, name: str) -> Iterator[str]:
         """The lines that count."""
@@ -144,7 +205,7 @@ class RungFolder:
         if size < commit.valid_bytes.get(name, 0):
             raise RunError(
                 f"{self.path / name} is shorter than its checkpoint says, so steps are missing. "
-                "Restore it from a backup, or delete the rung's folder to run the rung anew."
+                + _REMEDY
             )
 
     def _arrays(self, wanted: Callable[[str], bool]) -> dict[str, np.ndarray]:
@@ -153,7 +214,7 @@ class RungFolder:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 return {name: saved[name] for name in saved.files if wanted(name)}
         except (FileNotFoundError, ValueError, EOFError, BadZipFile):
-            raise RunError(f"{path} is missing or damaged. Restore it from a backup.") from None
+            raise RunError(f"{path} is missing or damaged. {_REMEDY}") from None
 
     def _header(self, arrays: dict[str, np.ndarray]) -> Commit:
         header = readable(json.loads(str(arrays["header"])), str(self.path / CHECKPOINT))
@@ -169,9 +230,9 @@ def _extxyz(frames: list[Atoms]) -> str:
     return text.getvalue()
 
 
-def _csv(rows: list[dict[str, float]], header: bool) -> str:
-    lines = [",".join(rows[0])] if header and rows else []
-    lines += [",".join(f"{value:.15g}" for value in row.values()) for row in rows]
+def _csv(rows: list[dict[str, float]], columns: list[str], header: bool) -> str:
+    lines = [",".join(columns)] if header and rows else []
+    lines += [",".join(f"{row.get(name, np.nan):.15g}" for name in columns) for row in rows]
     return "".join(f"{line}\n" for line in lines)
 
 

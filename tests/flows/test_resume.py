@@ -103,7 +103,9 @@ def test_lpad_and_rlaunch_see_and_run_the_rungs(cli, tmp_path, database):
     ]
     # A rerun repeats no step, and a workflow lock left by a killed process is cleared.
     fireworks("lpad", "rerun_fws", "-i", str(fw_id))
-    database.workflows.update_one({"nodes": fw_id}, {"$set": {"locked": True}})
+    database.workflows.update_one(
+        {"nodes": fw_id}, {"$set": {"locked": True, "lock_owner": "killed"}}
+    )
     assert [row["state"] for row in cli.json("work", "by-hand")] == ["completed"] * 2
     assert stored_steps(cli, "by-hand", FIRST) == list(range(1, 11))
 

@@ -1,4 +1,6 @@
 import json
+import os
+from dataclasses import replace
 
 import ase.io
 import numpy as np
@@ -71,3 +73,41 @@ def test_damage_and_newer_formats_are_reported(tmp_path):
     (tmp_path / "checkpoint.npz").write_bytes(b"PK\x03\x04 cut short")
     with pytest.raises(RunError, match="damaged"):
         folder.checkpoint()
+
+
+@pytest.mark.parametrize("name", ["series.csv", "trajectory.extxyz", "checkpoint.npz"])
+def test_a_file_that_is_lost_while_a_rung_runs_stops_it(tmp_path, name):
+    folder = RungFolder(tmp_path)
+    folder.commit(segment(1, 2), 1.0)
+    (tmp_path / name).unlink()
+    left = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(RunError, match=f"{name} is (shorter|missing)"):
+        folder.commit(segment(3, 4), 1.0)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == left
+
+
+def test_series_are_saved_by_the_names_of_their_columns(tmp_path):
+    folder = RungFolder(tmp_path)
+    rows = [
+        {"step": 1, "temperature_K": 300, "pressure_GPa": 2},
+        {"pressure_GPa": 3, "step": 2, "temperature_K": 310},
+        {"step": 3, "gap_eV": 1, "pressure_GPa": 4},
+    ]
+    for row in rows:
+        commit = folder.commit(replace(segment(row["step"]), series=[row]), 1.0)
+    expected = {"step": [1, 2, 3], "temperature_K": [300, 310, np.nan], "pressure_GPa": [2, 3, 4]}
+    np.testing.assert_equal(folder.series(), expected)
+    assert list(commit.notes) == ["Its series began without gap_eV, which is not saved"]
+
+
+def test_a_commit_ends_by_flushing_the_rename(tmp_path, monkeypatch):
+    flushed, fsync = [], os.fsync
+
+    def watching(descriptor):
+        flushed.append((os.fstat(descriptor).st_ino, (tmp_path / "checkpoint.npz").exists()))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", watching)
+    RungFolder(tmp_path).commit(segment(1), 1.0)
+    checkpoint = (tmp_path / "checkpoint.npz").stat().st_ino
+    assert flushed[-2:] == [(checkpoint, False), (tmp_path.stat().st_ino, True)]
