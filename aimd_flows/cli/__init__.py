@@ -98,10 +98,16 @@ def main() -> None:
         note(f"error: {full_disk_advice(error.filename) if full else error}")
         sys.exit(1)
     except Exception as error:
-        from aimd_flows.store.connection import DatabaseError
+        from aimd_flows.store.connection import OUT_OF_DISK_SPACE, DatabaseError
 
         if not isinstance(error, DatabaseError):
             raise
+        if getattr(error, "code", None) == OUT_OF_DISK_SPACE:
+            note(
+                "error: the database's disk is nearly full, and MongoDB wants 500 MB free. The "
+                "embedded server is in the home folder, where `aimd-flows remove NAME` frees space."
+            )
+            sys.exit(1)
         note(
             f"error: the database was lost, or refused a request ({type(error).__name__}). "
             "Checkpoints are safe: check it with `aimd-flows doctor`, then repeat this command."

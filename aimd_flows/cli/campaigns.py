@@ -1,6 +1,7 @@
 """`run`, and its parts: `check`, `submit` and `work`."""
 
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -31,7 +32,7 @@ def run(
     home: HomeOption = None,
 ) -> None:
     """Run a campaign to its end. Run it again, and it resumes."""
-    plan = _plan(spec, overrides, workers, memory)
+    plan = _plan(spec, overrides, workers, memory, home)
 
     from aimd_flows.cli.session import Session
     from aimd_flows.engines.registry import engine_class
@@ -41,7 +42,7 @@ def run(
     if plan.spec.prepare:
         engine_class(plan.spec.prepare.engine["name"]).installation()
     session = Session(home)
-    session.submit(plan)
+    plan = session.submit(plan)
     session.work([plan.spec.id], Shift(plan.workers, plan.resources), as_json)
 
 
@@ -57,7 +58,7 @@ def check(
     from aimd_flows.cli.plan_report import plan_record, plan_text
     from aimd_flows.views import formats
 
-    plan = _plan(spec, overrides, workers, memory)
+    plan = _plan(spec, overrides, workers, memory, home)
     print(formats.as_json(plan_record(plan)) if as_json else plan_text(plan))
 
 
@@ -68,7 +69,7 @@ def submit(
     home: HomeOption = None,
 ) -> None:
     """Queue a campaign for `work` or `rlaunch`."""
-    plan = _plan(spec, overrides, 1, memory)
+    plan = _plan(spec, overrides, 1, memory, home)
 
     from aimd_flows.cli.session import Session
 
@@ -113,7 +114,11 @@ def work(
     session.work(campaign_ids, shift, as_json)
 
 
-def _plan(spec: str, overrides: list[str] | None, workers: int, memory: str | None) -> "Plan":
+def _plan(
+    spec: str, overrides: list[str] | None, workers: int, memory: str | None, home: Path | None
+) -> "Plan":
+    from aimd_flows.flows.earlier_editions import as_stored
     from aimd_flows.flows.plan import plan_file
+    from aimd_flows.store.home import Home
 
-    return plan_file(spec, overrides or (), workers, memory)
+    return plan_file(spec, as_stored(spec, overrides or (), Home.locate(home)), workers, memory)

@@ -48,13 +48,16 @@ class Session:
             with self._noting_faults(campaign_id), self.home.campaigns_lock():
                 finish_revision(self.store, self.launchpad, campaign_id, note)
 
-    def submit(self, plan: Plan) -> None:
+    def submit(self, plan: Plan) -> Plan:
+        """Gives the plan under the name that it is stored by."""
+        plan = plan.under_stored_name(self.store.names())
         if submit(plan, self.store, self.launchpad, note):
             note(f"Submitted {plan.spec.name}. {estimate_line(plan)}")
         else:
             note(f"{plan.spec.name} was submitted before, and carries on from where it was.")
-        for warning in plan.warnings:
-            note(warning)
+        for line in (*plan.spec.structure.notes, *plan.warnings):
+            note(line)
+        return plan
 
     def catch_up(self) -> None:
         """With every campaign of this home that the database knows and workers can run."""

@@ -12,6 +12,7 @@ from aimd_flows.flows.plan import TypedCampaign, make_plan, read_source, resolve
 from aimd_flows.flows.rebuilding import Say, catch_up
 from aimd_flows.flows.revision_file import Changes, Revision, apply_changes, finish_revision
 from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.revision import afresh, lengthened, longer_by, replanned, revised
 from aimd_flows.spec.rungs import CLIMB, Rung
 from aimd_flows.spec.units import Duration
@@ -98,9 +99,9 @@ def _revised_spec(
     source = source.with_overrides(overrides)
     earlier = (TypedCampaign(**stored), old) if stored else None
     new = revised(old, resolve_source(source, earlier), retrying)
-    if new.name != old.name:
+    if stored_name(new.name, [old.name]) != old.name:
         raise InputError("name: it cannot change. Use `export --archive` and `import --name`.")
-    return new, source
+    return new.model_copy(update={"name": old.name}), source
 
 
 def _plan(

@@ -22,7 +22,7 @@ from aimd_flows.flows.outcomes import patiently, recording_the_outcome
 from aimd_flows.flows.plan import require_memory
 from aimd_flows.flows.preparing import prepared_atoms
 from aimd_flows.flows.reporter import Reporter
-from aimd_flows.flows.start import draw_first_velocities
+from aimd_flows.flows.start import continuing_atoms, draw_first_velocities
 from aimd_flows.flows.target_errors import prolonged
 from aimd_flows.spec.rungs import REPLICA, Rung
 from aimd_flows.store.claims import Claim, claiming
@@ -32,7 +32,6 @@ from aimd_flows.store.rung_file import read_rung_file, update_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.store.summary import store_summary
 from aimd_flows.store.turns import Turn
-from aimd_flows.structures import scaled_to_density
 
 
 def run_rung(store: Store, identifier: str, should_stop: Callable[[], bool]) -> None:
@@ -121,8 +120,7 @@ class _Runner:
         if parent.step < known["planned_steps"]:
             raise RunError(f"Its parent, {self.rung.parent}, has not finished.")
         update_rung_file(self.claim.path, parent_step=parent.step)
-        density = self.rung.point.density_g_cm3
-        atoms = parent.atoms if density is None else scaled_to_density(parent.atoms, density)
+        atoms = continuing_atoms(parent.atoms, self.rung)
         if self.rung.role == REPLICA:
             rng = np.random.default_rng(self.rung.seed)
             draw_first_velocities(atoms, self.spec, self.rung, rng)

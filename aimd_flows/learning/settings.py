@@ -15,7 +15,7 @@ from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import Record, differences
 from aimd_flows.spec.campaign_file import CampaignFile, LearnBlock
-from aimd_flows.spec.revision import model_of
+from aimd_flows.spec.model import fixed_model
 from aimd_flows.text_files import typed_path
 
 POTENTIAL = "potential.npz"
@@ -66,7 +66,7 @@ def smears(teacher: dict[str, Any]) -> bool:
 
 def surface_of(teacher: dict[str, Any]) -> dict[str, Any]:
     """What labels must share to be fitted together."""
-    return model_of(teacher) | {"smearing": smears(teacher)}
+    return fixed_model(teacher) | {"smearing": smears(teacher)}
 
 
 def limits_of(block: LearnBlock, timestep_fs: float) -> dict[str, Any]:

@@ -1,19 +1,13 @@
 """What may change in a campaign that has begun, and what then becomes of each rung's plan."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import MOST_STEPS, CampaignSpec, LadderSpec, Settings, differences
 from aimd_flows.spec.engine_files import short_digest, with_files
+from aimd_flows.spec.model import fixed_model
 from aimd_flows.spec.rungs import PROLONG, Rung, in_role, rung_of
 
-# These define the energy surface. Rungs that differ in one share no ladder.
-_MODEL = (
-    *("name", "xc", "dispersion", "basis", "pseudo", "pseudopotentials", "cutoff_Ry"),
-    *("potential", "pair_style", "pair_coeff", "files", "charges", "tail"),
-    "descriptors",
-)
 _ANOTHER = "That needs a campaign of another name."
 
 
@@ -54,18 +48,10 @@ def _kept_by_rungs(settings: Settings) -> dict[str, Any]:
     return with_files(settings.model_dump(exclude={"engine": {"budget_s"}}), short_digest)
 
 
-def model_of(engine: Mapping[str, Any]) -> dict[str, Any]:
-    model = {key: engine.get(key) for key in _MODEL}
-    if "teacher" in engine:
-        model["teacher"] = model_of(engine["teacher"])
-        model["electronic_temperature_K"] = engine["electronic_temperature_K"]
-    return model
-
-
 def _fixed(spec: CampaignSpec) -> dict[str, Any]:
     settings = spec.comparable()
     fixed = {key: settings[key] for key in ("seed", "structure", "prepare")}
-    return fixed | {"engine": model_of(settings["engine"])}
+    return fixed | {"engine": fixed_model(settings["engine"])}
 
 
 def _require_same_start(old: LadderSpec, new: LadderSpec) -> None:

@@ -11,6 +11,7 @@ from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.campaign_file import checked_name
+from aimd_flows.spec.names import stored_name
 from aimd_flows.store.campaign_folder import write_campaign
 from aimd_flows.store.claims import claiming
 from aimd_flows.store.documents import Store
@@ -71,7 +72,8 @@ def unpack_archive(store: Store, path: Path, name: str | None) -> CampaignSpec:
                 _check_members(archive, campaigns)
                 archive.extract(CAMPAIGN_FILE, draft)
                 spec = read_spec(draft / CAMPAIGN_FILE, with_contents=False)
-                spec = spec.model_copy(update={"name": checked_name(name or spec.name)})
+                name = stored_name(checked_name(name or spec.name), store.names())
+                spec = spec.model_copy(update={"name": name})
                 if store.find_campaign(spec.id) or (campaigns / spec.id).exists():
                     raise InputError(f"a campaign called {spec.name!r} is here. Give a new --name.")
                 archive.extractall(draft)

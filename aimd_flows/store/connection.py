@@ -25,8 +25,9 @@ URI_FILE_VARIABLE = "AIMD_FLOWS_MONGO_URI_FILE"
 DatabaseError = PyMongoError
 _DEFAULT_DATABASE = "aimd_flows"
 _PATIENCE_SECONDS = 3.0
+OUT_OF_DISK_SPACE = 14031
 # The server is shutting down, has lost a cursor or its role in doing so, or has a full disk.
-_PASSING_CODES = (43, 91, 175, 189, 237, 262, 11600, 11601, 11602, 14031)
+_PASSING_CODES = (43, 91, 175, 189, 237, 262, 11600, 11601, 11602, OUT_OF_DISK_SPACE)
 _MALFORMED = (
     f"{URI_VARIABLE}: this is not a usable MongoDB URI. Write mongodb://user:password@host:27017/"
     "database, with any of : / ? # @ % in the password percent-encoded, and check its options."

@@ -15,6 +15,7 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import MOST_RUNGS, CampaignSpec
 from aimd_flows.spec.engine_files import reference, with_files
+from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.campaign_folder import stored_form
 from aimd_flows.store.claims import is_claimed
@@ -114,14 +115,16 @@ class Store:
         return _campaign(found) if found else None
 
     def campaign(self, name: str) -> Document:
-        """By its name, or else by its folder's."""
-        found = self.database.campaigns.find_one({"name": str(name)}) or self.find_campaign(
-            str(name)
-        )
+        """By its name, or else by its folder's, or else by a name that looks the same."""
+        campaigns, name = self.database.campaigns, str(name)
+        found = campaigns.find_one({"name": name}) or campaigns.find_one({"_id": name})
+        found = found or campaigns.find_one({"name": stored_name(name, self.names())})
         if found is None:
-            names = self.database.campaigns.distinct("name")
-            raise InputError(f"campaign: none is called {name!r}. {suggestion(str(name), names)}")
+            raise InputError(f"campaign: none is called {name!r}. {suggestion(name, self.names())}")
         return _campaign(found)
+
+    def names(self) -> list[str]:
+        return self.database.campaigns.distinct("name")
 
     def campaigns(self) -> list[Document]:
         """Without the atoms of any structure file."""

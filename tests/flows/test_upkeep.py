@@ -155,6 +155,13 @@ def test_what_would_falsify_finished_rungs_is_refused(load, change, complaint):
         revised(load(), load(change), retrying=True)
 
 
+def test_an_engine_key_that_is_not_known_to_be_harmless_cannot_change(load):
+    old = load()
+    new = old.model_copy(update={"engine": old.engine | {"kpts": [2, 2, 2]}})
+    with pytest.raises(InputError, match=r"cannot change: engine\.kpts"):
+        revised(old, new, retrying=True)
+
+
 def test_stop_wall_time_and_remove(cli, wait_until):
     text = ONE_LADDER.replace("argon\n", "endless\n", 1).replace("4 ps}", "1000 ns}")
     running = cli.start("run", cli.write(text, "endless.yaml"))
