@@ -20,6 +20,7 @@ def plan_record(plan: Plan) -> dict[str, Any]:
         "estimated_time_s": plan.wall_seconds,
         "estimated_memory_GB": plan.workers * plan.memory_GB,
         "warnings": plan.warnings,
+        "structure_notes": plan.spec.structure.notes,
         "rungs": [
             {"rung": rung.key}
             | rung.model_dump(exclude={"key", "point"})
@@ -53,6 +54,7 @@ def plan_text(plan: Plan) -> str:
         [
             f"campaign:  {spec.name}",
             f"structure: {structure.atoms} atoms ({', '.join(structure.elements)}), {source}",
+            *(f"           {line}" for line in structure.notes),
             *([f"prepare:   {_settings(spec.prepare.model_dump())}"] if spec.prepare else []),
             f"engine:    {_settings(spec.engine)} ({theory_of(spec.engine['name'])})",
             f"dynamics:  {_settings(spec.dynamics.model_dump())}",

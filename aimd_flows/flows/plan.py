@@ -176,7 +176,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
 
     warnings = _likely_slips(rungs, densities)
     warnings += dict.fromkeys(text for cost in costs.values() for text in cost.warnings)
-    warnings += dft_warnings(spec.engine, start)
+    warnings += spec.structure.warnings + dft_warnings(spec.engine, start)
     if used < workers:
         limit = "independent branches" if used == branches else "cores"
         warnings.append(f"Using {used} of the {workers} workers: there are no more {limit}.")

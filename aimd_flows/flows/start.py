@@ -1,6 +1,6 @@
 """The atoms that a campaign starts from."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +45,11 @@ def resolve_structure(file: CampaignFile, beside: Path) -> StructureSpec:
             content=None,
         )
     path = beside / typed_path(block.file or "")
-    atoms = geo2_quartz(block.atoms or 0) if block.builder else structures.read_structure(path)
+    notes: list[str] = []
+    if block.builder:
+        atoms = geo2_quartz(block.atoms or 0)
+    else:
+        atoms, notes = structures.load_structure(path, block.format, block.elements)
     if len(atoms) < 2:
         raise InputError(f"structure.file: give 2 to {MOST_ATOMS} atoms, not {len(atoms)}.")
     momenta = atoms.get_momenta()
@@ -63,7 +67,30 @@ def resolve_structure(file: CampaignFile, beside: Path) -> StructureSpec:
             masses_amu=atoms.get_masses().tolist(),
             momenta=momenta.tolist() if momenta.any() else None,
         ),
+        notes=[note.replace(str(path), path.name) for note in notes],
+        warnings=list(_left_out(atoms, path.name)),
     )
+
+
+def _left_out(atoms: Atoms, file: str) -> Iterator[str]:
+    """What the file says of the atoms, and no engine is told."""
+    moments, charges = atoms.get_initial_magnetic_moments(), atoms.get_initial_charges()
+    if moments.any():
+        largest = np.linalg.norm(moments.reshape(len(atoms), -1), axis=1).max()
+        yield (
+            f"The magnetic moments in {file}, of up to {largest:.3g} μB, are dropped: the DFT is "
+            "spin-restricted, and potentials have no spins."
+        )
+    if charges.any():
+        yield (
+            f"The charges in {file}, which sum to {round(charges.sum(), 2) + 0.0:g} e, are "
+            "dropped: a DFT cell is neutral, and LAMMPS takes its charges from the engine's keys."
+        )
+    if open_axes := [axis for axis, periodic in zip("abc", atoms.pbc, strict=True) if not periodic]:
+        yield (
+            f"{file} is not periodic along {' and '.join(open_axes)}, but is run as if it were. "
+            "Any vacuum counts in the density and the pressure, and NPT would close it."
+        )
 
 
 def outline(structure: StructureSpec, density_g_cm3: float) -> Atoms:

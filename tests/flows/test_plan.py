@@ -6,6 +6,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 
+from aimd_flows.cli.plan_report import plan_record, plan_text
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.flows import machine
 from aimd_flows.flows.plan import load_spec, make_plan
@@ -18,7 +19,7 @@ FROM_FILE = "structure={file: start.xyz}"
 
 
 def write_dimer(folder, symbols="P2", bond_A=1.9, **more):
-    atoms = Atoms(symbols, [[0, 0, 0], [bond_A, 0, 0]], cell=[5, 5, 5], pbc=True, **more)
+    atoms = Atoms(symbols, [[0, 0, 0], [bond_A, 0, 0]], cell=[5, 5, 5], **{"pbc": True} | more)
     ase.io.write(folder / "start.xyz", atoms)
 
 
@@ -157,3 +158,52 @@ def test_a_large_cell_that_cannot_be_built_is_still_refused(load, structure, com
     engine = "engine={name: lammps, pair_style: lj/cut 5, pair_coeff: ['* * 0.01 2']}"
     with pytest.raises(InputError, match=complaint):
         make_plan(load(f"structure={structure}", engine), memory="9 GB")
+
+
+@pytest.mark.parametrize(
+    ("more", "saying"),
+    [
+        ({"magmoms": [2.2, -2.2]}, "moments in start.xyz, of up to 2.2 μB, are dropped"),
+        ({"charges": [1.5, -0.5]}, "charges in start.xyz, which sum to 1 e, are dropped"),
+        ({"pbc": [True, True, False]}, "start.xyz is not periodic along c"),
+    ],
+)
+def test_what_a_file_holds_and_the_dynamics_leaves_out_is_named(load, tmp_path, more, saying):
+    write_dimer(tmp_path)
+    plain = load(FROM_FILE)
+    write_dimer(tmp_path, **more)
+    spec = load(FROM_FILE)
+    assert plain.structure.warnings == []
+    assert [saying in warning for warning in spec.structure.warnings] == [True]
+    assert spec.structure.warnings[0] in make_plan(spec).warnings
+    assert spec.changes_from(plain) == []
+    assert starting_atoms(spec, plan_rungs(spec)[0]).pbc.all()
+
+
+DUMP = """\
+ITEM: TIMESTEP
+100
+ITEM: NUMBER OF ATOMS
+2
+ITEM: BOX BOUNDS pp pp pp
+0 5
+0 5
+0 5
+ITEM: ATOMS id type x y z
+1 2 0 0 0
+2 1 2 0 0
+"""
+
+
+def test_a_structure_files_format_and_elements_can_be_given(load, tmp_path):
+    (tmp_path / "last.txt").write_text(DUMP)
+    with pytest.raises(InputError, match="structure.elements"):
+        load("structure={file: last.txt, format: lammps-dump}")
+    spec = load("structure={file: last.txt, format: lammps-dump, elements: Si O}")
+    assert spec.structure.content.numbers == [8, 14]
+    plan = make_plan(spec)
+    assert plan_record(plan)["structure_notes"] == spec.structure.notes != []
+    assert all(note in plan_text(plan) for note in spec.structure.notes)
+    assert any("Γ" in warning for warning in plan.warnings)
+    with pytest.raises(InputError, match="describe a file"):
+        load("structure.elements=[P]")
