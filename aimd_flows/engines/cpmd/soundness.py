@@ -40,6 +40,7 @@ class Soundness:
 
     def __init__(self, files: MDFiles, first_step: int, pattern: str = "*") -> None:
         self._folder, self._steps = files.folder, first_step + files.steps
+        self._own = files.steps
         logs = logs_in(files.folder, pattern)
         self._all = [_Stretch(log, log.rows_in(files.energies)) for log in logs]
         self._stored = [stretch for stretch in self._all if stretch.last_row >= 0]
@@ -60,6 +61,11 @@ class Soundness:
     def cut_short(self) -> bool:
         """It was killed, or is still running."""
         return self._latest is not None and not self._latest.ended
+
+    @property
+    def unconverged_steps(self) -> set[int]:
+        """In CPMD's own numbering."""
+        return {step for x in self._stored for step in self._own[x.unconverged_rows].tolist()}
 
     def failure(self, discarded_steps: int) -> str | None:
         """Why the production cannot be used."""

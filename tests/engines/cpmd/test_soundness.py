@@ -58,7 +58,7 @@ def test_an_unconverged_step_that_is_discarded_is_only_noted(recorded, line):
     before_step(folder / "cpmd.out", 3, line)
     run = read(folder)
     assert "from 3 to 3" in run.soundness.failure(2)
-    assert run.soundness.failure(3) is None
+    assert run.soundness.failure(3) is None and run.soundness.unconverged_steps == {3}
     assert run.notes[0].endswith("of 1 step(s) up to 3")
 
 
