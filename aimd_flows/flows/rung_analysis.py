@@ -20,7 +20,9 @@ from aimd_flows.store.summary import store_summary
 def chosen_rungs(store: Store, campaign: str, key: str | None) -> list[Document]:
     """The one that is named, or all that have taken steps."""
     found = store.campaign(campaign)
-    rungs = [store.rung(rung_id(found["_id"], key))] if key else store.rungs({"campaign": campaign})
+    store.require_own(found["_id"])
+    own = {"campaign_id": found["_id"]}
+    rungs = [store.rung(rung_id(found["_id"], key))] if key else store.rungs(own)
     if not (begun := [rung for rung in rungs if rung["steps"]]):
         raise InputError(f"{key or campaign} has taken no steps yet. Run it first.")
     return begun

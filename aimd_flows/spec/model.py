@@ -6,11 +6,11 @@ gains later therefore counts until someone has decided that it is harmless.
 
 import hashlib
 import json
-import re
 from collections.abc import Mapping
 from typing import Any
 
 from aimd_flows.spec.campaign import differences
+from aimd_flows.spec.engine_files import short_digest
 
 Engine = Mapping[str, Any]
 IONS = "the ions'"  # an electronic temperature that follows each rung's
@@ -34,7 +34,6 @@ _NOT_THE_MODEL = {
 _RETRY_MAY_CHANGE = ("electronic_temperature_K", "keywords", "template", "pulay_cutoff_Ry")
 _FUNCTIONAL_ALIASES = {"bp": "bp86", "pade": "lda"}
 _PROGRAMS = {"pyscf": "PySCF", "cpmd": "CPMD", "lammps": "LAMMPS"}
-_DIGESTED = re.compile(r"(?:content |sha256:)([0-9a-f]{12})[0-9a-f]*")
 _LONGEST_PAIR_COEFF = 48
 
 
@@ -50,7 +49,7 @@ def model_of(engine: Engine) -> dict[str, Any]:
         model["xc"] = functional_of(engine)
         model["electronic_temperature_K"] = electronic_temperature(engine)
     if files := engine.get("files"):
-        model["files"] = {name: _file_digest(content) for name, content in files.items()}
+        model["files"] = {name: short_digest(content) for name, content in files.items()}
     return {key: value for key, value in model.items() if not _is_empty(value)}
 
 
@@ -98,7 +97,8 @@ def model_label(engine: Engine) -> str:
     words, rest = _described(model_of(engine))
     if not rest:
         return words
-    return f"{words} [{_digest(json.dumps(rest, sort_keys=True))[:6]}]"
+    digest = hashlib.sha256(json.dumps(rest, sort_keys=True).encode()).hexdigest()
+    return f"{words} [{digest[:6]}]"
 
 
 def _described(model: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -156,13 +156,3 @@ def _is_empty(value: Any) -> bool:
     if isinstance(value, dict):
         return all(_is_empty(item) for item in value.values())
     return value is None or value is False or value == []
-
-
-def _file_digest(content: str) -> str:
-    """The same whether the settings hold the file or only its digest."""
-    digested = _DIGESTED.fullmatch(content)
-    return f"content {digested[1] if digested else _digest(content)}"
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:12]

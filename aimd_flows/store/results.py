@@ -94,7 +94,7 @@ class Results:
 
     def spec(self, campaign: str) -> dict[str, Any]:
         """The resolved spec, with every default filled in."""
-        return self._store.campaign(campaign)["spec"]
+        return self._store.spec_with_files(self._store.campaign(campaign))
 
     def provenance(self, campaign: str, rung: str) -> dict[str, Any]:
         """The campaign's spec, the rung's plan (seed, parent), and the software that ran it."""

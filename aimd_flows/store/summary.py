@@ -66,7 +66,7 @@ def store_summary(
     dos = production_dos(folder.levels(), rung) if final else None
     last = folder.checkpoint(with_state=False)
     if not rung.exploring_atoms:
-        summary["warnings"] += dft_warnings(spec.engine, last.atoms)
+        summary["warnings"] += [*spec.structure.warnings, *dft_warnings(spec.engine, last.atoms)]
     picture = snapshot(last.atoms, analysis or {}) | {"step": last.step}
     curves = {"series": thinned(series), "dos": dos, "snapshot": picture}
     store.save_summary(rung_id(spec.id, rung.key), rung, summary, curves)
