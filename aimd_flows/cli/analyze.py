@@ -19,6 +19,9 @@ def analyze(
     queue: Annotated[
         bool, typer.Option("--queue", help="With --campaign: leave it to `rlaunch`.")
     ] = False,
+    own_levels: Annotated[
+        bool, typer.Option("--own-levels", help="With --campaign: go back to the run's own levels.")
+    ] = False,
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
@@ -26,10 +29,12 @@ def analyze(
     from aimd_flows.views import formats
     from aimd_flows.views.analysis import analysis_text
 
+    if own_levels and request.levels:
+        raise InputError("--own-levels: give this or --levels, not both.")
     if request.campaign is not None:
-        found = _of_campaign(request, queue, home)
-    elif queue:
-        raise InputError("--queue: this goes with --campaign.")
+        found = _of_campaign(request, queue, own_levels, home)
+    elif queue or own_levels:
+        raise InputError(f"{'--queue' if queue else '--own-levels'}: this goes with --campaign.")
     else:
         found = [of_files(request).record()]
     if as_json:
@@ -45,11 +50,14 @@ def of_files(request: Request) -> "Report":
     return analyse_files(*choices, request.levels, engine_block(request.engine), note)
 
 
-def _of_campaign(request: Request, queue: bool, home: Path | None) -> list[dict[str, Any]]:
+def _of_campaign(
+    request: Request, queue: bool, own_levels: bool, home: Path | None
+) -> list[dict[str, Any]]:
     from aimd_flows.cli.session import Session
     from aimd_flows.flows import rung_analysis
     from aimd_flows.flows.tasks import analysis_firework
-    from aimd_flows.store.rows import analysis_row
+    from aimd_flows.store.provenance import unlike
+    from aimd_flows.store.rows import analysis_rows, rung_rows
 
     options, block = request.options(), engine_block(request.engine)
     session = Session(home)
@@ -57,9 +65,12 @@ def _of_campaign(request: Request, queue: bool, home: Path | None) -> list[dict[
     rungs = rung_analysis.chosen_rungs(store, request.campaign or "", request.rung)
     tasks = [
         (rung["_id"], options, request.levels)
-        + (rung_analysis.engine_for(store, rung, block) if request.levels else None,)
+        + (rung_analysis.engine_for(store, rung, block, note) if request.levels else None,)
         for rung in rungs
     ]
+    if own_levels:
+        for rung in rungs:
+            rung_analysis.use_own_levels(store, rung)
     if queue:
         for task in tasks:
             session.launchpad.add_wf(analysis_firework(*task))
@@ -67,7 +78,10 @@ def _of_campaign(request: Request, queue: bool, home: Path | None) -> list[dict[
         return []
     for task in tasks:
         rung_analysis.reanalyse(store, *task, note)
-    return [analysis_row(store.rung(rung["_id"])) for rung in rungs]
+    whole_campaign = store.rungs({"campaign_id": rungs[0]["campaign_id"]})
+    for sentence in unlike(rung_rows(store, whole_campaign)).values():
+        note(f"warning: {sentence}")
+    return analysis_rows(store, [store.rung(rung["_id"]) for rung in rungs])
 
 
 def check_functional(

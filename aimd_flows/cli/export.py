@@ -126,7 +126,13 @@ def _rows(request: Request, name: str, home: Path | None) -> Iterable[dict[str, 
             note(line)
         for warning in report.warnings:
             note(f"warning: {warning}")
-        return _by_row(report.curves[name])
+        keys = ["model"]
+        if name in ("gap", "participation", "dos", "dos_windows"):
+            keys += ["levels_model", "level_frames"]
+        if name in ("dos", "dos_windows"):
+            keys.append("broadening_eV")
+        settings = {key: report.values[key] for key in keys if key in report.values}
+        return [row | settings for row in _by_row(report.curves[name])]
     with Results(home) as results:
         rungs = results.rungs(request.campaign)
         rows, faults = [], []
@@ -137,10 +143,13 @@ def _rows(request: Request, name: str, home: Path | None) -> Iterable[dict[str, 
                 faults.append(error)
                 continue
             lists = {column: values.tolist() for column, values in columns.items()}
-            rows += [{"rung": key} | row for row in _by_row(lists)]
+            settings = results.curve_settings(request.campaign, key, name)
+            rows += [{"rung": key} | row | settings for row in _by_row(lists)]
+        written = {row["rung"] for row in rows}
+        differences = results.differences(rung for rung in rungs if rung["rung"] in written)
     if not rows:
         raise faults[0]
-    for fault in faults:
+    for fault in [*faults, *differences]:
         note(f"warning: {fault}")
     return rows
 

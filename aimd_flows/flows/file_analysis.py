@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.analysis.electrons import report_electrons
+from aimd_flows.analysis.electrons import name_levels, report_electrons
 from aimd_flows.analysis.fluctuations import report_fluctuations
 from aimd_flows.analysis.liquid import analyse_frames
 from aimd_flows.analysis.options import Options
@@ -20,6 +20,7 @@ from aimd_flows.analysis.trajectory import Trajectory, spooled
 from aimd_flows.errors import InputError
 from aimd_flows.flows import levels
 from aimd_flows.flows.frame_source import FrameSource
+from aimd_flows.spec.model import model_label, teacher_of
 
 AUTO = "auto"
 _MEANS = {"density": "g_cm3", "temperature": "K", "pressure": "GPa"}
@@ -50,9 +51,13 @@ def analyse_files(
     temperature_K = known.temperature_K
     if temperature_K is None and "temperature_K" in thermal:
         temperature_K = float(thermal["temperature_K"].mean())
-    settings = _dft_settings(trajectory, engine or {}, temperature_K) if level_frames else None
+    made_by, settings = source.engine(), None
+    if level_frames:
+        settings = _dft_settings(trajectory, made_by, engine, temperature_K, say)
 
     report = Report(warnings=source.notes.warnings)
+    if made_by:
+        report.values["model"] = model_label(made_by)
     for name, unit in _MEANS.items():
         if f"{name}_{unit}" in thermal:
             report.put_mean(name, unit, thermal[f"{name}_{unit}"])
@@ -128,13 +133,21 @@ def _frame(trajectory: Trajectory, index: int) -> Atoms:
 
 
 def _dft_settings(
-    trajectory: Trajectory, engine: Mapping[str, Any], temperature_K: float | None
+    trajectory: Trajectory,
+    made_by: Mapping[str, Any] | None,
+    block: Mapping[str, Any] | None,
+    temperature_K: float | None,
+    say: Callable[[str], None],
 ) -> dict[str, Any]:
     if trajectory.cells is None:
         raise InputError("--levels: the frames have no cell. Give it with --cell.")
     if not temperature_K:
         raise InputError("--levels: the frames have no velocities, so give --temperature.")
-    return levels.resolve_engine(engine, _frame(trajectory, 0))
+    if block is None:
+        # CPMD may not be installed here, and a classical run has no DFT of its own.
+        own = made_by is not None and teacher_of(made_by)["name"] == "pyscf"
+        block = None if own else {"name": "pyscf"}
+    return levels.engine_like(made_by, block, _frame(trajectory, 0), say)
 
 
 def _electrons(
@@ -152,6 +165,6 @@ def _electrons(
         found.append(
             levels.levels_of(_frame(trajectory, row), engine, temperature_K, Path(scratch))
         )
-    report.values["levels_engine"] = f"{engine['name']}, {engine['xc']}"
+    name_levels(report, engine)
     clock = {name: column[rows] for name, column in trajectory.clock.items()}
     report_electrons(report, found, clock, trajectory.atoms, temperature_K, options)

@@ -3,18 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from aimd_flows.engines.cpmd.finished import find_md_input, read_own_run
 from aimd_flows.engines.cpmd.md_files import stamped
-from aimd_flows.errors import InputError
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.io import Frame, Hints, Notes, Piece, open_file
 from aimd_flows.io.cells import CellFile, in_cell
 from aimd_flows.io.clock import Timing
 from aimd_flows.io.run import run_frames
-from aimd_flows.store.home import CHECKPOINT
+from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.home import CAMPAIGN_FILE, CHECKPOINT, TRAJECTORY, read_spec
+from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 
 
@@ -44,6 +47,27 @@ class FrameSource:
         self.notes.add("assumed", "every frame has the cell of --cell.")
         return (self._in_given_cell(frame, self.cell) for frame in frames)
 
+    def engine(self) -> dict[str, Any] | None:
+        """The settings that made the frames, if they are a rung's or a CPMD folder's."""
+        path = self.paths[0].resolve()
+        folder = path.parent if path.name == TRAJECTORY else path
+        if (folder / CHECKPOINT).is_file():
+            try:
+                rung = Rung(**read_rung_file(folder)["plan"])
+                return rung.own_spec(read_spec(folder.parent / CAMPAIGN_FILE)).engine
+            except (OSError, KeyError, InputError, RunError):  # the folder was copied alone
+                return None
+        if not path.is_dir():
+            return None
+        md = find_md_input(path, self.md_input)[1]
+        return {
+            "name": "cpmd",
+            "method": md.method,
+            "xc": md.functional,
+            "cutoff_Ry": md.cutoff_Ry,
+            "pseudopotentials": md.pseudopotentials,
+        } | md.model
+
     def _in_given_cell(self, frame: Atoms, cell: np.ndarray) -> Atoms:
         if frame.cell.any() and np.abs(frame.cell.array - cell).max() > 0.01:
             self.notes.add("warning", "--cell replaces the frames' own cell, which is another.")
@@ -52,7 +76,7 @@ class FrameSource:
     def _piece(self, path: Path, cells: CellFile | None) -> Piece:
         if (path / CHECKPOINT).is_file():
             return Piece(path, "rung", lambda: map(Frame.of, RungFolder(path).frames()))
-        if (path / "campaign.json").is_file():
+        if (path / CAMPAIGN_FILE).is_file():
             raise InputError(f"{path} holds a whole campaign. `import` it, then use --campaign.")
         if path.is_dir():
             return Piece(path, "cpmd", lambda: self._cpmd_frames(path))

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import gemmi
@@ -23,6 +24,7 @@ _HALL = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
 _NAME = ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
 _NUMBER = ("_space_group_it_number", "_symmetry_int_tables_number")
 _ORIGIN = ("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
+_SITE_NAME = ("_atom_site_type_symbol", "_atom_site_label")
 _MULTIPLICITY = ("_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity")
 
 
@@ -30,15 +32,15 @@ def frames(reading: Reading) -> Iterator[Frame]:
     with open_text(reading) as file:
         text = file.read().replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
     text = text[found.start() :] if (found := re.search(r"(?im)^\s*data_", text)) else ""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of settings, which are dealt with here
+    with warnings.catch_warnings(action="ignore"):
         blocks = list(parse_cif(io.StringIO(re.sub(r"(?m)^\s+$", "", text))))
-        crystals = [_crystal(reading, block) for block in blocks if _has_sites(block)]
-    return map(Frame.of, crystals)
+    return (Frame(partial(_crystal, reading, block)) for block in blocks if _has_sites(block))
 
 
 def _has_sites(block: CIFBlock) -> bool:
-    return "_atom_site_fract_x" in block or "_atom_site_cartn_x" in block
+    places = _first(block, ("_atom_site_fract_x", "_atom_site_cartn_x"))
+    names = _first(block, _SITE_NAME)
+    return places is not None and names is not None and not set(names) <= {"?", "."}
 
 
 def _first(block: CIFBlock, tags: tuple[str, ...]) -> Any:
@@ -68,7 +70,8 @@ def _crystal(reading: Reading, block: CIFBlock) -> Atoms:
     # Where ASE finds the same crystal, its order of atoms and its last digits are kept, since
     # they decide whether a stored campaign resumes.
     try:
-        theirs = block.get_atoms()
+        with warnings.catch_warnings(action="ignore"):
+            theirs = block.get_atoms()
     except Exception:
         return atoms
     theirs.info = {}
@@ -77,11 +80,16 @@ def _crystal(reading: Reading, block: CIFBlock) -> Atoms:
 
 def _sites(reading: Reading, block: CIFBlock) -> tuple[Atoms, np.ndarray]:
     """The sites that hold an atom, and which of those listed they are."""
-    names = _first(block, ("_atom_site_type_symbol", "_atom_site_label"))
+    names = _first(block, _SITE_NAME)
+    if any(re.match(r"0?\.\d", str(name)) for name in names):  # as in 0.8Nb + 0.2Ti
+        raise InputError(PARTLY_OCCUPIED)
+    has_groups = any(re.fullmatch(r"[CNO]H\d?|H2O", str(x)) for x in block.get(_SITE_NAME[0], ()))
     # Without a site's number, or an ion's charge.
+    names = ["O" if name == "H2O" else name for name in names]
     names = [re.sub(r"(?<=[A-Za-z])[^A-Za-z].*", "", str(x)) for x in np.array(names, ndmin=1)]
     form = "fract" if "_atom_site_fract_x" in block else "cartn"
-    places = np.array([block[f"_atom_site_{form}_{axis}"] for axis in "xyz"], dtype=float).T
+    listed = np.array([block[f"_atom_site_{form}_{axis}"] for axis in "xyz"], dtype=object)
+    places = np.where(listed == ".", 0, listed).astype(float).T.reshape(-1, 3)  # the ICSD's zero
     sites = Atoms(elements.by_name(reading, names), cell=block.get_cell(), pbc=True)
     sites.positions = places @ sites.cell if form == "fract" else places
     elements.weigh_deuterium(sites, names)
@@ -89,6 +97,9 @@ def _sites(reading: Reading, block: CIFBlock) -> tuple[Atoms, np.ndarray]:
     shares = np.array([1 if share in ("?", ".") else share for share in shares], dtype=float)
     if ((shares > 0) & (shares < 0.999)).any():
         raise InputError(PARTLY_OCCUPIED)
+    attached = np.array(block.get("_atom_site_attached_hydrogens", []), dtype=str, ndmin=1)
+    if has_groups or set(attached) - {"0", ".", "?"}:
+        reading.warn("it has hydrogen atoms with no positions, which are left out.")
     if not shares.all():
         reading.skipped(f"{(shares == 0).sum()} site(s) with an occupancy of zero.")
     return sites[shares > 0], shares > 0

@@ -12,6 +12,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.io.reading import Reading
 
 _SYMBOLS = set(chemical_symbols[1:])
+_SUPERHEAVY = set(chemical_symbols[104:])  # NH, OG and SG are not nihonium and the like
 _ORGANIC = set("HCNOSP")
 # The others are too short-lived to be meant, and some weigh the same as a stable one.
 _WEIGHABLE = np.array([*range(1, 84), 90, 92, 93, 94])
@@ -84,7 +85,7 @@ def _by_name(reading: Reading, names: Sequence[str], residues: Sequence[str] | N
     kinds = list(dict.fromkeys(names))
     if all(kind.isdigit() for kind in kinds):
         return by_type(reading, np.array(names, dtype=int))
-    if residues is None and all(kind.capitalize() in _SYMBOLS for kind in kinds):
+    if residues is None and all(map(_is_symbol, kinds)):
         if given and not {kind.capitalize() for kind in kinds} <= set(given):
             raise InputError(f"it names its own elements. Leave {option} out.")
         return _numbers([name.capitalize() for name in names])
@@ -103,9 +104,14 @@ def _by_name(reading: Reading, names: Sequence[str], residues: Sequence[str] | N
                 f"{', '.join(kinds[:_SHOWN])}, in that order, or one for each atom."
             )
         found[name, residue] = symbol
-    if guessed := {(name, symbol): None for (name, _), symbol in found.items() if name != symbol}:
+    meanings = dict.fromkeys((name.rstrip("0123456789+-"), x) for (name, _), x in found.items())
+    if guessed := [(name, symbol) for name, symbol in meanings if name != symbol]:
         reading.assumed(f"the atoms' names mean {_pairs(*zip(*guessed, strict=True))}.")
     return _numbers([found[pair] for pair in pairs])
+
+
+def _is_symbol(name: str) -> bool:
+    return name in _SYMBOLS or name.capitalize() in _SYMBOLS - _SUPERHEAVY
 
 
 def element_of(name: str, residue: str | None = None) -> str | None:
@@ -118,7 +124,7 @@ def element_of(name: str, residue: str | None = None) -> str | None:
     in_molecule = residue is not None and not residue.upper().startswith(letters)
     if organic and in_molecule and letters.isupper() and letters not in ("CL", "SI"):
         return organic
-    if letters.capitalize() in _SYMBOLS:
+    if _is_symbol(letters):
         return letters.capitalize()
     if len(letters) > 2 and residue is not None and not in_molecule:
         return None  # such as CHARMM's SOD, which is sodium

@@ -20,7 +20,7 @@ class Format(NamedTuple):
 
 
 _ROW = rf"[ \t]*(?:{NUMBER})[ \t]+(?:{NUMBER})[ \t]+(?:{NUMBER})"
-_LATTICE = rf".*\n[ \t]*[-+.\d].*\n(?:{_ROW}.*\n){{3}}"
+_VASP_HEADER = rf".*\n[ \t]*[-+.\d].*\n(?:{_ROW}.*\n){{3}}(?:.*\n)?[ \t\d]+(?:[!#].*)?\n"
 FORMATS = {
     "dcd": Format("binary.frames", ("cp2k-dcd",), r"(?s).{4}(.{4})?CORD", (".dcd",), ("DCD",)),
     "xtc": Format("binary.frames", (), r"\0\0\x07\xcb", (".xtc",), ("XTC",)),
@@ -38,11 +38,11 @@ FORMATS = {
         skims=True,
     ),
     "xdatcar": Format(
-        "vasp.xdatcar_frames", ("vasp-xdatcar",), rf"{_LATTICE}(.*\n){{1,2}}\s*Direct +config",
+        "vasp.xdatcar_frames", ("vasp-xdatcar",), rf"{_VASP_HEADER}\s*Direct +config",
         skims=True,
     ),
     "poscar": Format(
-        "vasp.poscar_frames", ("vasp", "contcar"), rf"{_LATTICE}(.*\n){{1,2}}[ \t]*[SsDdCcKk]",
+        "vasp.poscar_frames", ("vasp", "contcar"), rf"{_VASP_HEADER}[ \t]*[SsDdCcKk]",
     ),
     "lammps-data": Format(
         "lammps.data_frames", (), r"(?sm)(?=.*^[ \t]*\d+\s+atoms\b).*\s(xlo\s+xhi|avec)\b",

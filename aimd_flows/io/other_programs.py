@@ -9,6 +9,7 @@ from itertools import chain
 import ase.io
 import numpy as np
 from ase import Atoms, units
+from ase.io import dlp4
 
 from aimd_flows.errors import InputError
 from aimd_flows.io import elements
@@ -33,6 +34,8 @@ def ase_frames(reading: Reading, format: str) -> Iterator[Frame]:
         for atoms in ase.io.iread(path, ":", format, do_not_split_by_at_sign=True):
             if format == "lammps-dump-binary" and atoms.calc:
                 atoms.calc.results.pop("energy", None)  # ASE's zero: a dump holds no energy
+            if format == "dlp4":
+                _in_dl_poly_units(atoms)
             yield Frame.of(_named(reading, atoms))
 
 
@@ -197,8 +200,6 @@ def history_frames(reading: Reading) -> Iterator[Frame]:
 def _history_atoms(
     reading: Reading, cell: list[str], rows: list[str], level: int, boundary: int
 ) -> Atoms:
-    from ase.io.dlp4 import read_single_image
-
     records = [rows[i : i + level + 2] for i in range(0, len(rows), level + 2)]
     records.sort(key=lambda record: int(record[0].split()[1]))  # parallel runs mix them
     names = [record[0].split()[0] for record in records]
@@ -207,4 +208,16 @@ def _history_atoms(
     numbers = elements.by_type(reading, np.array([kinds[name] for name in names]), masses)
     text = io.StringIO("".join(chain(cell, *records)))
     symbols = Atoms(numbers).get_chemical_symbols()
-    return read_single_image(text, level, boundary, len(records), True, symbols)
+    return _in_dl_poly_units(
+        dlp4.read_single_image(text, level, boundary, len(records), True, symbols)
+    )
+
+
+def _in_dl_poly_units(atoms: Atoms) -> Atoms:
+    """These are Å, ps and the dalton. ASE converts them to atomic units, not to its own."""
+    ps = 1000 * units.fs
+    if atoms.has("momenta"):
+        atoms.set_velocities(atoms.get_velocities() / dlp4.DLP_V_ASE / ps)
+    if atoms.calc:
+        atoms.calc.results["forces"] = atoms.calc.results["forces"] / dlp4.DLP_F_ASE / ps**2
+    return atoms

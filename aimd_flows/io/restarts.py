@@ -27,7 +27,8 @@ def _lead(mark: Mark, other: Mark) -> float | None:
 
 
 def _same(frame: Frame, other: Frame) -> bool:
-    return np.array_equal(frame.build().positions, other.build().positions)
+    one, two = frame.build(), other.build()
+    return np.array_equal(one.positions, two.positions) and np.allclose(one.cell, two.cell)
 
 
 class Restarts:

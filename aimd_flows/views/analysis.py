@@ -21,6 +21,8 @@ _APART = (
     "curves",
     "options",
     "reading",
+    "model",
+    "levels_model",
     "transition",
 )
 
@@ -43,6 +45,7 @@ def analysis_text(found: dict[str, Any]) -> str:
             [name, value, _UNITS.get(unit, ""), f"{samples:.0f}{mark}" if samples else mark]
         )
     lines = [f"{found['campaign']} {found['rung']} ({found['theory']})"] if "rung" in found else []
+    lines += [f"{key}: {found[key]}" for key in ("model", "levels_model") if found.get(key)]
     if "reading" in found:
         lines += described(found["reading"])
     lines.append(table(["quantity", "value", "unit", "independent samples"], rows))

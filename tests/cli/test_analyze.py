@@ -17,6 +17,7 @@ from aimd_flows.cli.analysis_options import Request
 from aimd_flows.cli.analyze import of_files
 from aimd_flows.errors import InputError
 from aimd_flows.structures import p4_liquid
+from aimd_flows.views.analysis import analysis_text
 
 RUNG = "up_01_1500K_1GPa"
 CHEAP = "{xc: lda, basis: gth-szv, cutoff: 30 Ry}"
@@ -45,6 +46,11 @@ def analysed(*files, **options):
     return of_files(Request(list(map(Path, files)), **options)).record()
 
 
+def numbers(*files):
+    """All but the account of the files."""
+    return analysed(*files) | {"reading": None}
+
+
 def table(text):
     return list(csv.DictReader(io.StringIO(text)))
 
@@ -65,6 +71,7 @@ def test_a_rung_is_analysed_as_it_ends_and_its_file_gives_the_same(cli):
     )
     for key in ("density_g_cm3", "temperature_K", "pressure_GPa", "q6", "compressibility_per_GPa"):
         assert own[key] == pytest.approx(stored[key], rel=1e-5), key
+    assert own["model"] == row["model"]
     assert "p4_fraction" in cli("analyze", cli.home / row["trajectory"]).stdout
 
 
@@ -72,7 +79,7 @@ def test_a_campaign_is_analysed_anew_with_other_choices_and_exported(cli):
     (found,) = cli.json("analyze", "--campaign", "tiny", "--bond", "1.5A", "--r-max", "0.4 nm")
     assert (found["p4_fraction"], found["lone_atoms"], found["options"]["bond_A"]) == (0, 4, 1.5)
     rdf = table(cli("export", "--campaign", "tiny", "--curve", "rdf").stdout)
-    assert (len(rdf), list(rdf[0])) == (160, ["rung", "r_A", "g", "g_error"])
+    assert (len(rdf), list(rdf[0])) == (160, ["rung", "r_A", "g", "g_error", "model"])
     assert len(table(cli("export", "--campaign", "tiny", "--curve", "series").stdout)) == 42
     assert "Did you mean 'rdf'" in cli("export", "--campaign=tiny", "--curve=rfd", status=2).stderr
 
@@ -80,6 +87,8 @@ def test_a_campaign_is_analysed_anew_with_other_choices_and_exported(cli):
     cli(*command)
     assert "Name a new file" in cli(*command, status=2).stderr
     assert [f.info["step"] for f in ase.io.read(cli.folder / "out.xyz", ":")] == list(range(1, 43))
+    cli(*command[:-1], "out.traj")
+    assert [f.info["step"] for f in ase.io.Trajectory(cli.folder / "out.traj")] == [*range(1, 43)]
 
 
 def test_a_task_of_its_own_finds_the_gaps_that_the_run_saw(cli):
@@ -91,6 +100,8 @@ def test_a_task_of_its_own_finds_the_gaps_that_the_run_saw(cli):
     assert gap["time_ps"] == pytest.approx([0.013, 0.033])
     assert gap["gap_eV"] == pytest.approx(series["gap_eV"][[12, 32]], abs=5e-3)
     assert "levels of frame" not in cli("analyze", "--campaign", "tiny", "--levels", "2").stderr
+    (found,) = cli.json("analyze", "--campaign", "tiny", "--own-levels")
+    assert found["level_frames"] == 10
 
 
 def test_a_rung_runs_on_for_its_target_error_up_to_the_cap(cli):
@@ -127,7 +138,7 @@ def test_pieces_with_a_repeated_frame_and_a_new_clock_are_one_run(frames, tmp_pa
         for number, frame in enumerate(piece):
             frame.info["time_fs"] = 5.0 * number
         ase.io.write(tmp_path / f"{name}.traj", piece)
-    assert analysed(tmp_path / "a.traj", tmp_path / "b.traj") == analysed(tmp_path / "whole.traj")
+    assert numbers(tmp_path / "a.traj", tmp_path / "b.traj") == numbers(tmp_path / "whole.traj")
 
 
 def test_overlapping_pieces_count_once_and_misordered_ones_are_warned_of(frames, tmp_path):
@@ -138,7 +149,7 @@ def test_overlapping_pieces_count_once_and_misordered_ones_are_warned_of(frames,
     for name, piece in pieces.items():
         ase.io.write(tmp_path / f"{name}.traj", piece)
     whole, a, b, gap = (tmp_path / f"{name}.traj" for name in pieces)
-    assert analysed(a, b) == analysed(whole)
+    assert numbers(a, b) == numbers(whole)
     assert any("jump at frame 20" in warning for warning in analysed(b, a)["warnings"])
     assert any("changes at frame 9" in what for what in analysed(gap)["missing"])
     with pytest.raises(InputError, match="say that they are 5 fs apart"):
@@ -179,6 +190,8 @@ def test_levels_of_a_file_show_a_lone_molecules_localised_states(tmp_path):
     ase.io.write(tmp_path / "pair.xyz", pair[[0, 2, 1, 3]])
     found = analysed(tmp_path / "pair.xyz", levels=1, engine=CHEAP, temperature="300 K")
     assert (found["electrons"], found["levels_engine"]) == (20, "pyscf, lda")
+    assert "LDA" in found["levels_model"].upper() and "gth-szv" in found["levels_model"].lower()
+    assert f"levels_model: {found['levels_model']}" in analysis_text(found)
     assert found["homo_participation"] == pytest.approx(0.5, abs=0.03)
 
 
@@ -205,10 +218,14 @@ def test_bad_options_are_named(frames, tmp_path, options, message):
         analysed(tmp_path / "run.xyz", **options)
 
 
-def test_a_file_that_was_cut_short_says_how_to_read_the_rest(frames, tmp_path):
+def test_a_file_that_was_cut_short_gives_its_whole_frames(frames, tmp_path):
     path = tmp_path / "run.xyz"
     ase.io.write(path, frames)
-    path.write_text(path.read_text()[:-200])
+    whole = path.read_text()
+    path.write_text(whole[:-200])
+    found = analysed(path)
+    assert found["frames"] == 39 and "cut short" in found["reading"]["skipped"][0]
+    path.write_text(whole[:-200] + "?" + whole[-199:])
     with pytest.raises(InputError, match="frame 40 cannot be read.*--frames :39"):
         analysed(path)
     assert analysed(path, frames=":39")["frames"] == 39
