@@ -1,5 +1,7 @@
 """DCD, XTC, TRR and AMBER's NetCDF, through chemfiles. None of them names its elements."""
 
+import math
+import os
 import struct
 import warnings
 from collections.abc import Iterator
@@ -54,6 +56,8 @@ def _frames(reading: Reading, path: Path, format: str) -> Iterator[Frame]:
                 yield Frame(build, first + number * stride)
             else:
                 yield Frame(build, None, None if times_fs is None else times_fs[number])
+    if format in ("DCD", "XTC", "TRR") and not _is_whole(path, format):
+        reading.cut(count)
 
 
 def _atoms(reading: Reading, frame: chemfiles.Frame, velocity_fs: float) -> Atoms:
@@ -72,6 +76,47 @@ def _dcd_steps(path: Path) -> tuple[int, int]:
     order = "<" if header[0] else ">"
     _, first, stride = struct.unpack_from(f"{order}3i", header, header.index(b"CORD") + 4)
     return first, stride
+
+
+def _dcd_is_whole(path: Path) -> bool:
+    """A Fortran record has its length before and after it."""
+    with path.open("rb") as file:
+        header = file.read(12)
+        marker = struct.Struct(
+            ("<" if header[0] else ">") + ("I" if b"CORD" in header[:8] else "Q")
+        )
+        end = file.seek(-marker.size, os.SEEK_END)
+        (length,) = marker.unpack(file.read())
+        if not 0 < length < end - marker.size:
+            return False
+        file.seek(end - length - marker.size)
+        return marker.unpack(file.read(marker.size)) == (length,)
+
+
+def _xtc_frame_bytes(words: tuple[int, ...]) -> int:
+    """Under ten atoms are not compressed."""
+    atoms, compressed = words[1], words[22]
+    return 56 + 12 * atoms if atoms < 10 else 92 + 4 * math.ceil(compressed / 4)
+
+
+def _trr_frame_bytes(words: tuple[int, ...]) -> int:
+    """The header has the size of each block, from which the precision follows."""
+    box, atoms = words[8], words[16]
+    real = box // 9 if box else max(words[13:16]) // (3 * atoms or 1)
+    return 76 + 2 * real + sum(words[6:16])
+
+
+def _is_whole(path: Path, format: str) -> bool:
+    """chemfiles passes over a cut frame without a word."""
+    if format == "DCD":
+        return _dcd_is_whole(path)
+    frame_bytes = _xtc_frame_bytes if format == "XTC" else _trr_frame_bytes
+    place, size = 0, path.stat().st_size
+    with path.open("rb") as file:
+        while place < size:
+            file.seek(place)
+            place += frame_bytes(struct.unpack(">23I", file.read(92).ljust(92, b"\0")))
+    return place == size
 
 
 def _netcdf_header(path: Path) -> tuple[list[float] | None, float, bool]:

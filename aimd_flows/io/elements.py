@@ -152,7 +152,7 @@ def weigh_isotopes(reading: Reading, atoms: Atoms, masses: np.ndarray) -> None:
 
 def are_placeholders(masses: np.ndarray) -> bool:
     """LAMMPS demands masses, so people who have no use for them write 1."""
-    return bool((masses == 1).all())
+    return np.allclose(masses, 1)
 
 
 def _by_mass(masses: np.ndarray) -> list[str] | None:

@@ -62,7 +62,8 @@ def _gro_atoms(reading: Reading, rows: list[str], box: str) -> Atoms:
 
 def pdb_frames(reading: Reading) -> Iterator[Frame]:
     """A CRYST1 record holds until the next."""
-    whole, count, title = 0, 0, ""
+    whole, title, line = 0, "", ""
+    model: list[str] = []
     frame: dict[str, str] = {}
     rows: list[str] = []
     with open_text(reading) as file:
@@ -71,12 +72,18 @@ def pdb_frames(reading: Reading) -> Iterator[Frame]:
                 rows.append(line)
             elif line.startswith(("END", "MODEL")) and rows:
                 yield Frame(partial(_pdb_atoms, reading, [*frame.values()], rows), *_clock(title))
-                whole, count, title, rows = whole + 1, len(rows), "", []
+                whole, model, title, rows = whole + 1, rows, "", []
             elif line.startswith(("CRYST1", "ORIGX")):
                 frame[line[:6]] = line
             elif line.startswith(("TITLE", "REMARK")):
                 title += line
-    if rows and (len(rows) < count or (whole and not rows[-1].endswith("\n"))):
+    begun = rows or title or line.startswith("MODEL") or not line.endswith("\n")
+    if (
+        whole
+        and begun
+        and line.strip() not in ("END", "ENDMDL")
+        and is_cut(rows, len(model), model)
+    ):
         reading.cut(whole)
     elif rows:
         yield Frame(partial(_pdb_atoms, reading, [*frame.values()], rows), *_clock(title))

@@ -206,7 +206,7 @@ def _history_atoms(
     masses = np.array([record[0].split()[2] for record in records], dtype=float)
     kinds = {name: number for number, name in enumerate(dict.fromkeys(names), 1)}
     numbers = elements.by_type(reading, np.array([kinds[name] for name in names]), masses)
-    text = io.StringIO("".join(chain(cell, *records)))
+    text = io.StringIO("\n".join(row.rstrip() for row in chain(cell, *records)))
     symbols = Atoms(numbers).get_chemical_symbols()
     return _in_dl_poly_units(
         dlp4.read_single_image(text, level, boundary, len(records), True, symbols)
