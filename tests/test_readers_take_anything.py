@@ -1,20 +1,25 @@
-"""Damaged files give a result or an InputError, and quickly."""
+"""Damaged files give a result or an InputError, and quickly. Whole ones give their values."""
 
+import gzip
 import re
 import shutil
 import time
-from contextlib import suppress
+from collections import Counter
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
+from ase.build import bulk
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from aimd_flows.engines.cpmd.finished import find_md_input, read_own_run
 from aimd_flows.errors import InputError
+from aimd_flows.flows.frame_source import FrameSource
 from aimd_flows.flows.imported_spec import describe_run
 from aimd_flows.flows.tables import read_table
+from aimd_flows.io import Hints
 from aimd_flows.ladder.judging import verdict_records
 from aimd_flows.ladder.table import lines_in
 from aimd_flows.spec.rungs import plan_rungs
@@ -79,43 +84,126 @@ def damaged(draw, whole):
     return whole
 
 
-@settings(seeded, max_examples=250)
-@given(damaged(CAMPAIGN.encode()))
-def test_campaign_files(load, text):
-    with suppress(InputError):
-        assert plan_rungs(load(text=text))
+def outcomes(read, inputs, examples):
+    """How many of the inputs `read` took, and how many it refused in so many words."""
+    counts = Counter()
+
+    @settings(seeded, max_examples=examples)
+    @given(inputs)
+    def attempt(value):
+        try:
+            read(value)
+            counts["read"] += 1
+        except InputError as error:
+            assert len(str(error).split()) > 3
+            counts["refused"] += 1
+
+    attempt()
+    return counts["read"], counts["refused"]
 
 
-@settings(seeded, max_examples=100)
-@given(damaged(TABLE.encode()))
-def test_tables(tmp_path, text):
-    (tmp_path / "table.csv").write_bytes(text)
-    with suppress(InputError):
-        assert verdict_records(lines_in(read_table(tmp_path / "table.csv", str)), {})
+def test_campaign_files(load):
+    def read(text):
+        assert (rungs := plan_rungs(load(text=text)))
+        return rungs
+
+    assert [rung.point.pressure_GPa for rung in read(CAMPAIGN.encode())[:3]] == [1, 2, 3]
+    assert all(outcomes(read, damaged(CAMPAIGN.encode()), 250))
 
 
-@settings(seeded, max_examples=100)
-@given(damaged((DATA / "dft" / "p8-cubic.xyz").read_bytes()))
-def test_structures(tmp_path, text):
-    (tmp_path / "start.xyz").write_bytes(text)
-    with suppress(InputError):
-        assert np.isfinite(read_structure(tmp_path / "start.xyz").positions).all()
+def test_tables(tmp_path):
+    def read(text):
+        (tmp_path / "table.csv").write_bytes(text)
+        assert (verdicts := verdict_records(lines_in(read_table(tmp_path / "table.csv", str)), {}))
+        return verdicts
+
+    assert read(TABLE.encode())
+    assert all(outcomes(read, damaged(TABLE.encode()), 100))
 
 
-@settings(seeded, max_examples=200)
-@given(st.data())
-def test_cpmd_folders(tmp_path, data):
-    source = DATA / "cpmd" / data.draw(st.sampled_from(["bo-nvt", "cp-npt-continued"]))
-    file = data.draw(st.sampled_from([source / "cpmd.inp", *sorted(source.iterdir())]))
-    shutil.rmtree(folder := tmp_path / "run", ignore_errors=True)
-    shutil.copytree(source, folder)
-    (folder / file.name).write_bytes(data.draw(damaged(file.read_bytes())))
-    with suppress(InputError):
+def test_structures(tmp_path):
+    clean, path = DATA / "dft" / "p8-cubic.xyz", tmp_path / "start.xyz"
+
+    def read(text):
+        """Whatever is read has the positions that the text has."""
+        path.write_bytes(text)
+        atoms = read_structure(path)
+        assert np.isfinite(atoms.positions).all()
+        rows = [line.split()[1:4] for line in text.strip().splitlines()[2 : 2 + len(atoms)]]
+        assert np.array_equal(atoms.positions, np.array(rows, dtype=float))
+        return atoms
+
+    assert read(clean.read_bytes()) == ase.io.read(clean)
+    assert all(outcomes(read, damaged(clean.read_bytes()), 100))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "lammps-real-units/run.lammpstrj",
+        "lammps-data-refused/si.data",
+        "cif-setting/black-p.cif",
+        "xdatcar-variants/XDATCAR_hash",
+        "other-formats-refused/OUTCAR",
+        "other-formats-refused/run.gro",
+        "other-formats-refused/run.pdb",
+    ],
+)
+def test_other_programs_files(tmp_path, name):
+    clean, path = DATA / "files" / name, tmp_path / Path(name).name
+
+    def read(text):
+        path.write_bytes(text)
+        hints = Hints(elements=["P"] if "lammpstrj" in name else None)
+        assert (frames := list(FrameSource([path], hints=hints).frames()))
+        return frames
+
+    assert set(read(clean.read_bytes())[-1].symbols) in ({"P"}, {"Si"})
+    _, refused = outcomes(read, damaged(clean.read_bytes()), 30)
+    assert refused
+
+
+@st.composite
+def damaged_folders(draw):
+    source = DATA / "cpmd" / draw(st.sampled_from(["bo-nvt", "cp-npt-continued"]))
+    file = draw(st.sampled_from([source / "cpmd.inp", *sorted(source.iterdir())]))
+    return file, draw(damaged(file.read_bytes()))
+
+
+def test_cpmd_folders(tmp_path):
+    def read(change):
+        file, text = change
+        shutil.rmtree(folder := tmp_path / "run", ignore_errors=True)
+        shutil.copytree(file.parent, folder)
+        (folder / file.name).write_bytes(text)
         md = find_md_input(folder, folder / "cpmd.inp")[1]
         run = read_own_run(folder, md)
         plan_rungs(describe_run("any", "cpmd.inp", md, run, None))
         steps = [row["step"] for segment in run.segments() for row in segment.series]
         assert steps == sorted(set(steps))
+        return steps
+
+    clean = DATA / "cpmd" / "bo-nvt" / "cpmd.inp"
+    assert read((clean, clean.read_bytes())) == list(range(1, 11))
+    assert all(outcomes(read, damaged_folders(), 200))
+
+
+@pytest.mark.parametrize("name", ["a.xyz", "a.cif", "POSCAR", "a.lammps-data"])
+def test_a_structure_as_people_save_it(tmp_path, name):
+    options = {"masses": True} if "lammps" in name else {}
+    ase.io.write(path := tmp_path / name, bulk("NaCl", "rocksalt", a=5.64), **options)
+    clean, text = read_structure(path), path.read_text()
+    for saved in (
+        text.rstrip().encode(),
+        f"\n{text}\n \n".encode(),
+        text.replace("\n", " \r\n").encode("utf-8-sig"),
+        text.replace("\n", "\r").encode("utf-16"),
+        text.replace("  ", "\t").encode(),
+        text.replace("  ", " \N{NO-BREAK SPACE}").encode(),
+        gzip.compress(text.encode()),
+    ):
+        (path := tmp_path / f"saved {name}").write_bytes(saved)
+        assert read_structure(path) == clean, saved[:60]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])

@@ -111,6 +111,8 @@ def _fault(reading: Reading, name: str | None, whole: int, error: Exception) -> 
             "" if hints.for_structure else f", or `analyze` those before it with --frames :{whole}"
         )
         return InputError(f"{path}: frame {whole + 1} cannot be read ({reason}). Mend it{other}.")
+    if name is None and isinstance(error, EOFError | OSError):
+        return InputError(f"cannot read {path} ({reason}).")
     if name:
         return InputError(
             f"cannot read {path} as {name} ({reason}). Mend it, or name its format with "

@@ -88,7 +88,7 @@ def format_of(reading: Reading) -> str:
         with open_bytes(reading) as file:
             start = file.read(8192).decode("latin-1").removeprefix("\xef\xbb\xbf")
         if not start.strip():
-            raise ValueError("it is empty")
+            raise EOFError("it is empty")
         start = re.sub(r"\r\n?", "\n", start)
         for name, format in FORMATS.items():
             if format.content and re.match(format.content, start):

@@ -1,14 +1,15 @@
-"""XYZ and extended XYZ. ASE parses each frame, and its comment tells which program wrote it."""
+"""XYZ and extended XYZ. A frame's comment tells which program wrote it."""
 
 import io
 import re
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
 from ase.cell import Cell
+from ase.constraints import FixAtoms, FixCartesian
 from ase.io.extxyz import key_val_str_to_dict, read_extxyz
 
 from aimd_flows.errors import InputError
@@ -25,6 +26,8 @@ _STEP = re.compile(r"(?<![\w-])(?:time)?step\s*[=:]\s*(\d+)(?![\w.])", re.IGNORE
 _TIME_FS = re.compile(rf"(?<![\w-])time_fs\s*=\s*({NUMBER})")
 _TIME = re.compile(rf"(?<![\w-])time\s*[=:]\s*({NUMBER})", re.IGNORECASE)
 _OPENING = re.compile(r"\s*(\D{2,}?[=:])")
+_ASE_NAMES = {"species": "symbols", "pos": "positions", "Z": "numbers", "charge": "charges"}
+_KINDS = {"R": float, "I": int, "S": object, "L": bool}
 # ASE would insist that a stress or a virial has nine numbers.
 _TENSOR = re.compile(r"(?<![\w-])(stress|virial)(?=\s*=)")
 
@@ -138,29 +141,67 @@ def _atoms(reading: Reading, comment: str, rows: list[str]) -> Atoms:
 
 def _parsed(reading: Reading, comment: str, rows: list[str]) -> tuple[Atoms, dict[str, Any]]:
     """The atoms with their columns, and the comment's keys."""
-    keys = _keys(comment)
-    layout = {key: keys.pop(key) for key in ("Lattice", "pbc") if key in keys}
-    # ASE would take the names for elements, and refuse Si1 or LAMMPS's type 1.
-    layout["Properties"] = re.sub(
-        r"(?i)\b(species|symbols|element):S:1",
-        "atom_name:S:1",
-        re.sub(r"(?i)\bpos:R:3", "pos:R:3", keys.pop("Properties", "species:S:1:pos:R:3")),
-        count=1,
-    )
-    text = f"{len(rows)}\nframe\n{''.join(rows)}"
     if rows and rows[-1].lstrip().startswith("VEC"):
         return next(read_extxyz(io.StringIO(_with_vectors(rows)))), {}
-    try:
-        atoms = next(read_extxyz(io.StringIO(text), 0, lambda _: dict(layout)))
-    except ValueError:
-        atoms = next(read_extxyz(io.StringIO(plain_numbers(text)), 0, lambda _: dict(layout)))
-    names = atoms.arrays.pop("atom_name", None)
-    if names is not None and not atoms.numbers.any():
-        if atoms.has("type") and elements.stand_for_types(names, atoms.arrays["type"]):
-            names = atoms.arrays.pop("type").astype(str)
-        atoms.numbers = elements.by_name(reading, names.tolist())
+    keys = _keys(comment)
+    arrays = _columns(keys.pop("Properties", "species:S:1:pos:R:3"), rows)
+    numbers, names = arrays.pop("numbers", None), arrays.pop("symbols", None)
+    if numbers is None:
+        names = arrays.pop("element", None) if names is None else names
+        if "type" in arrays and (names is None or elements.stand_for_types(names, arrays["type"])):
+            names = arrays.pop("type").astype(str)
+        if names is None:
+            numbers = elements.unnamed(reading, len(rows))
+        else:
+            numbers = elements.by_name(reading, names.tolist())
+    cell = keys.pop("Lattice").T if "Lattice" in keys else None
+    periodic = keys.pop("pbc", cell is not None)
+    atoms = Atoms(numbers=numbers, positions=arrays.pop("positions"), cell=cell, pbc=periodic)
+    if "move_mask" in arrays:
+        fixed = ~arrays.pop("move_mask").astype(bool)
+        if fixed.ndim == 1:
+            atoms.set_constraint(FixAtoms(mask=fixed))
+        else:
+            atoms.set_constraint([FixCartesian(i, row) for i, row in enumerate(fixed) if row.any()])
+    atoms.arrays |= arrays
+    if names is not None:
         elements.weigh_deuterium(atoms, names)
     return atoms, keys
+
+
+def _columns(properties: str, rows: list[str]) -> dict[str, np.ndarray]:
+    """Under ASE's names. Its own parser is slower, and refuses Si1 or LAMMPS's type 1."""
+    layout, words = _layout(properties), "".join(rows).split()
+    width = sum(count for _, _, count in layout)
+    if not rows:
+        raise ValueError("it has no atoms")
+    if len(words) != width * len(rows) or len(rows[0].split()) != width:
+        split = [row.split()[:width] for row in rows]  # plain XYZ may have columns with no name
+        if short := [row for row in split if len(row) < width]:
+            raise ValueError(f"{' '.join(short[0])[:60]!r} does not have {width} columns")
+        words = [word for row in split for word in row]
+    arrays, first = {}, 0
+    for name, kind, count in layout:
+        texts = [words[place::width] for place in range(first, first + count)]
+        if kind is bool:
+            values = np.isin(texts, ("T", "True", "true", "TRUE", "1"))
+        else:
+            try:
+                values = np.array(texts, dtype=kind)
+            except ValueError:
+                values = np.array([[plain_numbers(x) for x in text] for text in texts], dtype=kind)
+        arrays[name], first = values.T.copy() if count > 1 else values[0], first + count
+    return arrays
+
+
+@lru_cache(16)
+def _layout(properties: str) -> list[tuple[str, type, int]]:
+    """Each property's name, type and number of columns."""
+    fields = properties.split(":")
+    return [
+        (_ASE_NAMES.get(name.lower(), _ASE_NAMES.get(name, name)), _KINDS[kind.upper()], int(count))
+        for name, kind, count in zip(fields[::3], fields[1::3], fields[2::3], strict=True)
+    ]
 
 
 def _with_vectors(rows: list[str]) -> str:

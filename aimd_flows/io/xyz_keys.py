@@ -23,6 +23,7 @@ _NAMES = {
     "stress": ("stress", "stresses"),
     "virial": ("virial", "virials"),
 }
+_OF_EACH_ATOM = ("forces", "energies", "stresses", "charges", "magmoms")
 _VELOCITIES = ("vel", "velo", "velocity", "velocities")
 _ENERGY = {"ev": 1.0, "hartree": units.Hartree, "ha": units.Hartree, "ry": units.Rydberg}
 _ENERGY |= {"kcal/mol": units.kcal / units.mol, "kj/mol": units.kJ / units.mol}
@@ -41,7 +42,7 @@ def interpret(
     reading: Reading, atoms: Atoms, keys: dict[str, Any], program: str | None, style: str | None
 ) -> None:
     """Give `atoms` what its keys and columns mean. `style` has the unit of its velocities."""
-    results = dict(atoms.calc.results) if atoms.calc else {}
+    results = {name: atoms.arrays.pop(name) for name in _OF_EACH_ATOM if name in atoms.arrays}
     if atoms.has("mass"):
         elements.weigh_isotopes(reading, atoms, atoms.arrays.pop("mass"))
     _velocities(reading, atoms, style)

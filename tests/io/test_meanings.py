@@ -50,6 +50,7 @@ def test_what_lammps_writes_gives_what_lammps_says(tmp_path, read, analysed, sty
         timestep {2 * fs}
         fix 1 all nve
         thermo 5
+        thermo_style custom temp pe press pxx pyy pzz pxy pxz pyz
         dump 1 all custom 5 {tmp_path}/told id mass xs ys zs vx vy vz fx fy fz
         dump_modify 1 units yes time yes
         dump 2 all extxyz 5 {tmp_path}/ext
@@ -59,7 +60,13 @@ def test_what_lammps_writes_gives_what_lammps_says(tmp_path, read, analysed, sty
         write_data {tmp_path}/data
     """)
     kelvin, pressure, energy = map(program.get_thermo, ("temp", "press", "pe"))
+    xx, yy, zz, xy, xz, yz = (
+        program.get_thermo(f"p{x}") for x in ("xx", "yy", "zz", "xy", "xz", "yz")
+    )
     program.close()
+    # Only some versions write the pressure themselves.
+    tensor = f'Stress="{xx} {xy} {xz} {xy} {yy} {yz} {xz} {yz} {zz}" Properties'
+    (tmp_path / "ext").write_text((tmp_path / "ext").read_text().replace("Properties", tensor))
     untold = {"units": style, "elements": "Ar"}
     for name, options in {"told": {}, "ext": {}, "untold": untold}.items():
         found = analysed(tmp_path / name, frames="2:", **options)
