@@ -35,7 +35,8 @@ class CellFile:
 
     def fitted_to(self, frames: Iterator[Frame], reading: Reading) -> Iterator[Frame]:
         """A step that a restart repeats takes its cells in turn."""
-        self._used[reading.path] = used = Counter()
+        used: Counter[int] = Counter()
+        self._used[reading.path] = used
         pieces = list(self._used)
         earlier = sum((self._used[x] for x in pieces[: pieces.index(reading.path)]), Counter())
         reading.assumed(f"its cells are those of {self.path}.")

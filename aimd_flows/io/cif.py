@@ -54,8 +54,14 @@ def _crystal(reading: Reading, block: CIFBlock) -> Atoms:
     if sites.cell.rank < 3:
         return sites
     counts = _first(block, _MULTIPLICITY)
-    choices = [_expanded(sites, operations) for operations in _settings(reading, block)]
+    settings = _settings(reading, block)
+    choices = [_expanded(sites, operations) for operations in settings]
     atoms = choices[0]
+    if len(settings[0]) == 1 and len(atoms) == len(present):
+        # The same to the last digit as ASE's, whose time grows as the square of the atoms.
+        sites.set_scaled_positions(sites.get_scaled_positions())
+        if not sites.has("masses"):
+            return sites
     if len(choices) == 2:
         stated = _stated_count(block, np.array(counts, ndmin=1)[present] if counts else None)
         if stated == len(choices[1]) != len(choices[0]):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 
 import numpy as np
 from ase import Atoms
@@ -91,7 +92,7 @@ def _by_name(reading: Reading, names: Sequence[str], residues: Sequence[str] | N
         return _numbers([name.capitalize() for name in names])
     if given and len(given) == len(names):
         return _numbers(given)
-    pairs = list(zip(names, residues or [None] * len(names), strict=True))
+    pairs = list(zip_longest(names, residues or ()))
     found: dict[tuple[str, str | None], str] = {}
     for name, residue in dict.fromkeys(pairs):
         symbol = element_of(name, residue)
@@ -136,7 +137,7 @@ def stand_for_types(symbols: Iterable[str], types: np.ndarray) -> bool:
     return [atomic_numbers.get(symbol) for symbol in symbols] == types.tolist()
 
 
-def weigh_deuterium(atoms: Atoms, names: Sequence[str]) -> None:
+def weigh_deuterium(atoms: Atoms, names: Iterable[str]) -> None:
     if 1 in atoms.numbers and not atoms.has("masses"):
         heavy = np.array([name.rstrip("0123456789") == "D" for name in names])
         if (heavy := heavy & (atoms.numbers == 1)).any():

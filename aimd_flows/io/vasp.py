@@ -55,7 +55,7 @@ def _words(line: str) -> list[str]:
 def poscar_frames(reading: Reading) -> Iterator[Frame]:
     with open_text(reading) as file:
         lines = [file.readline(), *plain_numbers(file.read()).splitlines(keepends=True)]
-    while is_blank(lines[0]) and not re.fullmatch(rf"({NUMBER} ?)+", " ".join(_words(lines[1]))):
+    while is_blank(lines[0]) and not re.fullmatch(NUMBER, "".join(_words(lines[1])[:1])):
         del lines[0]  # a blank line above the title, not a blank title
     named = not _words(lines[5])[0].isdigit()
     counts = [int(word) for word in _words(lines[6 if named else 5]) if word.isdigit()]

@@ -233,11 +233,9 @@ def _in_ipi_units(reading: Reading, atoms: Atoms, comment: str, found: re.Match[
     quantity, unit = next(iter(declared.items()), ("positions", None))
     if quantity not in ("positions", "x_centroid"):
         raise InputError(f"it holds i-PI's {quantity}. Give the file of positions.")
-    if unit is None:  # old versions name the unit in their input only
-        raise InputError(
-            "it is i-PI's, and names no unit of length. Add positions{angstrom} cell{angstrom} "
-            "to its comment lines, or atomic_unit in place of either."
-        )
+    if unit is None:
+        unit = _undeclared_ipi_unit(reading)
+        cell_unit = cell_unit or unit
     if cell_unit is None:
         reading.assumed("its cell names no unit, so it is in bohr, as i-PI takes it.")
     sizes = []
@@ -253,3 +251,17 @@ def _in_ipi_units(reading: Reading, atoms: Atoms, comment: str, found: re.Match[
     atoms.positions *= sizes[0]
     atoms.cell, atoms.pbc = cell * sizes[1], True
     return atoms
+
+
+def _undeclared_ipi_unit(reading: Reading) -> str:
+    """Starting files and old versions name the unit only in i-PI's input."""
+    hints = reading.hints
+    remedy = "Give --units metal for Å, or --units electron for bohr."
+    if hints.units in ("metal", "real", "electron"):
+        return "bohr" if hints.units == "electron" else "angstrom"
+    if hints.has_cell:
+        reading.warn(f"it is i-PI's and names no unit of length, so Å is taken. {remedy}")
+        return "angstrom"
+    if hints.for_structure:
+        remedy = "Add positions{angstrom} cell{angstrom} to its second line, or atomic_unit."
+    raise InputError(f"it is i-PI's, and names no unit of length. {remedy}")

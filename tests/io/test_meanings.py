@@ -156,6 +156,12 @@ def test_what_only_looks_like_positions_in_angstroms_is_refused(
         read(write(name, f"2\n{comment}\n{PAIR}"))
 
 
+def test_an_ipi_file_with_no_unit_may_be_given_one(write, read):
+    path = write("a.xyz", f"2\n# CELL(abcABC): 9 9 9 90 90 90\n{PAIR}")
+    (frame,), _ = read(path, units="electron")
+    assert (frame.positions[1, 0], frame.cell[0, 0]) == pytest.approx([1.21711, 4.76259], abs=1e-5)
+
+
 def test_force_fields_names_become_elements(write, read):
     names = [
         ("ALA", "CA"),
@@ -326,6 +332,13 @@ def test_a_start_has_the_very_numbers_that_ase_reads(tmp_path, name):
     ours, theirs = read_structure(path).atoms, ase.io.read(path)
     for key in ("get_atomic_numbers", "get_positions", "get_cell", "get_masses", "get_momenta"):
         assert np.array_equal(getattr(ours, key)(), getattr(theirs, key)()), key
+
+
+def test_a_cif_that_lists_every_atom_is_read_as_ase_reads_it(tmp_path):
+    atoms = bulk("NaCl", "rocksalt", a=5.64).repeat(3)
+    atoms.rattle(0.3)
+    ase.io.write(path := tmp_path / "a.cif", atoms, wrap=False)
+    assert read_structure(path).atoms == ase.io.read(path)
 
 
 def test_a_cif_that_ase_reads_rightly_keeps_its_order_of_atoms(write):
