@@ -9,6 +9,7 @@ import pytest
 from aimd_flows.errors import InputError
 from aimd_flows.flows.tables import read_table
 from aimd_flows.ladder.table import lines_in
+from aimd_flows.store.rows import COLUMNS
 
 HEADER = "temperature_K,pressure_GPa,density_g_cm3,density_error_g_cm3,ensemble"
 POINTS = [(1500, 0.5, 1.215, 0.005), (1500, 1.25, 1.26, 0.02), (1500, 2.5, 1.845, 0.012)]
@@ -192,6 +193,16 @@ def test_the_largest_table_is_read_in_proportion(read):
 
     small, large = seconds(2000), seconds(19_999)
     assert large < min(15, 40 * small)  # a cost that grew as the square would be 100 times
+
+
+def test_the_output_of_query_needs_no_remark_but_on_rungs_that_have_not_run(read):
+    waiting = {"ensemble": "npt", "target_temperature_K": 1500, "target_pressure_GPa": 0.5}
+    done = waiting | {"temperature_K": 1493.2, "pressure_GPa": 0.47}
+    done |= {"density_g_cm3": 1.215, "density_error_g_cm3": 0.005}
+    rows = [",".join(str(row.get(key, "")) for key in COLUMNS) for row in (done, waiting, waiting)]
+    entries, said = read(",".join(COLUMNS), *rows)
+    assert points(entries) == POINTS[:1]
+    assert said == "Skipped lines 3, 4: density_g_cm3 is empty."
 
 
 def test_the_documented_example(read):

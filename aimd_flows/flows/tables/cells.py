@@ -46,7 +46,8 @@ def read_sheet(text: str, say: Say) -> Sheet:
     above = enumerate(lines[: headings.line - 1], start=1)
     if titles := [number for number, line in above if _is_title(line, delimiter)]:
         say(f"Skipped {lines_named(titles)}, above the column names.")
-    rows, comments = [], []
+    rows: list[Row] = []
+    comments: list[int] = []
     units: list[str] = []
     for row in _rows(lines, headings.line, delimiter):
         if not (rows or units) and (units := _units(lines[row.line - 1], headings, delimiter)):

@@ -99,6 +99,7 @@ _MEASURE_OF = {key: x for x in _MEASURES for key in keys(x.name, x.key_unit)}
 _MEASURE_OF |= {f"target_{key}": _MEASURE_OF[key] for key in POINT}
 NUMBERS = tuple(_MEASURE_OF)
 _EXACT = {key.lower(): key for key in (*NUMBERS, *_WORDS)}
+_OF_QUERY = {key.lower() for key in COLUMNS}  # those that are not used need no mention
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,8 @@ def column_of(heading: str, unit_below: str = "") -> Column | None:
     if key := _EXACT.get(_plain(heading).strip("*:. ").lower()):
         measure = _MEASURE_OF.get(key)
         return Column(heading, key, measure, measure.key_unit if measure else "")
+    if heading.lower() in _OF_QUERY:
+        return None
     text = re.sub(r"(?<=[a-z])(?=[A-Z])|[_$\\*]", " ", _plain(heading))
     text, errors = _ERROR.subn(" ", text)
     text, targets = _TARGET.subn(" ", text)
@@ -162,7 +165,7 @@ def read_columns(
         below = _cell(units_below, index)
         column = column_of(heading, below) or _error_of(usable.get(index - 1), heading)
         if column is None:
-            if heading and heading.lower() not in map(str.lower, COLUMNS):
+            if heading and heading.lower() not in _OF_QUERY:
                 unused[index] = _hint(heading)
             continue
         column = _with_unit_below(column, below)
