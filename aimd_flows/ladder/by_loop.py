@@ -1,6 +1,7 @@
 """The verdict on an isotherm at fixed volumes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from aimd_flows.ladder.kinds import kind_between
 from aimd_flows.ladder.loops import HINT_SIGMAS, chance_sigmas, deepest_loop, maxwell
@@ -16,20 +17,24 @@ from aimd_flows.ladder.verdict import (
 from aimd_flows.ladder.words import amount, measured
 
 
-def pooled(sweeps: Sequence[Sweep]) -> tuple[Sweep, list[State]]:
-    """All their states in rising density, and those at which the sweeps disagree."""
+class Pool(NamedTuple):
+    isotherm: Sweep  # all states, in rising density
+    split: list[State]  # those at which the sweeps disagree
+
+
+def pooled(sweeps: Sequence[Sweep]) -> Pool:
     rising = Sweep("density", "nvt", 1, ())
     # Of the states before and after a change at one density, the later is the stable one.
     lasting = ({rising.place(state): state for state in sweep.states} for sweep in sweeps)
     states = (state for each in lasting for state in each.values())
     groups = [list({s.name: s for s in same}.values()) for same in by_value(states, "density")]
     split = [g[0] for g in groups if any(differ(g[0], other, "pressure") for other in g[1:])]
-    return rising.of(map(merged, groups)), split
+    return Pool(rising.of(map(merged, groups)), split)
 
 
-def loop_verdicts(sweep: Sweep, others: Sequence[Sweep]) -> list[Verdict]:
-    """`others` are further sweeps along the same isotherm."""
-    isotherm, split = pooled([sweep, *others])
+def loop_verdicts(sweep: Sweep, pool: Pool) -> list[Verdict]:
+    """`pool` is of this sweep and any others along the same isotherm."""
+    isotherm, split = pool
     if split:
         isotherm = pooled([sweep])[0]
     loop = deepest_loop(isotherm)
@@ -66,5 +71,6 @@ def loop_verdicts(sweep: Sweep, others: Sequence[Sweep]) -> list[Verdict]:
         verdict.kind = kind_between(bottom, top, ends[::-1])
     lighter = isotherm.of(state for state in isotherm.states if state.at("density") < ends[0])
     denser = isotherm.of(state for state in isotherm.states if state.at("density") > ends[1])
-    more = (v for side in (lighter, denser) if len(side) > 2 for v in loop_verdicts(side, []))
+    sides = (side for side in (lighter, denser) if len(side) > 2)
+    more = (other for side in sides for other in loop_verdicts(side, pooled([side])))
     return [verdict, *(other for other in more if other.verdict == FIRST_ORDER)]

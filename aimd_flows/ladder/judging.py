@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aimd_flows.ladder.by_jump import jump_verdicts, two_branches
-from aimd_flows.ladder.by_loop import loop_verdicts
+from aimd_flows.ladder.by_loop import Pool, loop_verdicts, pooled
 from aimd_flows.ladder.by_trend import smooth_verdict
 from aimd_flows.ladder.hysteresis import way_back
 from aimd_flows.ladder.kinds import split_at_solidification, with_changes_of_order
@@ -45,7 +45,9 @@ def judge(line: Line) -> list[Verdict]:
     """From the sweep on the way out that changes soonest or, if none does, from the longest."""
     line = with_errors(line)
     returns = {way: [x for x in line.sweeps if x.direction != way] for way in (1, -1)}
-    found = [_abrupt_changes(x, line.sweeps, returns[x.direction]) for x in line.sweeps]
+    fluid = not any(state.solid for sweep in line.sweeps for state in sweep.states)
+    pool = pooled(line.sweeps) if fluid and line.sweeps[0].axis == "density" else None
+    found = [_abrupt_changes(x, line.sweeps, returns[x.direction], pool) for x in line.sweeps]
     decided = [each for each in found if any(v.verdict in _ABRUPT for v in each)]
     out = [each for each in decided if each[0].sweep.direction == decided[0][0].sweep.direction]
     verdicts = min(out, key=_first_change, default=None) or _undecided(line.sweeps, returns, found)
@@ -80,8 +82,9 @@ def _undecided(
 
 
 def _abrupt_changes(
-    sweep: Sweep, sweeps: Sequence[Sweep], returns: Sequence[Sweep]
+    sweep: Sweep, sweeps: Sequence[Sweep], returns: Sequence[Sweep], pool: Pool | None
 ) -> list[Verdict]:
+    """`pool` has all the sweeps, if they are of a fluid along density."""
     stretches, verdicts = split_at_solidification(sweep)
     for verdict in verdicts:
         if verdict.jump and (back := way_back(verdict.jump, returns)):
@@ -90,13 +93,13 @@ def _abrupt_changes(
     for stretch in (stretch for stretch in stretches if len(stretch) > 1):
         if sweep.axis != "density":
             own = jump_verdicts(stretch, returns)
+        elif pool:
+            own = loop_verdicts(stretch, pool)
         else:
             low, high = sorted(stretch.direction * stretch.progress[[0, -1]])
-            if len(stretches) == 1 and not any(s.solid for o in sweeps for s in o.states):
-                low, high = -np.inf, np.inf
             others = (o for o in sweeps if o is not sweep)
             beside = [o.of(s for s in o.states if low <= s.at("density") <= high) for o in others]
-            own = loop_verdicts(stretch, beside)
+            own = loop_verdicts(stretch, pooled([stretch, *beside]))
         verdicts += with_changes_of_order(stretch, own)
     for verdict in verdicts if len(stretches) > 1 else ():
         verdict.whole = sweep.states
