@@ -14,6 +14,7 @@ from aimd_flows.ladder.tree import Row, lines_of
 from aimd_flows.store.averages import TOLERANCES, shares_of_tolerance
 from aimd_flows.store.decisions import decisions
 from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.extending import being_extended
 from aimd_flows.store.pooling import composition, require_alike
 from aimd_flows.store.provenance import setting_text
 from aimd_flows.store.rows import ROW_FIELDS, rung_rows
@@ -81,8 +82,7 @@ def _lines(store: Store, campaign: Document) -> list[Line]:
     latest = {(x["ladder"], x["replica"]): x for x in decisions(store, **own)}
     rows = judged_rows(store, own | {"state": "completed"}, campaign["spec"])
     lines = lines_of(rows, latest)
-    extended = own | {"state": {"$ne": "completed"}, "analysis": {"$ne": None}}
-    for rung in [] if "origin" in campaign else store.rungs(extended, ["plan"]):
+    for rung in being_extended(store, campaign["_id"]):
         for line in (line for line in lines if rung["plan"]["ladder"] in line.ladders):
             line.awaited.append(rung["plan"]["key"])
     unfinished = store.rungs(own | {"state": {"$ne": "completed"}}, ["plan.key"], limit=1)

@@ -9,10 +9,16 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
+from aimd_flows import Results
+from aimd_flows.analysis.matter import report_matter
+from aimd_flows.analysis.report import Report
+from aimd_flows.analysis.trajectory import spooled
 from aimd_flows.errors import InputError
 from aimd_flows.flows.preparing import prepared_atoms
 from aimd_flows.flows.start import starting_atoms
 from aimd_flows.spec.rungs import plan_rungs
+from aimd_flows.store.connection import open_store
+from aimd_flows.store.transitions import campaign_verdicts
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 ARGON = """\
@@ -53,8 +59,35 @@ def test_a_search_finds_melting_and_does_not_call_it_liquid_liquid(argon):
     decisions = program.json("decisions", "argon")
     assert [x["after"] for x in decisions] == [row["rung"] for row in rows]
     assert [x["rung"] for x in decisions] == [row["rung"] for row in rows[1:]] + [None]
-    assert "melting" in program("transitions", "argon").stdout
+    assert "MELTING" in program("transitions", "argon").stdout
+    assert (found["before"]["lattice"], found["provisional"]) == ("fcc", False)
+    assert "lj/cut 7" in found["model"]
+    # Argon's is 1.18 kJ/mol, or 12.2 meV, at its triple point.
+    assert found["latent_heat_eV_per_atom"] == pytest.approx(0.0122, rel=0.2)
     assert program.json("phase-diagram", "argon")["transition_lines"][0]["kind"] == "melting"
+
+
+def test_a_few_frames_tell_the_liquid_from_the_crystal(argon):
+    program, rows = argon
+    ordered = sorted(rows, key=lambda row: row["target_temperature_K"])
+    with Results(program.home) as results:
+        for row, matter in ((ordered[0], "crystal"), (ordered[-1], "liquid")):
+            report, frames = Report(), results.trajectory("argon", row["rung"])[-15:]
+            report_matter(report, spooled(frames, unwrapped=True))
+            assert report.values["matter"] == matter
+
+
+def test_analysing_an_unfinished_rung_or_one_rung_otherwise_keeps_the_verdict(argon):
+    program, rows = argon
+    first, last = rows[0]["rung"], rows[-1]["rung"]
+    program("analyze", "--campaign", "argon", "--rung", first, "--coordination", "5.8A")
+    store = open_store(program.home)
+    with store.database.client:
+        store.update_rung(f"argon/{last}", state="interrupted")  # as `analyze` leaves such a rung
+        (found,) = campaign_verdicts(store, "argon")
+        store.update_rung(f"argon/{last}", state="completed")
+    assert (found["kind"], found["provisional"]) == ("melting", True)
+    assert f"{first} (within 5.8 Å)" in " ".join(found["evidence"])
 
 
 def test_rerunning_fireworks_adds_no_duplicate(argon):
