@@ -11,7 +11,15 @@ import numpy as np
 
 from aimd_flows.engines.protocol import Segment
 from aimd_flows.errors import RunError
-from aimd_flows.store.home import CHECKPOINT, LEVELS, RUNG_FILE, SERIES, TRAJECTORY, write_json
+from aimd_flows.store.home import (
+    CHECKPOINT,
+    LEVELS,
+    RUNG_FILE,
+    SERIES,
+    TRAJECTORY,
+    sync_folder,
+    write_json,
+)
 from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 
@@ -59,6 +67,7 @@ def replace_run(path: Path, segments: Iterable[Segment], entries: dict[str, Any]
         )
         path.rename(old)
         draft.path.rename(path)
+        sync_folder(path.parent)
     finally:
         recover(path)
 

@@ -25,6 +25,7 @@ from aimd_flows.spec.campaign_file import checked_name
 from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.rungs import Rung, plan_rungs
 from aimd_flows.spec.units import Duration
+from aimd_flows.store.campaign_folder import write_campaign
 from aimd_flows.store.claims import claiming
 from aimd_flows.store.concluding import conclude
 from aimd_flows.store.documents import Document, Store, rung_id
@@ -103,8 +104,7 @@ class Import:
             store.home.folder("campaigns", spec.id)
             for rung in rungs:
                 self._require_no_loss(store, spec, rung)
-            content = {"spec": spec.model_dump(), "origin": self._origin}
-            write_json(store.home.campaign_file(spec.id), content)
+            write_campaign(store.home.campaign_folder(spec.id), spec, origin=self._origin)
             store.add_imported_campaign(spec, self._origin)
             store.add_rungs(spec, rungs, {})
             changed = [
@@ -137,10 +137,12 @@ class Import:
                 )
 
     def _campaign_in(self, store: Store, say: Callable[[str], None]) -> CampaignSpec:
-        name = stored_name(self.spec.name, (campaign["name"] for campaign in store.campaigns()))
+        name = stored_name(self.spec.name, store.names())
         spec = self.spec.model_copy(update={"name": name})
         alike = store.find_imported(self._origin)
         if same := next((found for found in alike if self._continues(store, found)), None):
+            if store.other_home_of(same["_id"]):
+                store.require_own(same["_id"])
             if self._named and same["name"] != spec.name:
                 say(f"This run was imported before as {same['name']}, and keeps that name.")
             spec = spec.model_copy(update={"name": same["name"]})

@@ -130,11 +130,9 @@ def test_kills_in_mid_segment_lose_and_repeat_no_step(cli, cpmd, wait_until):
     wait_until(lambda: in_mid_segment(60))
     (program,) = running_cpmd(process)
     program.kill()
-    assert process.wait(timeout=60) == 1
-    assert "CPMD was ended by SIGKILL" in process.stderr.read()
-
-    process = cli.start(*command, "name=killed")
-    wait_until(lambda: in_mid_segment(120))
+    wait_until(lambda: in_mid_segment(120))  # the rung is tried again by itself
+    logs = (log.read_text() for log in (cli.home / "logs").iterdir() if log.is_file())
+    assert any("CPMD was ended by SIGKILL" in text for text in logs)
     (program,) = running_cpmd(process)
     os.killpg(process.pid, signal.SIGKILL)
     wait_until(lambda: not program.is_running() or program.status() == psutil.STATUS_ZOMBIE, 10)

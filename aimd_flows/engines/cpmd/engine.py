@@ -15,6 +15,7 @@ from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.ase_dynamics import default_timestep_fs
 from aimd_flows.engines.cpmd import cost, outputs, physics, program, samples
 from aimd_flows.engines.cpmd.description import sentences
+from aimd_flows.engines.cpmd.input_reader import departures
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import KBAR
@@ -83,8 +84,10 @@ class CPMDEngine:
             )
         inputs = Inputs.first(settings, atoms, conditions)
         # A fault in the user's template shows now.
-        inputs.wavefunction(), inputs.levels(), inputs.dynamics(conditions, 1, [], 0.0)
-        warnings = tuple(self._warnings(atoms, conditions))
+        inputs.wavefunction(), inputs.levels()
+        text = inputs.dynamics(conditions, 1, [], 0.0)
+        doubts = departures(text, conditions.ensemble, conditions.temperature_K)
+        warnings = (*self._warnings(atoms, conditions), *(f"{doubt}." for doubt in doubts))
         return cost.estimate(inputs, conditions)._replace(warnings=warnings)
 
     def _warnings(self, atoms: Atoms, conditions: Conditions) -> Iterator[str]:

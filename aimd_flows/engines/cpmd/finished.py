@@ -12,7 +12,7 @@ from ase.data import chemical_symbols
 from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.cpmd import outputs, physics, pseudopotentials, pulay, samples
 from aimd_flows.engines.cpmd.by_hand import DYNAMICS_INPUT, Leg
-from aimd_flows.engines.cpmd.input_reader import MDInput, is_md_input, read_md_input
+from aimd_flows.engines.cpmd.input_reader import MDInput, departures, is_md_input, read_md_input
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import MDFiles, series_rows, stamped
@@ -193,6 +193,8 @@ def read_leg(root: Path, leg: Leg, settings: Settings, outline: Atoms) -> Finish
             notes.append(samples.NOT_CONVERGED)
     soundness = Soundness(files, leg.first_step, "md-*.out")
     notes += soundness.notes(settings.method) + samples.missing_pulay_notes(inputs, root)
+    text = (folder / DYNAMICS_INPUT).read_text(errors="replace")
+    notes += departures(text, leg.conditions.ensemble, leg.conditions.temperature_K)
     notes += physics.offset_notes(settings, leg.conditions, soundness.version)
     timestep_fs = leg.conditions.timestep_fs
     return FinishedRun(files, columns, timestep_fs, leg.first_step, levels, notes, soundness, atoms)

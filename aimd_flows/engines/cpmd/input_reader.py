@@ -65,6 +65,27 @@ def read_md_input(path: Path) -> MDInput:
         raise InputError(f"{path}: {str(error) or 'the angles of CELL are impossible'}.") from None
 
 
+def departures(text: str, ensemble: str, temperature_K: float) -> list[str]:
+    """How the user's extra keywords or template take one of our inputs out of its ensemble."""
+    control = _control(text)
+    try:
+        thermostat = _thermostat(control)
+        steered = _is_steered(control, thermostat)
+        held_K = _temperature_K(control) if thermostat else None
+    except ValueError:  # CPMD will stop, and say why
+        return []
+    reason = _inexact(control, thermostat, steered, _is_constrained(Section(text, "ATOMS", {})))
+    asked_K = None if ensemble == "nve" else float(f"{temperature_K:g}")
+    if reason is None and held_K != asked_K:
+        reason = f"the ions are held at {held_K:g} K" if held_K else "the ions have no thermostat"
+    if reason is None:
+        return []
+    return [
+        f"With engine.keywords or engine.template, {reason}. This is not the {ensemble.upper()} "
+        "that was asked for, so do not use its heat capacity"
+    ]
+
+
 def not_canonical(thermostat: str | None) -> str | None:
     if thermostat in (BERENDSEN, RESCALING):
         return f"the thermostat ({thermostat}) does not give canonical fluctuations"

@@ -8,6 +8,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from math import isclose
 from pathlib import Path
 from tempfile import mkdtemp
@@ -17,6 +18,7 @@ from ase import Atoms
 
 from aimd_flows.analysis.levels import Levels
 from aimd_flows.engines.cpmd import outputs, physics, program, samples
+from aimd_flows.engines.cpmd.input_reader import departures
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import MDFiles, series_rows, stamped
@@ -163,6 +165,7 @@ class SegmentRun:
         limit_Ha = physics.electron_limit_Ha(settings, target_Ha, ionic_Ha)
         watch = Watch(self._folder / "md.out", atoms, conditions, limit_Ha, report, should_exit)
         text = inputs.dynamics(conditions, steps, restart, target_Ha, quench)
+        self._notes += departures(text, conditions.ensemble, conditions.temperature_K)
         printed = program.run(self._folder, "md", text, watch)
         if not outputs.converged(printed):
             raise RunError(
@@ -204,6 +207,12 @@ class SegmentRun:
         with (self._folder / "RESTART").open("rb") as file:
             os.fsync(file.fileno())  # the checkpoint must not reach the disk before it
         (self._folder / "RESTART").replace(self._rung_folder / name)
+        with suppress(OSError):  # nor before its new name, where folders can be flushed
+            descriptor = os.open(self._rung_folder / _FOLDER, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
         (self._folder / "RESTART").symlink_to((self._rung_folder / name).resolve())
         return name
 

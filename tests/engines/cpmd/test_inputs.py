@@ -214,3 +214,13 @@ def test_another_version_of_cpmd_is_warned_of_the_offset(load):
     settings, npt = Settings(**spec.engine), make_plan(spec).rungs[0].stages(spec.dynamics)[-1][1]
     assert physics.offset_notes(settings, npt, "4.3-r") == []
     assert "offset_kinetic_pressure=false" in physics.offset_notes(settings, npt, "4.1")[0]
+
+
+@pytest.mark.parametrize(
+    ("lines", "reason"),
+    [("MEMORY BIG", None), ("ANNEALING IONS, 0.99", "annealed"), ("TEMPERATURE, 300", "at 300 K")],
+)
+def test_keywords_that_change_the_ensemble_are_warned_of(load, lines, reason):
+    warnings = make_plan(load(CP, CP_STEP, f"engine.keywords.cpmd=[{lines}]")).warnings
+    found = [warning for warning in warnings if "engine.keywords" in warning]
+    assert (reason in found[0]) if reason else not found
