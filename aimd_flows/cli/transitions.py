@@ -85,7 +85,7 @@ def decisions(
 def _table_lines(table: Path | None, along: str | None, named: bool) -> list["Line"]:
     from aimd_flows.flows.tables import read_table
     from aimd_flows.ladder.states import held_by
-    from aimd_flows.ladder.table import lines_in
+    from aimd_flows.ladder.table import lines_in, other_reading
 
     if named == (table is not None):
         raise InputError("NAME: give either a campaign's name or --table FILE.")
@@ -97,4 +97,7 @@ def _table_lines(table: Path | None, along: str | None, named: bool) -> list["Li
     choices = sorted({"temperature", *(held_by(entry.ensemble) for entry in entries)})
     if along and along.lower() not in choices:
         raise InputError(f"--along: this table can be read along {' or '.join(choices)}.")
-    return lines_in(entries, along and along.lower())
+    lines = lines_in(entries, along and along.lower())
+    if not along and (other := other_reading(entries, lines)):
+        note(f"The rows also make lines along {other}. Judge those with --along {other}.")
+    return lines

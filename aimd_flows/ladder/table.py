@@ -44,6 +44,18 @@ def lines_in(entries: Sequence[Entry], along: str | None = None) -> list[Line]:
     return sorted(lines, key=lambda line: line.sweeps[0].axis == "temperature")
 
 
+def other_reading(entries: Sequence[Entry], lines: Sequence[Line]) -> str | None:
+    """A variable along which the rows also make lines, though none of `lines` follows it."""
+    followed = {line.sweeps[0].axis for line in lines}
+    for ensemble in dict.fromkeys(entry.ensemble for entry in entries):
+        own, held = [e for e in entries if e.ensemble == ensemble], held_by(ensemble)
+        for axis, fixed in ((held, "temperature"), ("temperature", held)):
+            longest = max(_points(group, axis) for group in _grouped(own, fixed).values())
+            if axis not in followed and longest >= _FEWEST_ACROSS:
+                return axis
+    return None
+
+
 def _grouped(entries: Sequence[Entry], name: str) -> dict[float, list[Entry]]:
     groups = defaultdict(list)
     for entry in sorted(entries, key=lambda entry: entry.state.at(name)):

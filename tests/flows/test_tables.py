@@ -8,7 +8,7 @@ import pytest
 
 from aimd_flows.errors import InputError
 from aimd_flows.flows.tables import read_table
-from aimd_flows.ladder.table import lines_in
+from aimd_flows.ladder.table import lines_in, other_reading
 from aimd_flows.store.rows import COLUMNS
 
 HEADER = "temperature_K,pressure_GPa,density_g_cm3,density_error_g_cm3,ensemble"
@@ -203,6 +203,16 @@ def test_the_output_of_query_needs_no_remark_but_on_rungs_that_have_not_run(read
     entries, said = read(",".join(COLUMNS), *rows)
     assert points(entries) == POINTS[:1]
     assert said == "Skipped lines 3, 4: density_g_cm3 is empty."
+
+
+@pytest.mark.parametrize(
+    ("temperatures", "pressures", "other"),
+    [(9, 4, "pressure"), (4, 4, "temperature"), (2, 9, None)],
+)
+def test_a_grid_that_can_be_read_the_other_way_says_so(read, temperatures, pressures, other):
+    grid = [f"{1000 + T},{P},1.2,0.01,npt" for T in range(temperatures) for P in range(pressures)]
+    entries, _ = read(HEADER, *grid)
+    assert other_reading(entries, lines_in(entries)) == other
 
 
 def test_the_documented_example(read):
