@@ -12,7 +12,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from aimd_flows.engines.registry import CLASSICAL, theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.io import Hints, Notes, read_frames
-from aimd_flows.io.reading import FORCE_FIELD
+from aimd_flows.io.reading import FORCE_FIELD, UNCONVERGED
 from aimd_flows.learning.bundle import LABELS
 from aimd_flows.learning.potential import Potential
 from aimd_flows.learning.school import labels_of
@@ -119,6 +119,9 @@ def _from_file(path: Path, hints: Hints, say: Callable[[str], None]) -> Labelled
     frames = [frame for frame in found if not frame.info.get(FORCE_FIELD)]
     if predicted := len(found) - len(frames):
         notes.add("skipped", f"{predicted} frame(s) that a force field labelled, not DFT.", path)
+    if doubted := sum(UNCONVERGED in frame.info for frame in frames):
+        frames = [frame for frame in frames if UNCONVERGED not in frame.info]
+        notes.add("skipped", f"{doubted} frame(s) whose electrons may not have converged.", path)
     # MACE's sets give each element's energy as one atom with no cell.
     if lone := sum(len(frame) == 1 and not frame.pbc.any() for frame in frames):
         frames = [frame for frame in frames if len(frame) > 1 or frame.pbc.any()]

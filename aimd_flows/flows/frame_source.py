@@ -86,5 +86,7 @@ class FrameSource:
 
     def _cpmd_frames(self, folder: Path) -> Iterator[Frame]:
         run = read_own_run(folder, find_md_input(folder, self.md_input)[1])
+        for sentence in run.notes:
+            self.notes.add("warning", f"{sentence}.", folder)
         for step, frame in run.files.frames():
             yield Frame.of(stamped(frame, step, run.timestep_fs))

@@ -57,11 +57,10 @@ def _crystal(reading: Reading, block: CIFBlock) -> Atoms:
     settings = _settings(reading, block)
     choices = [_expanded(sites, operations) for operations in settings]
     atoms = choices[0]
-    if len(settings[0]) == 1 and len(atoms) == len(present):
+    if len(settings[0]) == 1 and len(atoms) == len(present) and not sites.has("masses"):
         # The same to the last digit as ASE's, whose time grows as the square of the atoms.
-        sites.set_scaled_positions(sites.get_scaled_positions())
-        if not sites.has("masses"):
-            return sites
+        sites.set_scaled_positions(sites.get_scaled_positions(wrap=False) % 1)
+        return sites
     if len(choices) == 2:
         stated = _stated_count(block, np.array(counts, ndmin=1)[present] if counts else None)
         if stated == len(choices[1]) != len(choices[0]):

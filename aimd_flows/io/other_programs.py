@@ -93,6 +93,9 @@ def pw_frames(reading: Reading) -> Iterator[Frame]:
             steps.append(steps[-1] + 1)
         for number, atoms in enumerate(found_frames):
             step = steps[number] if len(steps) == len(found_frames) else None
+            if number == 0 and step:
+                reading.skipped("a restart's first step, whose printed positions are its input's.")
+                continue
             time_fs = step * step_fs if step_fs and step is not None else None
             yield Frame(Frame.of(_named(reading, atoms)).build, step, time_fs)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ase import Atoms
 
 PARTLY_OCCUPIED = "it has partly occupied sites. Give each site one whole atom."
+UNCONVERGED = "unconverged"  # in the `info` of a frame whose forces cannot be trusted
 FORCE_FIELD = "force_field"  # in the `info` of a frame whose results are a model's, not DFT's
 
 

@@ -20,7 +20,7 @@ from ase.io.vasp import read_vasp, set_constraints
 
 from aimd_flows.errors import InputError
 from aimd_flows.io import elements
-from aimd_flows.io.reading import FORCE_FIELD, Frame, Reading
+from aimd_flows.io.reading import FORCE_FIELD, UNCONVERGED, Frame, Reading
 from aimd_flows.io.text import (
     NUMBER,
     Lines,
@@ -33,6 +33,7 @@ from aimd_flows.io.text import (
 )
 
 _KBAR = 0.1 * units.GPa
+_TAGS = ("IBRION", "POTIM", "PSTRESS", "ML_OUTBLOCK", "NELM", "NELMIN")
 _SEPARATOR = re.compile(r"\s*(direct|cartesian)(\s+configuration\s*=?\s*(\S*))?\s*$", re.IGNORECASE)
 
 
@@ -131,6 +132,16 @@ def _finished(reading: Reading, atoms: Atoms, results: dict[str, Any], predicted
     return atoms
 
 
+def _is_unconverged(iterations: int, tags: dict[str, float]) -> bool:
+    """With NELMIN as high as NELM, a fixed number of iterations was meant."""
+    return iterations >= tags.get("NELM", np.inf) > tags.get("NELMIN", 1)
+
+
+def _doubt(reading: Reading, atoms: Atoms) -> None:
+    atoms.info[UNCONVERGED] = True
+    reading.warn("some steps used all NELM iterations, so their electrons may not have converged.")
+
+
 @dataclass
 class _Outcar:
     """What has been read so far."""
@@ -139,6 +150,7 @@ class _Outcar:
     counts: list[int] = field(default_factory=list)
     tags: dict[str, float] = field(default_factory=dict)
     masses: list[str] = field(default_factory=list)
+    iterations: int = 0
     cell: list[str] = field(default_factory=list)
     rows: list[str] = field(default_factory=list)
     results: dict[str, Any] = field(default_factory=dict)
@@ -147,7 +159,7 @@ class _Outcar:
 _OUTCAR_LINE = re.compile(
     r"\s*(?:(POTCAR:|ions per type|direct lattice vectors|in kB|POSITION\s+TOTAL-FORCE|POMASS)"
     r"|(free  energy\s+(?:ML\s+)?TOTEN)|((?:ML\s+)?energy  without entropy)"
-    r"|(IBRION|POTIM|ML_OUTBLOCK)\s*=)"
+    r"|(IBRION|POTIM|ML_OUTBLOCK|NELM)\s*=|-+ Iteration\s*\d+\(\s*(\d+))"
 )
 
 
@@ -183,8 +195,12 @@ def _outcar_steps(reading: Reading, file: IO[str]) -> Iterator[tuple[Atoms | Non
         if not (found := _OUTCAR_LINE.match(line)) or not line.endswith("\n"):
             continue
         rest = line[found.end() :]
-        if found[4]:
+        if found[5]:
+            seen.iterations = int(found[5])
+        elif found[4]:
             seen.tags[found[4]] = columns([rest], 1).item()
+            if fewest := re.search(r"NELMIN=\s*(\d+)", rest):
+                seen.tags["NELMIN"] = int(fewest[1])
         elif found[2]:
             seen.results["free_energy"] = columns([rest.lstrip(" =")], 1).item()
         elif found[3]:
@@ -214,6 +230,8 @@ def _outcar_atoms(reading: Reading, seen: _Outcar, predicted: bool) -> Atoms:
     atoms = Atoms(_numbers(reading, seen.labels, seen.counts), table[:, :3], cell=cell, pbc=True)
     if len(seen.masses) == len(seen.counts):
         _weigh(reading, atoms, np.repeat(np.array(seen.masses, dtype=float), seen.counts))
+    if not predicted and _is_unconverged(seen.iterations, seen.tags):
+        _doubt(reading, atoms)
     return _finished(reading, atoms, seen.results | {"forces": table[:, 3:]}, predicted)
 
 
@@ -241,8 +259,8 @@ def vasprun_frames(reading: Reading) -> Iterator[Frame]:
                 break
             if part.tag in ("incar", "parameters"):
                 for item in part.iter("i"):
-                    if item.get("name") in ("IBRION", "POTIM", "PSTRESS", "ML_OUTBLOCK"):
-                        tags[item.attrib["name"]] = float(item.text or "")
+                    if item.get("name") in _TAGS:  # GW has a NELM of its own, further on
+                        tags.setdefault(item.attrib["name"], float(item.text or ""))
             elif part.tag == "atominfo":
                 template = _vasprun_species(reading, part)
             elif part.get("name") == "initialpos":
@@ -257,6 +275,8 @@ def vasprun_frames(reading: Reading) -> Iterator[Frame]:
                 atoms = _placed(template, step.findall("structure")[-1])
                 results = _vasprun_results(step, tags.get("PSTRESS", 0.0) * atoms.cell.volume)
                 _finished(reading, atoms, results, predicted=step is loose)
+                if _is_unconverged(len(step.findall("scstep")), tags):
+                    _doubt(reading, atoms)
                 interval_fs = _interval_fs(tags)
                 time_fs = whole * interval_fs if interval_fs else None
                 yield Frame(Frame.of(atoms).build, whole, time_fs)

@@ -260,6 +260,8 @@ Si 2.2 0.0 0.0
     assert [x.positions[0, 0] for x in frames] == [0, 0.01, 0.02]
     assert frames[2].get_potential_energy() == pytest.approx(-15.3 * units.Rydberg)
     assert "a job that did not end" in notes
+    frames, notes = read(write("md.out", head + "".join(map(step.format, (4, 5))) + "JOB DONE"))
+    assert [x.info["step"] for x in frames] == [4] and "its input's" in notes
 
 
 def test_vasps_own_outputs_may_be_cut_and_dft_replaces_a_force_fields_step(samples, write, read):
@@ -277,6 +279,16 @@ def test_vasps_own_outputs_may_be_cut_and_dft_replaces_a_force_fields_step(sampl
     assert [x.info["time_fs"] for x in frames] == [0, 1.5, 3]
     assert [x.get_potential_energy() for x in frames] == [-20.5, -20.5, -21]
     assert frames[2].get_stress() / units.GPa == pytest.approx([-1, -2, -3, -0.5, -0.6, -0.4])
+
+
+def test_a_step_that_used_every_iteration_is_no_label(samples, write, analysed):
+    samples("vasprun-ml-steps")
+    with open("vasprun.xml") as file:
+        text = file.read().replace("<parameters>", '<parameters><i name="NELM">2</i>')
+    iteration = text[text.index("<scstep>") : text.index("</scstep>")] + "</scstep>"
+    path = write("vasprun.xml", text.replace(iteration, 2 * iteration, 1))
+    assert [frame.cell[0, 0] for frame in labels(path)] == [3.34, 3.46]
+    assert "may not have converged" in analysed(path)["warnings"][0]
 
 
 def cif(cell, symmetry, *sites):
@@ -334,9 +346,10 @@ def test_a_start_has_the_very_numbers_that_ase_reads(tmp_path, name):
         assert np.array_equal(getattr(ours, key)(), getattr(theirs, key)()), key
 
 
-def test_a_cif_that_lists_every_atom_is_read_as_ase_reads_it(tmp_path):
+@pytest.mark.parametrize("spread_A", [0, 0.3])  # on a face, rounding decides which side it is
+def test_a_cif_that_lists_every_atom_is_read_as_ase_reads_it(tmp_path, spread_A):
     atoms = bulk("NaCl", "rocksalt", a=5.64).repeat(3)
-    atoms.rattle(0.3)
+    atoms.rattle(spread_A)
     ase.io.write(path := tmp_path / "a.cif", atoms, wrap=False)
     assert read_structure(path).atoms == ase.io.read(path)
 
