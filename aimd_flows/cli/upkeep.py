@@ -119,9 +119,12 @@ def remove(
     try:
         session = Session(home, finish_revisions=False)
     except DiskFull:
-        if not _remove_files_first(name, yes, home):
+        if (identifier := _remove_files_first(name, yes, home)) is None:
             raise
-        session, yes = Session(home, finish_revisions=False), True
+        session = Session(home, finish_revisions=False)
+        removing.remove(session.store, session.launchpad, identifier)
+        note(f"Removed {name} from the database too.")
+        return
     campaign = session.store.campaign(name)
     folder = removing.folder_to_remove(session.store, campaign["_id"])
     if folder and (original := session.store.other_home_of(campaign["_id"])):
@@ -142,20 +145,20 @@ def remove(
     note(f"Removed {what}.")
 
 
-def _remove_files_first(name: str, yes: bool, home: Path | None) -> bool:
-    """On a disk too full for the database. Say whether the home has such a campaign."""
+def _remove_files_first(name: str, yes: bool, home: Path | None) -> str | None:
+    """On a disk too full for the database. Gives the id, if the home has such a campaign."""
     from aimd_flows.flows.removing import remove_files
     from aimd_flows.spec.campaign import campaign_id
     from aimd_flows.store.home import Home
 
     located = Home.locate(home)
     if (identifier := campaign_id(name)) not in located.campaign_ids():
-        return False
+        return None
     folder = located.campaign_folder(identifier)
     _confirm(f"{name}, with its results and {folder}", yes)
     remove_files(located, identifier)
     note(f"Removed {folder}. If the database still has no room, free more and repeat this command.")
-    return True
+    return identifier
 
 
 def _confirm(what: str, yes: bool) -> None:

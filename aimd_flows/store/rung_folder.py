@@ -183,8 +183,10 @@ class RungFolder:
                     shutil.copyfileobj(old, new)
             else:
                 (self.path / name).rename(aside / name)
-        if (self.path / _EVALUATED).exists():  # of frames that will be made anew
-            (self.path / _EVALUATED).rename(aside / _EVALUATED)
+        # Levels are of frames that will be made anew. Only a checkpoint needs an engine's files.
+        for folder in list(self.path.glob(_EVALUATED if valid else "[!.]*")):
+            if folder.is_dir() and folder.stem != _ASIDE:
+                folder.rename(aside / folder.name)
         return aside.name
 
     def _committed(self, name: str) -> Iterator[str]:

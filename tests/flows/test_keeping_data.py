@@ -244,6 +244,7 @@ def test_a_missing_checkpoint_never_empties_the_trajectory(campaign, tmp_path):
     campaign.submit().work().revise(more=TEN_STEPS)
     trajectory = campaign.path("trajectory.extxyz").read_bytes()
     campaign.path("checkpoint.npz").rename(tmp_path / "away")
+    campaign.path("evaluated").mkdir()
     (rung,) = campaign.work().rungs()
     assert (rung["state"], rung["steps"]) == ("failed", 20)
     assert "checkpoint.npz is missing" in rung["error"]
@@ -256,6 +257,7 @@ def test_a_missing_checkpoint_never_empties_the_trajectory(campaign, tmp_path):
     (rung,) = campaign.work().rungs()
     assert (rung["state"], rung["steps"]) == ("completed", 30)
     assert "kept in set-aside.1" in " ".join(rung["summary"]["warnings"])
+    assert campaign.path("set-aside.1/evaluated").is_dir()
     assert campaign.path("set-aside.1/trajectory.extxyz").read_bytes() == trajectory
 
 
