@@ -79,7 +79,9 @@ def with_changes_of_order(stretch: Sweep, verdicts: list[Verdict]) -> list[Verdi
 
 def _changes_of_order(sweep: Sweep) -> Iterator[Jump]:
     """A crystal whose lattice has no name is like any other crystal."""
-    states, last, last_named = sweep.states, None, None
+    states = sweep.states
+    last: int | None = None
+    last_named: int | None = None
     for index, state in enumerate(states):
         if state.ordered is None:
             continue

@@ -47,7 +47,9 @@ def decide(ladder: LadderSpec, seen: Sequence[State]) -> Decision:
 
 
 def _caught_partway(parent: list[State], state: State) -> bool:
-    """Molecules can take a whole rung to go, which leaves no plateau to tell a change by."""
+    """Order or molecules can take much of a rung to go, and leave no plateau to tell it by."""
+    if parent and parent[0].ordered and state.ordered is False and state.matter is None:
+        return True
     if not parent or not shared([*parent, state], ["p4_fraction"]):
         return False
     share, least = state.at("p4_fraction"), least_change("p4_fraction")

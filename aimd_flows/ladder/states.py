@@ -163,7 +163,7 @@ def merged(states: Sequence[State]) -> State:
     lattices = (state.lattice for state in reversed(kept) if state.lattice and known.ordered)
     names = dict.fromkeys(name for state in kept for name in (*state.merged_with, state.name))
     del names[kept[-1].name]
-    together = {"values": values, "merged_with": tuple(names)}
+    together: dict[str, Any] = {"values": values, "merged_with": tuple(names)}
     together |= {"matter": known.matter, "ordered": known.ordered, "lattice": next(lattices, None)}
     return kept[-1].model_copy(update=together | _pooled_checks(kept))
 

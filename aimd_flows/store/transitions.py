@@ -34,7 +34,8 @@ class Study(NamedTuple):
     @classmethod
     def of(cls, lines: list[Line], source: dict[str, Any]) -> "Study":
         judged = [judge(line) for line in lines]
-        verdicts, crystals = [], {}
+        verdicts = []
+        crystals: dict[str, int] = {}
         for line, own in zip(lines, judged, strict=True):
             verdicts += records_of(line, own, source)
             crystals |= numbered_crystals(line, own)

@@ -178,7 +178,8 @@ def test_a_search_closes_in_on_lost_order_but_replays_older_states_as_before(loa
     ).ladders[0]
     noisy = {"density_error_g_cm3": 0.5, "enthalpy_error_eV_per_atom": 0.1}
     seen = [final_state(rung("fcc" if T < 1300 else "disordered", T, **noisy)) for T in HEAT[:4]]
-    assert decide(ladder, seen).move[:2] == ("prolong", 1200)
+    assert decide(ladder, seen).move[:2] == ("prolong", 1400)  # it may have melted late
+    assert decide(ladder, [*seen, seen[-1]]).move[:2] == ("prolong", 1200)
     older = [State(name=x.name, values=x.values, matter=x.matter) for x in seen]
     assert decide(ladder, older).move[:2] == ("climb", 1600)
 
