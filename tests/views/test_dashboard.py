@@ -96,9 +96,12 @@ def test_a_rung_advances_with_no_reload_and_no_loss_of_zoom(shared_program, addr
     assert page.errors == []
 
 
-def test_a_killed_worker_is_noticed_and_the_page_says_how_to_resume(shared_program, address, page):
+def test_a_killed_worker_is_noticed_and_the_page_says_how_to_resume(
+    shared_program, address, text_page
+):
     """Carries on with the campaign that the test above interrupted."""
     pytest.importorskip("lammps", reason="needs the lammps extra")
+    page = text_page
     page.goto(f"{address}campaign/argon")
     notice = page.locator("#summary .notice")
     expect(notice).to_contain_text("was interrupted. To resume from the last checkpoint, run")

@@ -109,14 +109,14 @@ addEventListener("beforeprint", () => {
   addEventListener("afterprint", () => closed.forEach((details) => (details.open = false)), { once: true });
 });
 
-async function keepUp(work) {
+async function keepUp() {
   const began = performance.now();
   try {
-    await work();
+    if (!document.hidden) await refresh();
   } finally {
     const pause = Math.max(PAUSE_MS, PAUSE_PER_COST * (performance.now() - began));
-    setTimeout(keepUp, Math.min(pause, 15000), () => document.hidden || refresh());
+    setTimeout(keepUp, Math.min(pause, 15000));
   }
 }
 
-keepUp(drawFigures);
+drawFigures().then(() => setTimeout(keepUp, PAUSE_MS));
