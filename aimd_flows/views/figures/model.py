@@ -53,8 +53,10 @@ class Trace:
 
     def record(self, never_negative: bool) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name != "made_with"}
-        bars = {"x_bars": self.bars("x"), "y_bars": self.bars("y", never_negative)}
-        return own | bars | {"legend": self.legend}
+        for side, bars in (("x", self.bars("x")), ("y", self.bars("y", never_negative))):
+            symmetric = [list(own[f"{side}_error"] or ())] * 2
+            own[f"{side}_bars"] = None if bars == symmetric else bars  # or else they are the errors
+        return own | {"legend": self.legend}
 
     def bars(self, side: str, never_negative: bool = False) -> list[Column] | None:
         """How far each point's bar or band reaches below it and above it, along "x" or "y"."""

@@ -112,6 +112,8 @@ export async function draw(target, figure) {
     const domain = [1 - (i + 1) / count + (i < count - 1 ? 0.03 : 0), 1 - i / count];
     layout[`yaxis${number}`] = { ...AXIS, domain, range: panel.limits ?? undefined, title: { text: panel.y.label, standoff: 6, font: { size: count > 2 ? 11 : 13 } } };
     return panel.traces.flatMap((trace) => {
+      trace.x_bars ??= trace.x_error && [trace.x_error, trace.x_error];
+      trace.y_bars ??= trace.y_error && [trace.y_error, trace.y_error];
       const own = { yaxis: `y${number}`, ...entry(trace.legend) };
       if (trace.kind === "links") return [{ ...own, ...links(trace) }];
       const around = trace.kind === "curve" && trace.y_bars ? [{ ...own, ...band(trace) }] : [];
