@@ -60,6 +60,9 @@ class Sources:
         for setting in settings:
             if setting in ("model", "levels_model"):
                 parts.append(_own_words(row[setting], self._values[setting]))
+            elif setting == "coordination" and setting not in self._unlike:
+                if len(self._values["coordination_radius_A"]) > 1:  # each has its first minimum
+                    parts.append(f"within {row['coordination_radius_A']:.2f} Å")
             elif any(len(self._values[key]) > 1 for key in _COLUMNS[setting]):
                 parts.append(_phrase([row], setting))
         return ", ".join(dict.fromkeys(filter(None, parts)))

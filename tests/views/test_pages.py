@@ -174,7 +174,11 @@ def test_twelve_curves_keep_their_own_colours_and_a_thirteenth_is_noted(rows, ad
         const inside = (x) => x.getBoundingClientRect().bottom <= box.bottom + 1;
         return [...plot.querySelectorAll(".legendtext")].filter(inside).length;
     }"""
-    assert rdf.locator(".plot").evaluate(whole) == 13  # with the band beyond half the cell
+    # g(r) also names its band, and the coordination's legend is taller than its panel.
+    for name, entries in (("rdf", 13), ("coordination", 12)):
+        expect(figure(page, name).locator(".legendtext")).to_have_count(entries)
+        assert figure(page, name).locator(".plot").evaluate(whole) == entries
+    assert page.errors == []
     page.locator(".chips a").nth(1).click()
     expect(page.locator(".chips a")).to_have_count(11)
     assert colours() == before[:1] + before[2:]
@@ -209,6 +213,7 @@ def test_every_heading_sorts_with_empty_values_last(rows, address, text_page):
     assert {"PySCF LDA", "CPMD"} <= {
         words for x in column(page, "Model") for words in (x.split("\n")[0], x.split()[0])
     }
+    assert page.locator("#rungs .scroll").evaluate("box => box.scrollWidth == box.clientWidth")
     links = page.locator("#rungs th.number a").evaluate_all("all => all.map(x => x.search)")
     assert any("dft_force_difference" in link for link in links)
     for name in (link.rpartition("=")[2] for link in links):

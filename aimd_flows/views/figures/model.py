@@ -49,7 +49,7 @@ class Trace:
 
     @property
     def legend(self) -> str:
-        return f"{self.label} ({self.detail})" if self.detail else self.label
+        return f"{self.label} · {self.detail}" if self.detail else self.label
 
     def record(self, never_negative: bool) -> dict[str, Any]:
         own = {name: value for name, value in vars(self).items() if name != "made_with"}

@@ -4,7 +4,7 @@ const MARKERS = {
   star: ["star", 15], "triangle-right": ["triangle-right", 13],
 };
 const MOST_IN_LEGEND = 24;
-const TALLEST_LEGEND_PX = 2000; // Plotly would hide the rest behind a scroll bar
+const LEGEND_GROWTH_PX = 150; // what a legend may take from the panels before the figure grows
 const AXIS = {
   showline: true, mirror: true, linecolor: "#8a93a0", ticks: "outside", gridcolor: "#edf0f3",
   zeroline: false, automargin: true, exponentformat: "none",
@@ -74,17 +74,19 @@ function marks(trace) {
   };
 }
 
-// The legend's height is known only once it is drawn, and changes with the window's width.
-function heightOf(target) {
-  const legend = Number(target.querySelector(".legend .bg")?.getAttribute("height") ?? 0);
-  return Math.max(330, 70 + 140 * target.dataset.panels) + Math.ceil(legend);
+// Of the figure, and the most for its legend, beyond which Plotly would hide entries. A legend's
+// height is known only once it is drawn, so the figure grows in steps until the legend is whole.
+function heights(target) {
+  const legend = Math.ceil(target.querySelector(".legend .bg")?.getAttribute("height") ?? 0);
+  return [Math.max(330, 70 + 140 * target.dataset.panels) + legend, legend + LEGEND_GROWTH_PX];
 }
 
 async function fitLegend(target) {
-  const height = heightOf(target);
+  const [height, maxheight] = heights(target);
   if (target.style.height === `${height}px`) return;
   target.style.height = `${height}px`;
-  await Plotly.relayout(target, { height });
+  await Plotly.relayout(target, { height, "legend.maxheight": maxheight });
+  await fitLegend(target);
 }
 
 export async function draw(target, figure) {
@@ -101,7 +103,7 @@ export async function draw(target, figure) {
     uirevision: "kept", // so that new data leaves the zoom alone
     font: { family: "system-ui, sans-serif", size: 12, color: "#1c2430" },
     margin: { l: 62, r: 10, t: 26, b: 46 },
-    legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom", tracegroupgap: 0, traceorder: "normal", maxheight: TALLEST_LEGEND_PX },
+    legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom", tracegroupgap: 0, traceorder: "normal" },
     hovermode: "closest",
     xaxis: { ...AXIS, range: figure.limits ?? undefined, title: { text: figure.x.label, standoff: 6 }, anchor: count > 1 ? `y${count}` : "y", mirror: "all" },
   };
@@ -126,7 +128,7 @@ export async function draw(target, figure) {
   }));
   layout.showlegend = named.size <= MOST_IN_LEGEND;
   target.dataset.panels = count;
-  layout.height = heightOf(target);
+  [layout.height, layout.legend.maxheight] = heights(target);
   target.style.height = `${layout.height}px`;
   const first = !target.data;
   await Plotly.react(target, data, layout, {
