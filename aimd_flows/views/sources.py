@@ -56,7 +56,7 @@ class Sources:
 
     def detail(self, row: Row, settings: Iterable[str]) -> str:
         """What sets one of the rungs apart, for a legend."""
-        parts = []
+        parts: list[str | None] = []
         for setting in settings:
             if setting in ("model", "levels_model"):
                 parts.append(_own_words(row[setting], self._values[setting]))

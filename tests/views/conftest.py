@@ -40,8 +40,21 @@ def page(browser):
 
 
 @pytest.fixture
-def text_page(page):
-    """A tab that leaves its figures undrawn, for tests of the words, which is far quicker."""
-    nothing = {"body": "export function draw() {}", "content_type": "text/javascript"}
-    page.route("**/plots.js", lambda route: route.fulfill(**nothing))
+def draw_only(page):
+    """Leaves all of the tab's figures undrawn but the named ones, which saves most of the time."""
+
+    def draw_only(*names):
+        script = f"""import * as plots from "./plots.js?whole";
+            export const draw = (target, figure) =>
+                {list(names)}.includes(figure.name) ? plots.draw(target, figure) : null;"""
+        answer = {"body": script, "content_type": "text/javascript"}
+        page.route("**/plots.js", lambda route: route.fulfill(**answer))
+
+    return draw_only
+
+
+@pytest.fixture
+def text_page(page, draw_only):
+    """For tests of the words alone."""
+    draw_only()
     return page

@@ -89,7 +89,10 @@ def report(home, name, page, folder):
     return figures
 
 
-def test_a_rung_states_its_settings_and_survives_a_lost_script(home, rows, address, page):
+def test_a_rung_states_its_settings_and_survives_a_lost_script(
+    home, rows, address, page, draw_only
+):
+    draw_only("dos", "rdf", "coordination")
     for script in ("plotly.js", "snapshot.js"):
         page.route(f"**/{script}", lambda route: route.abort(), times=1)
     page.goto(f"{address}rung/{FIRST}")
@@ -128,7 +131,8 @@ def test_a_rung_states_its_settings_and_survives_a_lost_script(home, rows, addre
     assert not re.search(r"`|[a-z0-9]_[a-z]", page.locator("#details ul").inner_text())
 
 
-def test_unlike_curves_are_labelled_and_absent_ones_are_noted(rows, address, page):
+def test_unlike_curves_are_labelled_and_absent_ones_are_noted(rows, address, page, draw_only):
+    draw_only("dos")
     waiting = next(
         x for x in rows if (x["campaign"], x["state"]) == ("search-stopped", "interrupted")
     )
@@ -153,7 +157,10 @@ def test_unlike_curves_are_labelled_and_absent_ones_are_noted(rows, address, pag
     assert page.errors == []
 
 
-def test_twelve_curves_keep_their_own_colours_and_a_thirteenth_is_noted(rows, address, page):
+def test_twelve_curves_keep_their_own_colours_and_a_thirteenth_is_noted(
+    rows, address, page, draw_only
+):
+    draw_only("rdf", "coordination")
     ids = [x["trajectory"].split("/", 1)[1].rpartition("/")[0] for x in rows if x["coordination"]]
     assert page.goto(f"{address}compare?rung={'&rung='.join(ids[:13])}").ok
     expect(page.locator("#chosen .notice")).to_contain_text(f"make room for {ids[12]}")
@@ -178,6 +185,7 @@ def test_twelve_curves_keep_their_own_colours_and_a_thirteenth_is_noted(rows, ad
     for name, entries in (("rdf", 13), ("coordination", 12)):
         expect(figure(page, name).locator(".legendtext")).to_have_count(entries)
         assert figure(page, name).locator(".plot").evaluate(whole) == entries
+    draw_only("rdf")
     assert page.errors == []
     page.locator(".chips a").nth(1).click()
     expect(page.locator(".chips a")).to_have_count(11)

@@ -44,7 +44,7 @@ class Missing(InputError):
 class Page:
     content: dict[str, Any]
     figures: Sequence[Figure] = ()
-    all_rows: Callable[[], Sequence[Mapping[str, Any]]] = field(default=list)  # for a download
+    all_rows: Callable[[], list[dict[str, Any]]] = field(default=list)  # for a download
 
 
 def overview(store: Store, studies: Studies, _: MultiDict) -> Page:

@@ -43,7 +43,8 @@ class History:
         return self._figure("thermodynamics", "Thermodynamics", caption, panels)
 
     def gap(self) -> Figure:
-        traces, settings = self._traces("gap_eV"), DYNAMICS
+        traces = self._traces("gap_eV")
+        settings: tuple[str, ...] = DYNAMICS
         if not traces[0].y and "time_ps" in (sampled := self.analysed.get("gap", {})):
             traces = [_sampled("evaluated frames", sampled["time_ps"], sampled["gap_eV"])]
             settings = (*DYNAMICS, "levels_model")

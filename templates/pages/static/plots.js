@@ -5,6 +5,7 @@ const MARKERS = {
 };
 const MOST_IN_LEGEND = 24;
 const LEGEND_GROWTH_PX = 150; // what a legend may take from the panels before the figure grows
+const LEGEND_SLACK_PX = 45; // a smaller misfit is not worth drawing again
 const AXIS = {
   showline: true, mirror: true, linecolor: "#8a93a0", ticks: "outside", gridcolor: "#edf0f3",
   zeroline: false, automargin: true, exponentformat: "none",
@@ -74,17 +75,26 @@ function marks(trace) {
   };
 }
 
-// Of the figure, and the most for its legend, beyond which Plotly would hide entries. A legend's
-// height is known only once it is drawn, so the figure grows in steps until the legend is whole.
-function heights(target) {
-  const legend = Math.ceil(target.querySelector(".legend .bg")?.getAttribute("height") ?? 0);
-  return [Math.max(330, 70 + 140 * target.dataset.panels) + legend, legend + LEGEND_GROWTH_PX];
+// Makes room for a legend of this height. Gives the figure's height, and the most for the legend,
+// beyond which Plotly would hide entries.
+function makeRoom(target, legendPx) {
+  const height = Math.max(330, 70 + 140 * target.dataset.panels) + legendPx;
+  target.dataset.legendPx = legendPx;
+  target.style.height = `${height}px`;
+  return [height, legendPx + LEGEND_GROWTH_PX];
 }
 
+function guessLegendPx(labels, widthPx) {
+  const entryPx = 50 + 7 * Math.max(...labels.map((label) => label.length));
+  const rows = entryPx > widthPx ? 2 * labels.length : Math.ceil(labels.length / Math.floor(widthPx / entryPx));
+  return 10 + 19 * rows;
+}
+
+// A legend's height is known only once it is drawn, and changes with the window's width.
 async function fitLegend(target) {
-  const [height, maxheight] = heights(target);
-  if (target.style.height === `${height}px`) return;
-  target.style.height = `${height}px`;
+  const legendPx = Math.ceil(target.querySelector(".legend .bg")?.getAttribute("height") ?? 0);
+  if (Math.abs(legendPx - target.dataset.legendPx) <= LEGEND_SLACK_PX) return;
+  const [height, maxheight] = makeRoom(target, legendPx);
   await Plotly.relayout(target, { height, "legend.maxheight": maxheight });
   await fitLegend(target);
 }
@@ -128,8 +138,8 @@ export async function draw(target, figure) {
   }));
   layout.showlegend = named.size <= MOST_IN_LEGEND;
   target.dataset.panels = count;
-  [layout.height, layout.legend.maxheight] = heights(target);
-  target.style.height = `${layout.height}px`;
+  const guess = layout.showlegend ? guessLegendPx([...named], target.clientWidth) : 0;
+  [layout.height, layout.legend.maxheight] = makeRoom(target, Number(target.dataset.legendPx ?? guess));
   const first = !target.data;
   await Plotly.react(target, data, layout, {
     responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]],
