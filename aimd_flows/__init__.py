@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from aimd_flows.campaigns.results import Results
     from aimd_flows.engines.pyscf.calculator import PySCFCalculator
-    from aimd_flows.store.results import Results
 
 __version__ = "0.1.0"
 __all__ = ["PySCFCalculator", "Results", "__version__"]
@@ -13,7 +13,7 @@ __all__ = ["PySCFCalculator", "Results", "__version__"]
 # Imported on first use, so that the command line starts without PySCF or pymongo.
 _MODULE_OF = {
     "PySCFCalculator": "aimd_flows.engines.pyscf.calculator",
-    "Results": "aimd_flows.store.results",
+    "Results": "aimd_flows.campaigns.results",
 }
 
 

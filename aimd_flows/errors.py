@@ -13,11 +13,11 @@ class Interrupted(Exception):
     """The work in hand was asked to stop, and can be resumed."""
 
 
-class Setback(RunError):
+class TransientError(RunError):
     """A failure whose cause lies outside the calculation, and may pass."""
 
 
-class DiskFull(Setback):
+class DiskFull(TransientError):
     """The home folder's disk has no room, and so its database cannot run."""
 
 

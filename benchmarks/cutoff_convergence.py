@@ -7,7 +7,7 @@ import numpy as np
 from ase.units import GPa
 
 from aimd_flows import PySCFCalculator
-from aimd_flows.analysis.levels import homo_lumo_gap
+from aimd_flows.analysis.electronic.eigenvalues import homo_lumo_gap
 from aimd_flows.structures import scaled_to_density
 
 FRAMES = Path(__file__).parents[1] / "tests" / "data" / "dft"

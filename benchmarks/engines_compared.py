@@ -13,9 +13,9 @@ import ase.io
 import numpy as np
 from ase.units import GPa
 
-from aimd_flows.analysis.levels import homo_lumo_gap
+from aimd_flows.analysis.electronic.eigenvalues import homo_lumo_gap
 from aimd_flows.engines.registry import engine_class
-from aimd_flows.flows import machine
+from aimd_flows.execution import machine
 
 ROOT = Path(__file__).parents[1]
 GTH = {"pseudopotentials": "gth"}

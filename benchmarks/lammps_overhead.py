@@ -14,12 +14,12 @@ from tempfile import TemporaryDirectory
 
 from fireworks.core.rocket_launcher import launch_rocket
 
+from aimd_flows.campaigns.plan import load_spec, make_plan
 from aimd_flows.cli.session import Session
 from aimd_flows.engines.lammps.settings import Settings
 from aimd_flows.engines.lammps.simulation import Simulation
-from aimd_flows.flows.plan import load_spec, make_plan
-from aimd_flows.flows.start import starting_atoms
 from aimd_flows.store.embedded import EmbeddedServer
+from aimd_flows.studies.ladder.runs.start import starting_atoms
 
 FIRST_RUNGS = {
     "geo2-quartz": ["ladders=[{temperature: 300 K, pressure: 0 GPa}]"],

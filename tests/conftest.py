@@ -166,7 +166,7 @@ def released(tmp_path_factory):
 @pytest.fixture
 def load(tmp_path):
     """The resolved spec of the tiny campaign, or of `text`, after --set overrides."""
-    from aimd_flows.flows.plan import load_spec
+    from aimd_flows.campaigns.plan import load_spec
 
     def load(*overrides, text=TINY):
         path = tmp_path / "campaign.yaml"

@@ -14,16 +14,16 @@ from ase.build import bulk
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from aimd_flows.campaigns.cpmd.imported_spec import describe_run
 from aimd_flows.engines.cpmd.finished import find_md_input, read_own_run
 from aimd_flows.errors import InputError
-from aimd_flows.flows.frame_source import FrameSource
-from aimd_flows.flows.imported_spec import describe_run
-from aimd_flows.flows.tables import read_table
 from aimd_flows.io import Hints
-from aimd_flows.ladder.judging import verdict_records
-from aimd_flows.ladder.table import lines_in
+from aimd_flows.postprocessing.frame_source import FrameSource
 from aimd_flows.spec.rungs import plan_rungs
 from aimd_flows.structures import read_structure
+from aimd_flows.studies.ladder.lines.table import lines_in
+from aimd_flows.studies.ladder.tables import read_table
+from aimd_flows.studies.ladder.verdicts.classify import verdict_records
 
 DATA = Path(__file__).parent / "data"
 TABLE = (DATA / "phosphorus-densities.csv").read_text()

@@ -6,7 +6,7 @@ import numpy as np
 from ase import units
 
 from aimd_flows.analysis.report import Report
-from aimd_flows.analysis.statistics import RELIABLE_SAMPLES, average
+from aimd_flows.analysis.statistics.averages import RELIABLE_SAMPLES, average
 
 Series = Mapping[str, np.ndarray]
 _LEAK = 0.2  # of the kinetic energy's swings

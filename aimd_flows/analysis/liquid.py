@@ -5,16 +5,16 @@ from collections import defaultdict
 import numpy as np
 from ase.data import chemical_symbols
 
-from aimd_flows.analysis import diffusion, vibrations
-from aimd_flows.analysis.coordination import Rule
-from aimd_flows.analysis.first_shell import FirstShell
-from aimd_flows.analysis.matter import report_matter
+from aimd_flows.analysis.dynamics import diffusion, vibrations
 from aimd_flows.analysis.neighbours import bonds_within
 from aimd_flows.analysis.options import Options
-from aimd_flows.analysis.phosphorus import PHOSPHORUS, Phosphorus
-from aimd_flows.analysis.radial import Radial
+from aimd_flows.analysis.phosphorus.molecular_liquid import PHOSPHORUS, Phosphorus
 from aimd_flows.analysis.report import Report
-from aimd_flows.analysis.structure_factor import report_structure_factor
+from aimd_flows.analysis.structure.coordination import Rule
+from aimd_flows.analysis.structure.first_shell import FirstShell
+from aimd_flows.analysis.structure.phase import report_phase
+from aimd_flows.analysis.structure.radial import Radial
+from aimd_flows.analysis.structure.structure_factor import report_structure_factor
 from aimd_flows.analysis.trajectory import Trajectory
 from aimd_flows.analysis.unwrapping import Paths
 from aimd_flows.errors import InputError
@@ -56,7 +56,7 @@ def analyse_frames(
         report_structure_factor(report, trajectory, options.k_max_per_A)
     if followed:
         _motion(report, trajectory)
-    report_matter(report, trajectory)
+    report_phase(report, trajectory)
     return report, series
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aimd_flows.analysis.statistics import Average, average, growth_needed
+from aimd_flows.analysis.statistics.averages import Average, average, growth_needed
 
 MOST_POINTS = 1000
 

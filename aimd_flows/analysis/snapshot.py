@@ -9,11 +9,11 @@ from ase.data import covalent_radii
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from aimd_flows.analysis.coordination import Rule
-from aimd_flows.analysis.molecules import find_quartets
 from aimd_flows.analysis.neighbours import bonds_within, wrapped
 from aimd_flows.analysis.options import SMOOTH, Options
-from aimd_flows.analysis.phosphorus import PHOSPHORUS
+from aimd_flows.analysis.phosphorus.molecular_liquid import PHOSPHORUS
+from aimd_flows.analysis.phosphorus.molecules import find_p4_units
+from aimd_flows.analysis.structure.coordination import Rule
 from aimd_flows.analysis.trajectory import Trajectory
 
 MOST_ATOMS_SHOWN = 1000
@@ -37,7 +37,7 @@ def snapshot(atoms: Atoms, analysis: Mapping[str, Any]) -> dict[str, Any]:
     sizes = np.minimum(np.bincount(cluster)[cluster], len(_CLUSTERS))
     molecule = np.array(_CLUSTERS)[sizes - 1]
     if phosphorus:
-        tetrahedra = find_quartets(bonds, bond_A)[0]
+        tetrahedra = find_p4_units(bonds, bond_A)[0]
         molecule[tetrahedra.nodes] = "P4"
         positions[tetrahedra.nodes] = positions[tetrahedra.nodes[:, :1]] + tetrahedra.offsets
 

@@ -1,4 +1,4 @@
-"""Frames as arrays. They are read once and spooled to disk, so memory does not grow with a run."""
+"""Frames as arrays. They are read once and load_trajectory to disk, so memory does not grow with a run."""
 
 from array import array
 from collections.abc import Iterable, Iterator
@@ -83,7 +83,7 @@ class Trajectory:
                 yield block, self[first : min(first + length, end)]
 
 
-def spooled(frames: Iterable[Atoms], unwrapped: bool = False) -> Trajectory:
+def load_trajectory(frames: Iterable[Atoms], unwrapped: bool = False) -> Trajectory:
     """Times come from `time_fs` in each frame's `info`, if they are evenly spaced."""
     first, cells, scalars, moving = None, array("d"), array("d"), True
     with TemporaryFile() as positions, TemporaryFile() as velocities:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aimd_flows.analysis.correlation import groups
+from aimd_flows.analysis.statistics.correlation import groups
 from aimd_flows.analysis.trajectory import Trajectory
 
 # A longer step, in cell vectors, may as well have gone the other way round.

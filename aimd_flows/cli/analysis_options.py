@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     import numpy as np
 
     from aimd_flows.analysis.options import Options
-    from aimd_flows.flows.file_analysis import Circumstances
-    from aimd_flows.flows.frame_source import FrameSource
     from aimd_flows.io import Hints
+    from aimd_flows.postprocessing.file_analysis import RunMetadata
+    from aimd_flows.postprocessing.frame_source import FrameSource
     from aimd_flows.spec.units import Dimension
 
 _LONGEST_REACH_A = 30.0
@@ -126,8 +126,8 @@ class Request:
         return Options(**{key: x for key, x in given.items() if x is not None})
 
     def source(self) -> "FrameSource":
-        from aimd_flows.flows.frame_source import FrameSource
         from aimd_flows.io.clock import Timing
+        from aimd_flows.postprocessing.frame_source import FrameSource
         from aimd_flows.spec.units import TIME
 
         return FrameSource(
@@ -139,15 +139,15 @@ class Request:
             self.input,
         )
 
-    def circumstances(self) -> "Circumstances":
-        from aimd_flows.flows.file_analysis import AUTO, Circumstances
+    def circumstances(self) -> "RunMetadata":
+        from aimd_flows.postprocessing.file_analysis import AUTO, RunMetadata
         from aimd_flows.spec.units import PRESSURE, TEMPERATURE, TIME
 
         ensemble = self.ensemble and self.ensemble.lower()
         if ensemble not in (None, "nve", "nvt", "npt"):
             raise InputError(f"--ensemble: give nve, nvt or npt, not {self.ensemble!r}.")
         automatic = (self.equilibration or "").lower() == AUTO
-        return Circumstances(
+        return RunMetadata(
             self.unwrapped,
             AUTO if automatic else self._quantity("equilibration", TIME, above=-1e-9) or 0.0,
             ensemble,

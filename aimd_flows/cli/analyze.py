@@ -44,7 +44,7 @@ def analyze(
 
 
 def of_files(request: Request) -> "Report":
-    from aimd_flows.flows.file_analysis import analyse_files
+    from aimd_flows.postprocessing.file_analysis import analyse_files
 
     choices = request.source(), request.circumstances(), request.options()
     return analyse_files(*choices, request.levels, engine_block(request.engine), note)
@@ -54,10 +54,10 @@ def _of_campaign(
     request: Request, queue: bool, own_levels: bool, home: Path | None
 ) -> list[dict[str, Any]]:
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows import rung_analysis
     from aimd_flows.flows.tasks import analysis_firework
-    from aimd_flows.store.provenance import unlike
-    from aimd_flows.store.rows import analysis_rows, rung_rows
+    from aimd_flows.studies.ladder.results import reanalysis as rung_analysis
+    from aimd_flows.studies.ladder.results.provenance import unlike
+    from aimd_flows.studies.ladder.results.rows import analysis_rows, rung_rows
 
     options, block = request.options(), engine_block(request.engine)
     session = Session(home)
@@ -88,7 +88,7 @@ def check_functional(
     engine: EngineOption = None, as_json: JsonOption = False, home: HomeOption = None
 ) -> None:
     """Compare an isolated P4 with published values."""
-    from aimd_flows.flows import functional_check
+    from aimd_flows.postprocessing import functional_check
     from aimd_flows.views import formats
     from aimd_flows.views.analysis import functional_text
 

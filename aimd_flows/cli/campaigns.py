@@ -18,7 +18,7 @@ from aimd_flows.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from aimd_flows.flows.plan import Plan
+    from aimd_flows.campaigns.plan import Plan
 
 _BATCH_IDLE_SECONDS = 60.0
 
@@ -36,14 +36,14 @@ def run(
 
     from aimd_flows.cli.session import Session
     from aimd_flows.engines.registry import engine_class
-    from aimd_flows.flows.supervisor import Shift
+    from aimd_flows.execution.supervisor import Allocation
 
     engine_class(plan.spec.engine["name"]).installation()
     if plan.spec.prepare:
         engine_class(plan.spec.prepare.engine["name"]).installation()
     session = Session(home)
     plan = session.submit(plan)
-    session.work([plan.spec.id], Shift(plan.workers, plan.resources), as_json)
+    session.work([plan.spec.id], Allocation(plan.workers, plan.resources), as_json)
 
 
 def check(
@@ -92,8 +92,8 @@ def work(
 ) -> None:
     """Run submitted campaigns until nothing is left."""
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows import machine
-    from aimd_flows.flows.supervisor import Shift
+    from aimd_flows.execution import machine
+    from aimd_flows.execution.supervisor import Allocation
     from aimd_flows.spec.units import WALL_TIME
 
     if workers > machine.cores():
@@ -101,7 +101,7 @@ def work(
         workers = machine.cores()
     wall_seconds = quantity("--wall-time", wall_time, WALL_TIME) or math.inf
     idle_seconds = _BATCH_IDLE_SECONDS if batch else math.inf
-    shift = Shift(workers, machine.share(workers, memory), wall_seconds, idle_seconds)
+    shift = Allocation(workers, machine.share(workers, memory), wall_seconds, idle_seconds)
     machine.check_settings()
     session = Session(home)
     if name is None and not batch:
@@ -117,8 +117,8 @@ def work(
 def _plan(
     spec: str, overrides: list[str] | None, workers: int, memory: str | None, home: Path | None
 ) -> "Plan":
-    from aimd_flows.flows.earlier_editions import as_stored
-    from aimd_flows.flows.plan import plan_file
+    from aimd_flows.campaigns.earlier_editions import as_stored
+    from aimd_flows.campaigns.plan import plan_file
     from aimd_flows.store.home import Home
 
     return plan_file(spec, as_stored(spec, overrides or (), Home.locate(home)), workers, memory)

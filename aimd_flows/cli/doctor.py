@@ -23,7 +23,7 @@ def launchpad(home: HomeOption = None) -> None:
 
     This starts the embedded server, if that is the one in use.
     """
-    from aimd_flows.flows.launchpad import open_launchpad, write_launchpad_file
+    from aimd_flows.execution.launchpad import open_launchpad, write_launchpad_file
     from aimd_flows.store.connection import connect
     from aimd_flows.store.home import Home
 
@@ -36,8 +36,8 @@ def launchpad(home: HomeOption = None) -> None:
 @database.command()
 def rebuild(home: HomeOption = None) -> None:
     """Bring the database up to what the run folders hold."""
+    from aimd_flows.campaigns import rebuilding
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows import rebuilding
 
     session, faults = Session(home), 0
     for campaign_id in (found := session.home.campaign_ids()):
@@ -55,9 +55,9 @@ def rebuild(home: HomeOption = None) -> None:
 @database.command()
 def stop(home: HomeOption = None) -> None:
     """Stop the embedded server now, rather than when it has been idle."""
+    from aimd_flows.campaigns.results import Results
     from aimd_flows.store.embedded import EmbeddedServer
     from aimd_flows.store.home import Home
-    from aimd_flows.store.results import Results
 
     server = EmbeddedServer(Home.locate(home))
     if server.is_running():
@@ -116,7 +116,7 @@ def _engine(name: str) -> str:
 
 
 def _machine() -> str:
-    from aimd_flows.flows import machine
+    from aimd_flows.execution import machine
 
     return f"{machine.cores()} core(s) and {machine.memory_GB():.1f} GB for workers"
 

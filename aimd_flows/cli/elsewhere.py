@@ -19,8 +19,8 @@ def cpmd_inputs(
     home: HomeOption = None,
 ) -> None:
     """Write CPMD inputs, and a script that runs them."""
-    from aimd_flows.flows.importing import write_inputs
-    from aimd_flows.flows.plan import plan_file
+    from aimd_flows.campaigns.cpmd.importing import write_inputs
+    from aimd_flows.campaigns.plan import plan_file
 
     plan = plan_file(spec, overrides or ())
     write_inputs(plan, folder)
@@ -48,11 +48,12 @@ def import_(
     home: HomeOption = None,
 ) -> None:
     """Read an archive or a folder of CPMD runs."""
-    from aimd_flows.flows.importing import Import
+    from aimd_flows.campaigns.cpmd.importing import Import
     from aimd_flows.spec.units import Duration
     from aimd_flows.store.connection import open_store
-    from aimd_flows.store.rows import rung_rows
-    from aimd_flows.views import formats, terminal
+    from aimd_flows.studies.ladder.pages import terminal
+    from aimd_flows.studies.ladder.results.rows import rung_rows
+    from aimd_flows.views import formats
 
     try:
         discarded = None if equilibration is None else Duration.parse(equilibration)
@@ -70,10 +71,10 @@ def import_(
 
 
 def _import_archive(path: Path, name: str | None, home: Path | None) -> tuple["Store", str]:
+    from aimd_flows.campaigns.archive import unpack_archive
+    from aimd_flows.campaigns.rebuilding import rebuild
+    from aimd_flows.campaigns.submit import campaigns_lock
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows.rebuilding import rebuild
-    from aimd_flows.flows.submit import campaigns_lock
-    from aimd_flows.store.archive import unpack_archive
 
     session = Session(home)
     with campaigns_lock(session.home):

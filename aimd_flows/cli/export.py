@@ -66,7 +66,7 @@ def _trajectory(request: Request, output: Path | None, home: Path | None) -> Non
 
 
 def _archive(request: Request, output: Path | None, home: Path | None) -> None:
-    from aimd_flows.store.archive import write_archive
+    from aimd_flows.campaigns.archive import write_archive
     from aimd_flows.store.connection import open_store
 
     if request.campaign is None or request.rung:
@@ -96,7 +96,7 @@ def _writing(path: Path | None, binary: bool = False) -> Iterator[IO[Any]]:
 
 
 def _frames(request: Request, home: Path | None) -> Iterator["Atoms"]:
-    from aimd_flows.store.results import Results
+    from aimd_flows.campaigns.results import Results
 
     if request.campaign is None:
         source = request.source()
@@ -113,9 +113,9 @@ def _frames(request: Request, home: Path | None) -> Iterator["Atoms"]:
 
 
 def _rows(request: Request, name: str, home: Path | None) -> Iterable[dict[str, Any]]:
+    from aimd_flows.campaigns.results import Results
     from aimd_flows.io.reading import described
     from aimd_flows.spec.blocks import suggestion
-    from aimd_flows.store.results import Results
 
     if request.campaign is None:
         report = of_files(request)

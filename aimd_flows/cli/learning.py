@@ -38,8 +38,8 @@ def fit(
     from functools import cache
 
     from aimd_flows.engines.registry import SURROGATE, engine_class
-    from aimd_flows.flows.fit_sources import gather, untaught
-    from aimd_flows.learning import bundle, fitting
+    from aimd_flows.mlip import bundle, fitting
+    from aimd_flows.postprocessing.fit_sources import gather, untaught
     from aimd_flows.spec.units import TIME
     from aimd_flows.store.connection import open_store
     from aimd_flows.views import formats
@@ -70,7 +70,7 @@ def fit(
 
 def labels(name: NameArgument, as_json: JsonOption = False, home: HomeOption = None) -> None:
     """Show a surrogate's labels, and its errors by phase."""
-    from aimd_flows.learning.tally import tally
+    from aimd_flows.mlip.tally import tally
     from aimd_flows.store.connection import open_store
     from aimd_flows.views import formats
     from aimd_flows.views.learning import tally_text
@@ -95,16 +95,16 @@ def confirm(
     home: HomeOption = None,
 ) -> None:
     """Continue a surrogate's transition with pure DFT."""
+    from aimd_flows.campaigns.confirming import confirming_plans
+    from aimd_flows.campaigns.plan import require_memory
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows import machine
-    from aimd_flows.flows.confirming import confirming_plans
-    from aimd_flows.flows.plan import require_memory
-    from aimd_flows.flows.supervisor import Shift
+    from aimd_flows.execution import machine
+    from aimd_flows.execution.supervisor import Allocation
 
     session = Session(home)
     plans = confirming_plans(session.store, name, rungs or (), overrides or (), memory)
     workers = min(workers, len(plans), machine.cores())
-    shift = Shift(workers, share := machine.share(workers, memory))
+    shift = Allocation(workers, share := machine.share(workers, memory))
     for plan in plans:
         for estimate in plan.estimates.values():
             require_memory(estimate, share, plan.spec.structure.atoms, workers)

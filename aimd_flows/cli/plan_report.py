@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from aimd_flows.campaigns.plan import Plan
 from aimd_flows.engines.registry import theory_of
-from aimd_flows.flows.plan import Plan
 from aimd_flows.views.formats import duration, table
 
 _NOT_SHOWN = (

@@ -42,10 +42,10 @@ def queue(
     home: HomeOption = None,
 ) -> None:
     """Keep a Slurm or PBS queue fed until a campaign ends."""
+    from aimd_flows.campaigns.plan import plan_file
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows import machine
-    from aimd_flows.flows.batch import Job, Queue
-    from aimd_flows.flows.plan import plan_file
+    from aimd_flows.execution import machine
+    from aimd_flows.execution.scheduler import Job, Queue
     from aimd_flows.spec import units
     from aimd_flows.store.connection import URI_VARIABLE, given_uri
 

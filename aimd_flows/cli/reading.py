@@ -18,8 +18,9 @@ def status(
     home: HomeOption = None,
 ) -> None:
     """Show the progress of every campaign, or of one."""
-    from aimd_flows.store.results import Results
-    from aimd_flows.views import formats, terminal
+    from aimd_flows.campaigns.results import Results
+    from aimd_flows.studies.ladder.pages import terminal
+    from aimd_flows.views import formats
 
     with Results(home) as results:
         rows = [] if name is None else results.rungs(name)
@@ -56,10 +57,11 @@ def query(
     A range includes its ends, and either may be left out (2: or :5). '>2' and '<=5' work too. It
     tests the target of a quantity that a rung holds fixed, and the measured mean of any other.
     """
+    from aimd_flows.campaigns.results import Results
     from aimd_flows.spec.ranges import parse_ranges
-    from aimd_flows.store.results import Results
-    from aimd_flows.store.rows import COLUMNS, csv_rows
-    from aimd_flows.views import formats, terminal
+    from aimd_flows.studies.ladder.pages import terminal
+    from aimd_flows.studies.ladder.results.rows import COLUMNS, csv_rows
+    from aimd_flows.views import formats
 
     if as_json and as_csv:
         raise InputError("--json and --csv: choose one.")

@@ -9,27 +9,28 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from aimd_flows.campaigns.plan import Plan
+from aimd_flows.campaigns.rebuilding import catch_up
+from aimd_flows.campaigns.revision_file import finish_revision, unfinished_revisions
+from aimd_flows.campaigns.submit import resume, submit
 from aimd_flows.cli.options import note
 from aimd_flows.cli.plan_report import estimate_line
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError, RunError
-from aimd_flows.flows import supervisor
-from aimd_flows.flows.batch import Queue
-from aimd_flows.flows.feeding import feed
-from aimd_flows.flows.launchpad import open_launchpad, write_launchpad_file
-from aimd_flows.flows.lost_rungs import lost_advice, lost_rungs, restart_lost
-from aimd_flows.flows.plan import Plan
-from aimd_flows.flows.rebuilding import catch_up
-from aimd_flows.flows.revision_file import finish_revision, unfinished_revisions
-from aimd_flows.flows.submit import resume, submit
-from aimd_flows.flows.watching import Watch
-from aimd_flows.store import listing
+from aimd_flows.execution import supervisor
+from aimd_flows.execution.launchpad import open_launchpad, write_launchpad_file
+from aimd_flows.execution.monitor import Monitor
+from aimd_flows.execution.queue_launcher import feed
+from aimd_flows.execution.scheduler import Queue
 from aimd_flows.store.connection import connect
-from aimd_flows.store.decisions import decisions, undecided
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import Home
 from aimd_flows.store.migration import migrate
-from aimd_flows.views import formats, terminal
+from aimd_flows.studies.ladder.pages import terminal
+from aimd_flows.studies.ladder.results import listing
+from aimd_flows.studies.ladder.results.decisions import decisions, undecided
+from aimd_flows.studies.ladder.runs.lost_rungs import lost_advice, lost_rungs, restart_lost
+from aimd_flows.views import formats
 
 _LOG_SECONDS, _PATIENCE_SECONDS = 30.0, 10.0
 
@@ -100,33 +101,33 @@ class Session:
             note(f"Skipping {campaign_id}: its files are not in {self.home.path}.")
         return list(reachable)
 
-    def work(self, ids: list[str], shift: supervisor.Shift, as_json: bool) -> None:
+    def work(self, ids: list[str], allocation: supervisor.Allocation, as_json: bool) -> None:
         """Work on these campaigns, print their results, and raise if a rung is held up."""
-        watch = self._watch(ids)
+        monitor = self._monitor(ids)
         for name in self.store.engines_of(ids):
             engine_class(name).installation()
         try:
             with _progress_display() as show:
-                to_the_end = not ids or supervisor.work(watch, shift, show)
+                to_the_end = not ids or supervisor.work(monitor, allocation, show)
         except KeyboardInterrupt:
             note("Interrupted. The same command resumes from the last checkpoint.")
             raise
         if to_the_end:
-            self._report(watch, as_json)
+            self._report(monitor, as_json)
         else:
             note("Time is up, or there is nothing for this job to do. Its rungs are handed back.")
             if as_json:
-                print(formats.as_json_rows(self._rows(watch)))
+                print(formats.as_json_rows(self._rows(monitor)))
 
     def feed(self, campaign_id: str, queue: Queue, jobs: int, workers: int, as_json: bool) -> None:
-        watch = self._watch([campaign_id])
+        monitor = self._monitor([campaign_id])
         try:
             with _progress_display() as show:
-                feed(watch, queue, jobs, workers, show)
+                feed(monitor, queue, jobs, workers, show)
         except KeyboardInterrupt:
             note("Interrupted. Its jobs run on: repeat this command to feed them, or use `stop`.")
             raise
-        self._report(watch, as_json)
+        self._report(monitor, as_json)
 
     def refuse_imported(self, ids: list[str]) -> None:
         if imported := set(ids) & set(self.store.imported_ids()):
@@ -140,16 +141,16 @@ class Session:
         except (InputError, RunError) as error:
             note(f"{campaign_id}: {error}")
 
-    def _watch(self, ids: list[str]) -> Watch:
+    def _monitor(self, ids: list[str]) -> Monitor:
         self.refuse_imported(ids)
         homes = {campaign_id: self.store.home_of(campaign_id) for campaign_id in ids}
-        return Watch(self.connection, self.store, self.launchpad, homes, note)
+        return Monitor(self.connection, self.store, self.launchpad, homes, note)
 
-    def _rows(self, watch: Watch) -> list[Document]:
-        return listing.rows(self.store, {"campaign_id": {"$in": list(watch.homes)}})
+    def _rows(self, monitor: Monitor) -> list[Document]:
+        return listing.rows(self.store, {"campaign_id": {"$in": list(monitor.homes)}})
 
-    def _report(self, watch: Watch, as_json: bool) -> None:
-        rows, homes = self._rows(watch), watch.homes
+    def _report(self, monitor: Monitor, as_json: bool) -> None:
+        rows, homes = self._rows(monitor), monitor.homes
         print(formats.as_json_rows(rows) if as_json else terminal.results_tables(rows), flush=True)
         unfinished = {"campaign_id": {"$in": list(homes)}, "state": {"$ne": "completed"}}
         left, stopped = self.store.rungs(unfinished), self.store.stopped(homes)

@@ -9,7 +9,7 @@ from aimd_flows.cli.options import HomeOption, JsonOption, NameArgument, note
 from aimd_flows.errors import InputError
 
 if TYPE_CHECKING:
-    from aimd_flows.ladder.sweeps import Line
+    from aimd_flows.studies.ladder.lines.sweeps import Line
 
 TableOption = Annotated[
     Path | None, typer.Option("--table", metavar="FILE", help="Your own CSV, not a campaign.")
@@ -30,10 +30,10 @@ def transitions(
     home: HomeOption = None,
 ) -> None:
     """Say where and how a ladder changes phase, and why."""
-    from aimd_flows.ladder.judging import verdict_records
-    from aimd_flows.store.results import Results
+    from aimd_flows.campaigns.results import Results
+    from aimd_flows.studies.ladder.pages.transitions import verdicts_text
+    from aimd_flows.studies.ladder.verdicts.classify import verdict_records
     from aimd_flows.views import formats
-    from aimd_flows.views.transitions import verdicts_text
 
     if lines := _table_lines(table, along, name is not None):
         found = verdict_records(lines, {"campaign": None, "theory": None})
@@ -53,10 +53,10 @@ def phase_diagram(
     home: HomeOption = None,
 ) -> None:
     """Give equations of state and a phase diagram."""
-    from aimd_flows.ladder import diagram
-    from aimd_flows.store.results import Results
+    from aimd_flows.campaigns.results import Results
+    from aimd_flows.studies.ladder.diagram import phase_diagram as diagram
+    from aimd_flows.studies.ladder.pages.transitions import diagram_text
     from aimd_flows.views import formats
-    from aimd_flows.views.transitions import diagram_text
 
     found: dict[str, Any]
     if lines := _table_lines(table, along, bool(names)):
@@ -73,9 +73,9 @@ def decisions(
     home: HomeOption = None,
 ) -> None:
     """Show each step of a search, with its reason."""
-    from aimd_flows.store.results import Results
+    from aimd_flows.campaigns.results import Results
+    from aimd_flows.studies.ladder.pages.transitions import decisions_text
     from aimd_flows.views import formats
-    from aimd_flows.views.transitions import decisions_text
 
     with Results(home) as results:
         found = results.decisions(name)
@@ -83,9 +83,9 @@ def decisions(
 
 
 def _table_lines(table: Path | None, along: str | None, named: bool) -> list["Line"]:
-    from aimd_flows.flows.tables import read_table
-    from aimd_flows.ladder.states import held_by
-    from aimd_flows.ladder.table import lines_in, other_reading
+    from aimd_flows.studies.ladder.lines.states import held_by
+    from aimd_flows.studies.ladder.lines.table import lines_in, other_reading
+    from aimd_flows.studies.ladder.tables import read_table
 
     if named == (table is not None):
         raise InputError("NAME: give either a campaign's name or --table FILE.")

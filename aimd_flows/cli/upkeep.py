@@ -77,8 +77,8 @@ def retry(
 def _revise(
     home: Path | None, campaign: str, overrides: list[str] | None, hint: str, **options: Any
 ) -> None:
+    from aimd_flows.campaigns.revising import revise
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows.revising import revise
 
     session = Session(home, finish_revisions=False)  # this may be the same command again
     try:
@@ -113,8 +113,8 @@ def remove(
     home: HomeOption = None,
 ) -> None:
     """Delete a campaign with its results and trajectories."""
+    from aimd_flows.campaigns import removing
     from aimd_flows.cli.session import Session
-    from aimd_flows.flows import removing
 
     try:
         session = Session(home, finish_revisions=False)
@@ -147,7 +147,7 @@ def remove(
 
 def _remove_files_first(name: str, yes: bool, home: Path | None) -> str | None:
     """On a disk too full for the database. Gives the id, if the home has such a campaign."""
-    from aimd_flows.flows.removing import remove_files
+    from aimd_flows.campaigns.removing import remove_files
     from aimd_flows.spec.campaign import campaign_id
     from aimd_flows.store.home import Home
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.analysis.levels import Levels
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
@@ -51,7 +51,7 @@ class Segment:
     checkpoint: Checkpoint
     frames: list[Atoms]  # with their results, and step and time_fs in `info`
     series: list[dict[str, float]]
-    levels: list[Levels]
+    levels: list[Eigenvalues]
     notes: list[str] = field(default_factory=list)  # events that the rung's warnings must tell of
     versions: dict[str, str] = field(default_factory=dict)  # of outside programs
 
@@ -119,7 +119,7 @@ class Engine(Protocol):
 
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
-    ) -> tuple[Atoms, Levels | None]:
+    ) -> tuple[Atoms, Eigenvalues | None]:
         """A copy of one frame with its energy, forces and stress, and its levels.
 
         These have their participation ratios, and are None if they are not wanted.

@@ -18,7 +18,7 @@ ENGINES = {
     "pyscf": ("aimd_flows.engines.pyscf.engine:PySCFEngine", DFT),
     "cpmd": ("aimd_flows.engines.cpmd.engine:CPMDEngine", DFT),
     "lammps": ("aimd_flows.engines.lammps.engine:LAMMPSEngine", CLASSICAL),
-    SURROGATE: ("aimd_flows.learning.engine:SurrogateEngine", SURROGATE),
+    SURROGATE: ("aimd_flows.engines.surrogate.engine:SurrogateEngine", SURROGATE),
 }
 DEFAULT_ENGINE = "pyscf"
 

@@ -8,9 +8,9 @@ from typing import Any
 from fireworks import FiretaskBase, Firework, explicit_serialize
 
 from aimd_flows.analysis.options import Options
-from aimd_flows.store.claims import claiming
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
+from aimd_flows.store.leases import leasing
 
 #: Set by a worker to have the rung in hand save a checkpoint and stop.
 stop_requested = Event()
@@ -21,7 +21,9 @@ class RunRung(FiretaskBase):
     """Runs the rung that the firework's `rung_id` names, in the launchpad's own database."""
 
     def run_task(self, fw_spec: dict[str, Any]) -> None:
-        from aimd_flows.flows.rung import run_rung  # `lpad` loads this module, and needs no engine
+        from aimd_flows.studies.ladder.runs.runner import (
+            run_rung,  # `lpad` loads this module, and needs no engine
+        )
 
         store = Store(self.launchpad.db, Home.locate())
         run_rung(store, fw_spec["rung_id"], stop_requested.is_set)
@@ -32,18 +34,18 @@ class Steer(FiretaskBase):
     """Adds the next rung of a search and its firework, unless an earlier launch has."""
 
     def run_task(self, fw_spec: dict[str, Any]) -> None:
-        from aimd_flows.flows.outcomes import patiently, recording_the_outcome
-        from aimd_flows.flows.steering import steer
-        from aimd_flows.flows.workflow import align
+        from aimd_flows.execution.outcomes import recording_the_outcome, retry_through_outages
+        from aimd_flows.execution.workflow import reconcile
+        from aimd_flows.studies.ladder.runs.searching import plan_next_rung
 
         store, identifier = Store(self.launchpad.db, Home.locate()), fw_spec["rung_id"]
         campaign_id, stopping = identifier.partition("/")[0], stop_requested.is_set
         with (
-            claiming(store.home_of(campaign_id).rung_path(identifier)) as claim,
-            recording_the_outcome(store, identifier, claim, stopping),
+            leasing(store.home_of(campaign_id).rung_path(identifier)) as lease,
+            recording_the_outcome(store, identifier, lease, stopping),
         ):
-            patiently(lambda: steer(store, identifier, claim.path), stopping)
-        align(store, self.launchpad, campaign_id)
+            retry_through_outages(lambda: plan_next_rung(store, identifier, lease.path), stopping)
+        reconcile(store, self.launchpad, campaign_id)
 
 
 def rung_firework(identifier: str, searched: bool) -> Firework:
@@ -58,7 +60,7 @@ class AnalyseRung(FiretaskBase):
     required_params = ["rung_id", "options", "level_frames", "engine"]
 
     def run_task(self, fw_spec: dict[str, Any]) -> None:
-        from aimd_flows.flows.rung_analysis import reanalyse
+        from aimd_flows.studies.ladder.results.reanalysis import reanalyse
 
         store, options = Store(self.launchpad.db, Home.locate()), Options(**self["options"])
         reanalyse(store, self["rung_id"], options, self["level_frames"], json.loads(self["engine"]))

@@ -18,7 +18,6 @@ from aimd_flows.spec.engine_files import reference, with_files
 from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.campaign_folder import stored_form
-from aimd_flows.store.claims import is_claimed
 from aimd_flows.store.home import (
     CAMPAIGN_SCHEMA,
     CHECKPOINT,
@@ -28,6 +27,7 @@ from aimd_flows.store.home import (
     files_read_in,
     readable,
 )
+from aimd_flows.store.leases import is_leased
 
 Document = dict[str, Any]
 RUNG_ORDER = [("campaign", 1), ("order", 1)]
@@ -227,11 +227,11 @@ class Store:
         return path
 
     def note_dead_workers(self) -> None:
-        """Mark as interrupted the running rungs that nobody claims any more."""
+        """Mark as interrupted the running rungs that nobody leases any more."""
         running = self.rungs({"state": "running"}, ["campaign_id", "turn"])
         homes = self.homes_of({rung["campaign_id"] for rung in running})
         for rung in (rung for rung in running if rung["campaign_id"] in homes):
-            if not is_claimed(homes[rung["campaign_id"]].rung_path(rung["_id"])):
+            if not is_leased(homes[rung["campaign_id"]].rung_path(rung["_id"])):
                 same = {"_id": rung["_id"], "state": "running", "turn": rung.get("turn")}
                 self.database.rungs.update_one(
                     same, {"$set": {"state": "interrupted", "live": None}}

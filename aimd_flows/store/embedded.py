@@ -136,7 +136,7 @@ class EmbeddedServer:
         self.config_file.write_text(config, encoding="utf-8")
         with self.log_file.open("wb") as log:
             keeper = subprocess.Popen(
-                [sys.executable, "-P", "-m", "aimd_flows.store.keeper", self.home.path, mongod],
+                [sys.executable, "-P", "-m", "aimd_flows.store.daemon", self.home.path, mongod],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

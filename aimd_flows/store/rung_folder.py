@@ -14,7 +14,7 @@ from zipfile import BadZipFile
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.analysis.levels import Levels
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.protocol import Checkpoint, Segment
 from aimd_flows.errors import RunError
 from aimd_flows.store.home import (
@@ -141,7 +141,7 @@ class RungFolder:
         series = dict(zip(header.split(","), columns, strict=True))
         return series | {"step": series["step"].astype(int)}
 
-    def levels(self) -> list[Levels]:
+    def levels(self) -> list[Eigenvalues]:
         return [levels_from(json.loads(line)) for line in self._committed(LEVELS)]
 
     def frames(self, after_step: int = 0) -> Iterator[Atoms]:
@@ -183,7 +183,7 @@ class RungFolder:
                     shutil.copyfileobj(old, new)
             else:
                 (self.path / name).rename(aside / name)
-        # Levels are of frames that will be made anew. Only a checkpoint needs an engine's files.
+        # Eigenvalues are of frames that will be made anew. Only a checkpoint needs an engine's files.
         for folder in list(self.path.glob(_EVALUATED if valid else "[!.]*")):
             if folder.is_dir() and folder.stem != _ASIDE:
                 folder.rename(aside / folder.name)
@@ -238,7 +238,7 @@ def _csv(rows: list[dict[str, float]], columns: list[str], header: bool) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def levels_record(levels: Levels) -> dict[str, Any]:
+def levels_record(levels: Eigenvalues) -> dict[str, Any]:
     ratios = levels.participation
     return {
         "step": int(levels.step),
@@ -249,8 +249,8 @@ def levels_record(levels: Levels) -> dict[str, Any]:
     }
 
 
-def levels_from(record: dict[str, Any]) -> Levels:
+def levels_from(record: dict[str, Any]) -> Eigenvalues:
     arrays: dict[str, Any] = {
         key: np.array(x) if isinstance(x, list) else x for key, x in record.items()
     }
-    return Levels(*(arrays[key] for key in Levels._fields))
+    return Eigenvalues(*(arrays[key] for key in Eigenvalues._fields))

@@ -7,12 +7,13 @@ from markupsafe import Markup
 
 from aimd_flows import __version__
 from aimd_flows.shipped import render_template
-from aimd_flows.views import formats, notes
-from aimd_flows.views.columns import filled_columns
+from aimd_flows.studies.ladder.pages import notes
+from aimd_flows.studies.ladder.pages.columns import filled_columns
+from aimd_flows.studies.ladder.pages.sources import neighbour_rule
+from aimd_flows.studies.ladder.pages.standing import SILENCE_SECONDS
+from aimd_flows.studies.ladder.pages.transitions import transition_line, verdict_parts
+from aimd_flows.views import formats
 from aimd_flows.views.learning import SURROGATE_NOTE
-from aimd_flows.views.sources import neighbour_rule
-from aimd_flows.views.standing import SILENCE_SECONDS
-from aimd_flows.views.transitions import transition_line, verdict_parts
 
 _STATE_SIGNS = {"waiting": "○", "running": "▶", "interrupted": "■", "completed": "●", "failed": "✕"}
 _STATE_SIGNS["stopped"] = "■"  # of a campaign

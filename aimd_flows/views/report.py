@@ -11,23 +11,23 @@ from typing import Any
 from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import StatePoint
-from aimd_flows.store.decisions import reasons
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import replacing
-from aimd_flows.store.progress import standing_of
-from aimd_flows.store.provenance import SETTINGS
-from aimd_flows.store.rows import COLUMNS, csv_rows
-from aimd_flows.store.transitions import study_of
-from aimd_flows.views.campaign import analysed, campaign_figures, history, shown_rows
-from aimd_flows.views.figures.curves import Analysed, dos_in_time, overlays
+from aimd_flows.studies.ladder.figures.curves import Analysed, dos_in_time, overlays
+from aimd_flows.studies.ladder.pages.campaign import analysed, campaign_figures, history, shown_rows
+from aimd_flows.studies.ladder.pages.methods import analysis_sentences, methods_paragraph
+from aimd_flows.studies.ladder.pages.notes import row_warnings
+from aimd_flows.studies.ladder.pages.sources import Row, Sources
+from aimd_flows.studies.ladder.pages.standing import campaign_summary
+from aimd_flows.studies.ladder.results.decisions import reasons
+from aimd_flows.studies.ladder.results.progress import standing_of
+from aimd_flows.studies.ladder.results.provenance import SETTINGS
+from aimd_flows.studies.ladder.results.rows import COLUMNS, csv_rows
+from aimd_flows.studies.ladder.results.transitions import findings_of
 from aimd_flows.views.figures.drawing import rendered
 from aimd_flows.views.figures.model import Figure
 from aimd_flows.views.formats import as_csv
 from aimd_flows.views.html import render_page
-from aimd_flows.views.methods import analysis_sentences, methods_paragraph
-from aimd_flows.views.notes import row_warnings
-from aimd_flows.views.sources import Row, Sources
-from aimd_flows.views.standing import campaign_summary
 
 _OWN_FILES = re.compile(rb'<meta name="aimd-flows-files" content="([a-z0-9. -]*)">')
 # Whoever names such a file wants that format, and not a folder of that name.
@@ -46,7 +46,7 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
     folder = page.with_name(f"{page.stem}-figures")
     earlier = _earlier_files(page)
     rungs, why = store.rungs({"campaign": campaign["name"]}), reasons(store, campaign["_id"])
-    rows, study = shown_rows(store, rungs, why), study_of(store, campaign)
+    rows, study = shown_rows(store, rungs, why), findings_of(store, campaign)
     standing = campaign_summary(store, standing_of(store, campaign, rungs))
     sources = Sources(row for row in rows if row["state"] == "completed" and not row["exploring"])
     figures = campaign_figures(campaign, rungs, why, study, sources)

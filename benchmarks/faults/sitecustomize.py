@@ -4,8 +4,8 @@ import os
 import sys
 import time
 
-if "aimd_flows.flows.worker" in sys.orig_argv:
-    from aimd_flows.flows.rung import _Runner
+if "aimd_flows.execution.worker" in sys.orig_argv:
+    from aimd_flows.studies.ladder.runs.runner import _Runner
 
     pipe, report = os.open(os.environ["STEPS_PIPE"], os.O_WRONLY), _Runner._report_step
 

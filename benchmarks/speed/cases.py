@@ -6,7 +6,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 
-from aimd_flows.engines.ase_dynamics import draw_velocities
+from aimd_flows.md.dynamics import draw_velocities
 from aimd_flows.structures import carbon_liquid, p4_liquid
 
 FRAMES = Path(__file__).parents[2] / "tests" / "data" / "dft"

@@ -6,11 +6,11 @@ import numpy as np
 from cases import Steps
 
 from aimd_flows import PySCFCalculator
-from aimd_flows.analysis.levels import homo_lumo_gap
-from aimd_flows.engines.ase_dynamics import Dynamics
+from aimd_flows.analysis.electronic.eigenvalues import homo_lumo_gap
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.method import resolve_method
 from aimd_flows.engines.pyscf.threads import thread_count
+from aimd_flows.md.dynamics import Dynamics
 
 
 def run(case, steps, ensemble="npt", memory_GB=None):

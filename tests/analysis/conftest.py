@@ -10,13 +10,13 @@ def analyse():
     """The report on some frames, or on one. `every_fs` gives them times."""
     from aimd_flows.analysis.liquid import analyse_frames
     from aimd_flows.analysis.options import Options
-    from aimd_flows.analysis.trajectory import spooled
+    from aimd_flows.analysis.trajectory import load_trajectory
 
     def analyse(frames, every_fs=None, **options):
         frames = [frames] if isinstance(frames, Atoms) else list(frames)
         for number, frame in enumerate(frames if every_fs else ()):
             frame.info["time_fs"] = number * every_fs
-        report = analyse_frames(spooled(frames), Options(**options))[0]
+        report = analyse_frames(load_trajectory(frames), Options(**options))[0]
         report.curves = {
             name: {key: np.array(column, float) for key, column in columns.items()}
             for name, columns in report.curves.items()

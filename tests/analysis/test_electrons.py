@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from aimd_flows.analysis.electrons import participation_ratios, report_electrons
-from aimd_flows.analysis.levels import Levels
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
+from aimd_flows.analysis.electronic.electrons import participation_ratios, report_electrons
 from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.report import Report
 
@@ -12,7 +12,7 @@ def ladders(gaps_eV, spacing_eV, temperature_K=1500, electrons=80):
     frames = []
     for step, gap in enumerate(gaps_eV):
         upper = gap / 2 + spacing_eV * np.arange(40)
-        frames.append(Levels(step, 3 + np.concatenate([-upper[::-1], upper]), 3.0, electrons))
+        frames.append(Eigenvalues(step, 3 + np.concatenate([-upper[::-1], upper]), 3.0, electrons))
     report, clock = Report(), {"time_ps": 0.1 * np.arange(len(frames))}
     report_electrons(report, frames, clock, 16, temperature_K, Options(windows=2))
     return report

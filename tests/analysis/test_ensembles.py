@@ -5,10 +5,10 @@ import pytest
 from ase import units
 from scipy.signal import lfilter
 
-from aimd_flows.analysis.equilibration import equilibration_samples
 from aimd_flows.analysis.fluctuations import report_fluctuations
 from aimd_flows.analysis.report import Report
-from aimd_flows.analysis.settling import report_settling
+from aimd_flows.analysis.statistics.convergence import report_convergence
+from aimd_flows.analysis.statistics.equilibration import equilibration_samples
 
 ATOMS, KT, SAMPLES = 20, units.kB * 1000, 40_000
 
@@ -20,7 +20,7 @@ def correlated(seed, count=3000):
 
 def settling(series):
     report = Report()
-    report_settling(report, {"density_g_cm3": series}, 6.0)
+    report_convergence(report, {"density_g_cm3": series}, 6.0)
     return report
 
 

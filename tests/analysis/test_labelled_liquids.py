@@ -8,7 +8,7 @@ from ase.neighborlist import neighbor_list
 
 from aimd_flows.analysis.liquid import analyse_frames
 from aimd_flows.analysis.options import Options
-from aimd_flows.analysis.trajectory import spooled
+from aimd_flows.analysis.trajectory import load_trajectory
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def share_in_tetrahedra(frame):
 
 
 def test_molecules_are_those_that_a_search_of_ases_bonds_finds(frames):
-    ours = analyse_frames(spooled(frames), Options(k_max_per_A=1))[1]["p4_fraction"]
+    ours = analyse_frames(load_trajectory(frames), Options(k_max_per_A=1))[1]["p4_fraction"]
     assert ours.min() == 0 and ours.max() == 1
     assert ours == pytest.approx([share_in_tetrahedra(frame) for frame in frames])
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from aimd_flows.analysis.dos_grid import common_grid, curve_broadening_eV, on_grid
-from aimd_flows.analysis.levels import density_of_states, homo_lumo_gap
+from aimd_flows.analysis.electronic.dos_grid import common_grid, curve_broadening_eV, on_grid
+from aimd_flows.analysis.electronic.eigenvalues import density_of_states, homo_lumo_gap
 from aimd_flows.errors import InputError
 
 

@@ -4,10 +4,10 @@ from ase.build import bulk
 from ase.spacegroup import crystal
 
 from aimd_flows.analysis.liquid import analyse_frames
-from aimd_flows.analysis.matter import report_matter
 from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.report import Report
-from aimd_flows.analysis.trajectory import spooled
+from aimd_flows.analysis.structure.phase import report_phase
+from aimd_flows.analysis.trajectory import load_trajectory
 
 
 def matter(start, wander_A):
@@ -17,7 +17,7 @@ def matter(start, wander_A):
         frames.append(frame := start.copy())
         frame.positions = sites + rng.normal(0, 0.1, sites.shape)
         frame.info["time_fs"] = 50.0 * number
-    return analyse_frames(spooled(frames, unwrapped=True), Options())[0].values
+    return analyse_frames(load_trajectory(frames, unwrapped=True), Options())[0].values
 
 
 def test_a_crystal_a_glass_and_a_liquid():
@@ -51,7 +51,7 @@ def state_of(sites, rattle_A):
     for number, frame in enumerate(frames):
         frame.rattle(rattle_A, seed=number)
         frame.info["time_fs"] = 1000.0 * number
-    report_matter(report, spooled(frames, unwrapped=True))
+    report_phase(report, load_trajectory(frames, unwrapped=True))
     return report.values
 
 

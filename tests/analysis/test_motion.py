@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 
-from aimd_flows.analysis.diffusion import report_diffusion
+from aimd_flows.analysis.dynamics.diffusion import report_diffusion
+from aimd_flows.analysis.dynamics.vibrations import report_vibrations
+from aimd_flows.analysis.phosphorus.tetrahedron import relax_tetrahedron
 from aimd_flows.analysis.report import Report
-from aimd_flows.analysis.tetrahedron import relax_tetrahedron
 from aimd_flows.analysis.trajectory import Trajectory
-from aimd_flows.analysis.vibrations import report_vibrations
 
 SKEWED = np.array([[7.0, 0, 0], [4.5, 6.5, 0], [-3.0, 2.0, 8.0]])
 

@@ -15,7 +15,7 @@ from scipy.signal import find_peaks
 
 from aimd_flows.analysis.liquid import analyse_frames
 from aimd_flows.analysis.options import Options
-from aimd_flows.analysis.trajectory import spooled
+from aimd_flows.analysis.trajectory import load_trajectory
 
 FILE = Path(os.environ.get("P_GAP_20_LIQUID", ""))
 pytestmark = pytest.mark.skipif(not FILE.is_file(), reason="needs the file P_GAP_20_LIQUID")
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.skipif(not FILE.is_file(), reason="needs the file P_GAP
 @pytest.fixture(scope="module")
 def phases():
     frames = ase.io.read(FILE, ":")
-    fractions = analyse_frames(spooled(frames), Options(k_max_per_A=1))[1]["p4_fraction"]
+    fractions = analyse_frames(load_trajectory(frames), Options(k_max_per_A=1))[1]["p4_fraction"]
     for frame, fraction in zip(frames, fractions, strict=True):
         frame.info["p4"] = fraction
     molecular = [frame for frame in frames if "liqP4" in frame.info["config_type"]]

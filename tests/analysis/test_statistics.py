@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve, lfilter
 
-from aimd_flows.analysis.statistics import average, correlation_samples, growth_needed
+from aimd_flows.analysis.statistics.averages import average, correlation_samples, growth_needed
 from aimd_flows.errors import InputError
 
 TRIALS = 300

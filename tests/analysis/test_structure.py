@@ -7,8 +7,8 @@ from ase import Atoms
 from ase.build import bulk, graphene
 from scipy.spatial.transform import Rotation
 
-from aimd_flows.analysis.coordination import carbon_switch
 from aimd_flows.analysis.snapshot import snapshot
+from aimd_flows.analysis.structure.coordination import carbon_switch
 from aimd_flows.errors import InputError
 from aimd_flows.structures import carbon_liquid, p4_liquid
 

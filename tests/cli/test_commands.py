@@ -13,17 +13,17 @@ import pytest
 from aimd_flows import Results
 from aimd_flows.analysis.options import Options
 from aimd_flows.errors import InputError
-from aimd_flows.flows import rung_analysis
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
-from aimd_flows.store.analyses import save_while_running
-from aimd_flows.store.claims import claiming
-from aimd_flows.store.concluding import conclude
 from aimd_flows.store.connection import open_store
+from aimd_flows.store.fencing import FencedStore
+from aimd_flows.store.leases import leasing
 from aimd_flows.store.rung_folder import RungFolder
-from aimd_flows.store.turns import Turn
 from aimd_flows.structures import density_g_cm3
-from aimd_flows.views.terminal import results_tables
+from aimd_flows.studies.ladder.pages.terminal import results_tables
+from aimd_flows.studies.ladder.results import reanalysis as rung_analysis
+from aimd_flows.studies.ladder.results.analyses import save_while_running
+from aimd_flows.studies.ladder.runs.concluding import conclude
 
 NAME = "=tiny [bold]<b>/é 👩\u200d🔬"
 KEYS = ["up_01_1500K_0GPa", "up_02_1500K_2GPa", "fixed_01_2000K_1.3gcm3", "free_01_2000K_1.3gcm3"]
@@ -258,8 +258,8 @@ def test_an_analysis_begun_earlier_does_not_replace_the_final_one(store, monkeyp
 
     rung_analysis.reanalyse(store, identifier, Options())
     final, partial = both(), ({"steps": 5}, {"rdf": {}})
-    with claiming(folder.path) as claim:
-        worker = Turn(store, identifier, claim, state="running")
+    with leasing(folder.path) as lease:
+        worker = FencedStore(store, identifier, lease, state="running")
         assert save_while_running(store, store.rung(identifier), *partial)
         assert both() == partial
         running = store.rung(identifier)
@@ -271,8 +271,8 @@ def test_an_analysis_begun_earlier_does_not_replace_the_final_one(store, monkeyp
 
     def overtaken(*arguments):
         report = analyse(*arguments)
-        with claiming(folder.path) as claim:
-            conclude(Turn(store, identifier, claim, state="running"), *plan, folder)
+        with leasing(folder.path) as lease:
+            conclude(FencedStore(store, identifier, lease, state="running"), *plan, folder)
         return report
 
     monkeypatch.setattr(rung_analysis, "analyse_rung", overtaken)

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from aimd_flows.errors import InputError
-from aimd_flows.flows.tables import read_table
+from aimd_flows.studies.ladder.tables import read_table
 
 PUBLISHED = Path(__file__).parents[1] / "data" / "phosphorus-densities.csv"
 HEADER = "temperature_K,pressure_GPa,density_g_cm3,ensemble"

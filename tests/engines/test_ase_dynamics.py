@@ -8,9 +8,9 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms
 
-from aimd_flows.analysis.statistics import average
-from aimd_flows.engines.ase_dynamics import Dynamics, draw_velocities
+from aimd_flows.analysis.statistics.averages import average
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.md.dynamics import Dynamics, draw_velocities
 
 T = 1500.0
 kT = units.kB * T

@@ -11,8 +11,8 @@ from scipy.io import netcdf_file
 
 from aimd_flows.engines.lammps import library
 from aimd_flows.errors import InputError
-from aimd_flows.flows.fit_sources import gather
 from aimd_flows.io import read_structure
+from aimd_flows.postprocessing.fit_sources import gather
 from aimd_flows.structures import load_structure
 
 CUBE = 'Lattice="5 0 0 0 5 0 0 0 5"'

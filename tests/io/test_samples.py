@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from aimd_flows.errors import InputError
-from aimd_flows.flows.fit_sources import gather
+from aimd_flows.postprocessing.fit_sources import gather
 from aimd_flows.structures import density_g_cm3, load_structure
 from aimd_flows.views.analysis import analysis_text
 

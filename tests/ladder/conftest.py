@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import brentq
 from scipy.signal import lfilter
 
-from aimd_flows.ladder.states import state_from
-from aimd_flows.ladder.table import Entry
+from aimd_flows.studies.ladder.lines.states import state_from
+from aimd_flows.studies.ladder.lines.table import Entry
 
 CRITICAL_K = 3000.0
 
@@ -117,7 +117,7 @@ def models():
 
 @pytest.fixture(scope="session")
 def verdicts():
-    from aimd_flows.ladder.judging import verdict_records
-    from aimd_flows.ladder.table import lines_in
+    from aimd_flows.studies.ladder.lines.table import lines_in
+    from aimd_flows.studies.ladder.verdicts.classify import verdict_records
 
     return lambda entries, along=None: verdict_records(lines_in(entries, along), {})

@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from aimd_flows.ladder.diagram import phase_diagram
-from aimd_flows.ladder.table import lines_in
+from aimd_flows.studies.ladder.diagram.phase_diagram import phase_diagram
+from aimd_flows.studies.ladder.lines.table import lines_in
 
 CASES = 300
 

@@ -5,8 +5,8 @@ import time
 import numpy as np
 import pytest
 
-from aimd_flows.ladder.loops import deepest_loop
-from aimd_flows.ladder.table import lines_in
+from aimd_flows.studies.ladder.lines.table import lines_in
+from aimd_flows.studies.ladder.verdicts.loops import deepest_loop
 
 
 def isotherm(models, rows, ensemble):

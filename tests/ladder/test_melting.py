@@ -2,15 +2,15 @@
 
 import pytest
 
-from aimd_flows.ladder.diagram import phase_diagram
-from aimd_flows.ladder.judging import verdict_records
-from aimd_flows.ladder.search import decide
-from aimd_flows.ladder.states import State
-from aimd_flows.ladder.tree import final_state, lines_of
-from aimd_flows.store.transitions import Study
-from aimd_flows.views.figures import phases
-from aimd_flows.views.figures.along import along_ladders
-from aimd_flows.views.transitions import diagram_text, verdicts_text
+from aimd_flows.studies.ladder.diagram.phase_diagram import phase_diagram
+from aimd_flows.studies.ladder.figures import phases
+from aimd_flows.studies.ladder.figures.along import along_ladders
+from aimd_flows.studies.ladder.lines.search import decide
+from aimd_flows.studies.ladder.lines.states import State
+from aimd_flows.studies.ladder.lines.tree import final_state, lines_of
+from aimd_flows.studies.ladder.pages.transitions import diagram_text, verdicts_text
+from aimd_flows.studies.ladder.results.transitions import Findings
+from aimd_flows.studies.ladder.verdicts.classify import verdict_records
 
 HEAT, COOL = range(800, 2001, 200), range(1800, 599, -200)
 # The matter and lattice, and at 0 K the enthalpy and density.
@@ -114,7 +114,7 @@ def test_only_the_first_phase_counts_as_reverting(first, last, reverts, kind, lo
 
 
 def test_a_diagram_has_both_limits_as_brackets():
-    study = Study.of(lines_of(cycle(last="bcc"), {}), {})
+    study = Findings.of(lines_of(cycle(last="bcc"), {}), {})
     text = diagram_text({"theory": None} | study.diagram)
     for words in ("1600 to 1800 K", "800 to 1000 K", "between the two limits, 800 and 1800 K"):
         assert words in text
@@ -224,7 +224,7 @@ def collapse():
         rows.append(rung("unnamed", 300, parent="bisect_8" if role == "back" else None, **own))
     search = {"direction": 1, "set_aside": ["repeat_10"], "replicas": [False]}
     search |= {"rung": None, "reason": "It has ended."}
-    return rows, Study.of(lines_of(rows, {("heat", 1): search}), {})
+    return rows, Findings.of(lines_of(rows, {("heat", 1): search}), {})
 
 
 def test_two_crystals_are_told_apart_and_the_bar_spans_the_bracket(collapse):

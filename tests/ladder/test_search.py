@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from aimd_flows.ladder.search import decide
-from aimd_flows.ladder.states import state_from
+from aimd_flows.studies.ladder.lines.search import decide
+from aimd_flows.studies.ladder.lines.states import state_from
 
 SEARCH = """\
 name: search

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from aimd_flows.ladder.states import merged, state_from
-from aimd_flows.ladder.tree import final_state, lines_of
-from aimd_flows.ladder.within import find_change
+from aimd_flows.studies.ladder.lines.states import merged, state_from
+from aimd_flows.studies.ladder.lines.tree import final_state, lines_of
+from aimd_flows.studies.ladder.verdicts.within import find_change
 
 P = np.arange(1.0, 11)
 JUMPING = 1.5 + 0.03 * P + 0.4 * (P > 5.5)

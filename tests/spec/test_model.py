@@ -6,9 +6,9 @@ from ase import Atoms
 from aimd_flows.engines.carrying import carried_over
 from aimd_flows.engines.registry import resolve_block
 from aimd_flows.errors import InputError
-from aimd_flows.flows.levels import engine_like
 from aimd_flows.spec.model import fixed_model, model_differences, model_label, teacher_of
-from aimd_flows.store.provenance import INCLUDES_TS, Model
+from aimd_flows.studies.ladder.results.eigenvalues import engine_like
+from aimd_flows.studies.ladder.results.provenance import INCLUDES_TS, Model
 
 CARBON = Atoms("C2", [(0, 0, 0), (1.3, 0, 0)], cell=[4, 4, 4], pbc=True)
 COPPER = {

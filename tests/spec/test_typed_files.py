@@ -2,7 +2,7 @@
 
 import pytest
 
-from aimd_flows.flows.plan import plan_file
+from aimd_flows.campaigns.plan import plan_file
 from aimd_flows.spec.campaign_file import checked_name
 from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.overrides import dropped_key_warnings

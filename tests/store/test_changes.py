@@ -3,14 +3,14 @@ import pytest
 
 from aimd_flows import Results
 from aimd_flows.engines.protocol import Checkpoint, Segment, clock
-from aimd_flows.flows.start import starting_atoms
 from aimd_flows.spec.rungs import plan_rungs
-from aimd_flows.store.analyses import store_first_analysis
 from aimd_flows.store.connection import connect
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.home import Home
 from aimd_flows.store.rung_folder import RungFolder
-from aimd_flows.store.summary import store_summary
+from aimd_flows.studies.ladder.results.analyses import store_first_analysis
+from aimd_flows.studies.ladder.results.summary import store_summary
+from aimd_flows.studies.ladder.runs.start import starting_atoms
 
 
 @pytest.mark.parametrize(("start", "end", "averaged"), [(1600, 2000, 1.9), (3200, 4400, 1.5)])

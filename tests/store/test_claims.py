@@ -8,21 +8,21 @@ import pytest
 
 from aimd_flows.errors import InputError, Superseded
 from aimd_flows.spec.rungs import plan_rungs
-from aimd_flows.store.claims import Claim, claim_if_free, claiming, is_claimed
 from aimd_flows.store.connection import open_store
+from aimd_flows.store.fencing import FencedStore
 from aimd_flows.store.home import SERIES, write_json
-from aimd_flows.store.turns import Turn
+from aimd_flows.store.leases import Lease, is_leased, lease_if_free, leasing
 
 
 def silent_claim(folder):
     """That of a living process, whose heartbeat has not been felt for an hour."""
-    claim = Claim(folder)
-    assert claim._take()
-    with claim_if_free(folder) as other:
+    lease = Lease(folder)
+    assert lease._take()
+    with lease_if_free(folder) as other:
         assert other is None
-    then = claim.path.lstat().st_mtime - 3600
-    os.utime(claim.path, (then, then), follow_symlinks=False)
-    return claim
+    then = lease.path.lstat().st_mtime - 3600
+    os.utime(lease.path, (then, then), follow_symlinks=False)
+    return lease
 
 
 def test_it_can_reach_no_file_even_one_that_it_has_open(tmp_path):
@@ -30,7 +30,7 @@ def test_it_can_reach_no_file_even_one_that_it_has_open(tmp_path):
     old = silent_claim(folder)
     with (old.path / SERIES).open("ab", buffering=0) as still_open:
         still_open.write(b"1\n")
-        with claiming(folder) as new:
+        with leasing(folder) as new:
             still_open.write(b"stale\n")
             with (new.path / SERIES).open("ab") as file:
                 file.write(b"2\n")
@@ -39,34 +39,34 @@ def test_it_can_reach_no_file_even_one_that_it_has_open(tmp_path):
             (old.path / "cpmd").mkdir(parents=True)
             with pytest.raises(Superseded):
                 old.require()
-            assert is_claimed(folder)
+            assert is_leased(folder)
     assert [path.name for path in folder.iterdir()] == [SERIES]
     assert (folder / SERIES).read_text() == "1\n2\n"
-    with claiming(folder) as next_one:
+    with leasing(folder) as next_one:
         assert list(next_one.path.parent.iterdir()) == [next_one.path]
 
 
 def test_a_process_that_died_here_frees_its_rung_at_once(tmp_path):
     code = (
-        "import sys, pathlib; from aimd_flows.store.claims import claiming\n"
-        "with claiming(pathlib.Path(sys.argv[1])): print(flush=True); input()"
+        "import sys, pathlib; from aimd_flows.store.leases import leasing\n"
+        "with leasing(pathlib.Path(sys.argv[1])): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", code, tmp_path / "rung"], **pipes) as holder:
         holder.stdout.readline()
-        with pytest.raises(InputError, match="is running"), claiming(tmp_path / "rung", 0):
+        with pytest.raises(InputError, match="is running"), leasing(tmp_path / "rung", 0):
             pass
         holder.kill()
-    with claiming(tmp_path / "rung", 0) as claim:
-        assert claim.took_over
+    with leasing(tmp_path / "rung", 0) as lease:
+        assert lease.took_over
 
 
 def test_the_database_refuses_a_write_that_was_already_on_its_way(program, load):
     store, spec = open_store(program.home), load()
     store.add_rungs(spec, [rung := plan_rungs(spec)[0]], {})
     identifier = f"tiny/{rung.key}"
-    with claiming(program.folder / "rung") as claim:  # so that only the turns tell them apart
-        old, new = (Turn(store, identifier, claim, state="running") for _ in range(2))
+    with leasing(program.folder / "rung") as lease:  # so that only the turns tell them apart
+        old, new = (FencedStore(store, identifier, lease, state="running") for _ in range(2))
         new.save_analysis(identifier, {"by": "new"}, {"by": "new"})
         with pytest.raises(Superseded):
             old.update_rung(identifier, state="failed")

@@ -3,7 +3,7 @@ import pytest
 from ase.build import bulk
 
 from aimd_flows.errors import InputError
-from aimd_flows.store.pooling import require_alike
+from aimd_flows.studies.ladder.results.pooling import require_alike
 
 
 def pool(*specs):

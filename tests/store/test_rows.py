@@ -8,11 +8,11 @@ from ase.data import chemical_symbols
 from aimd_flows import Results
 from aimd_flows.analysis.liquid import analyse_frames
 from aimd_flows.analysis.options import Options
-from aimd_flows.analysis.trajectory import spooled
+from aimd_flows.analysis.trajectory import load_trajectory
 from aimd_flows.store.connection import open_store
-from aimd_flows.store.provenance import INCLUDES_TS
-from aimd_flows.store.rows import ROW_FIELDS, csv_rows, rung_rows
 from aimd_flows.structures.quartz import geo2_quartz
+from aimd_flows.studies.ladder.results.provenance import INCLUDES_TS
+from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, csv_rows, rung_rows
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 
@@ -52,7 +52,7 @@ def test_a_solid_has_no_diffusion_in_a_spreadsheet(results):
 
 
 def test_each_element_of_a_compound_has_its_own_coordination(released):
-    found = analyse_frames(spooled([geo2_quartz(72)]), Options())[0].record()
+    found = analyse_frames(load_trajectory([geo2_quartz(72)]), Options())[0].record()
     store, chosen = open_store(released.home), {"campaign": "imported"}
     compound = {"elements": ["Ge", "O"], "analysis": found}
     store.database.rungs.update_many(chosen, {"$set": compound})

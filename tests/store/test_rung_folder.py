@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 
-from aimd_flows.analysis.levels import Levels
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.protocol import Checkpoint, Segment
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.store.rung_folder import RungFolder
@@ -25,7 +25,7 @@ def segment(*steps):
         Checkpoint(atoms(steps[-1]), steps[-1], {"chain": np.arange(3.0) * steps[-1]}),
         [atoms(step) for step in steps],
         [{"step": step, "gap_eV": step / 7} for step in steps],
-        [Levels(step, np.array([-1.0, step]), 0.5, 2) for step in steps],
+        [Eigenvalues(step, np.array([-1.0, step]), 0.5, 2) for step in steps],
     )
 
 

@@ -12,9 +12,9 @@ import pytest
 
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.store.connection import connect
+from aimd_flows.store.daemon import keep
 from aimd_flows.store.embedded import EmbeddedServer
 from aimd_flows.store.home import Home, read_json, write_json
-from aimd_flows.store.keeper import keep
 from aimd_flows.store.mongod import find_mongod, mongods_for, packaged_mongod, version_of
 
 

@@ -2,9 +2,14 @@ import numpy as np
 import pytest
 from scipy import constants
 
-from aimd_flows.analysis.levels import Levels
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.spec.rungs import plan_rungs
-from aimd_flows.store.summary import MOST_POINTS, production_dos, summarise, thinned
+from aimd_flows.studies.ladder.results.summary import (
+    MOST_POINTS,
+    production_dos,
+    summarise,
+    thinned,
+)
 
 eV_PER_GPa_A3 = 1e-21 / constants.e
 
@@ -59,9 +64,9 @@ def test_stored_series_do_not_grow(steps):
 
 def test_the_dos_is_of_production_and_aligned_on_the_fermi_level(load):
     def frame(step, shift, *extra):
-        return Levels(step, np.array([-2.0, 2.0, 8.0, *extra]) + shift, shift, 2)
+        return Eigenvalues(step, np.array([-2.0, 2.0, 8.0, *extra]) + shift, shift, 2)
 
-    early = Levels(2, np.array([-9.0, -8.0, 8.0]), 0.0, 2)
+    early = Eigenvalues(2, np.array([-9.0, -8.0, 8.0]), 0.0, 2)
     dos = production_dos(
         [early, frame(4, 1.0), frame(8, 5.0, 30.0)], plan_rungs(load("ladders.0.pressure=3 GPa"))[0]
     )

@@ -7,17 +7,17 @@ import pytest
 from ase.build import bulk
 
 from aimd_flows.analysis.snapshot import MOST_ATOMS_SHOWN, snapshot
-from aimd_flows.flows.tables import read_table
-from aimd_flows.ladder.diagram import phase_diagram
-from aimd_flows.ladder.judging import verdict_records
-from aimd_flows.ladder.table import lines_in
-from aimd_flows.store.transitions import Study
 from aimd_flows.structures import p4_liquid
-from aimd_flows.views.figures import phases
-from aimd_flows.views.figures.along import along_ladders
+from aimd_flows.studies.ladder.diagram.phase_diagram import phase_diagram
+from aimd_flows.studies.ladder.figures import phases
+from aimd_flows.studies.ladder.figures.along import along_ladders
+from aimd_flows.studies.ladder.lines.table import lines_in
+from aimd_flows.studies.ladder.pages.methods import methods_paragraph
+from aimd_flows.studies.ladder.results.transitions import Findings
+from aimd_flows.studies.ladder.tables import read_table
+from aimd_flows.studies.ladder.verdicts.classify import verdict_records
 from aimd_flows.views.figures.drawing import rendered
 from aimd_flows.views.figures.model import AXES, Figure, Panel, Trace
-from aimd_flows.views.methods import methods_paragraph
 
 TABLE = Path(__file__).parents[1] / "data" / "phosphorus-densities.csv"
 
@@ -25,7 +25,7 @@ TABLE = Path(__file__).parents[1] / "data" / "phosphorus-densities.csv"
 @pytest.fixture(scope="module")
 def study():
     lines = lines_in(read_table(TABLE, print))
-    return Study(lines, verdict_records(lines, {}), phase_diagram(lines))
+    return Findings(lines, verdict_records(lines, {}), phase_diagram(lines))
 
 
 def test_an_equation_of_state_has_both_legs_and_the_bracket(study):

@@ -10,9 +10,8 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from aimd_flows.analysis.electrons import participation_ratios
-from aimd_flows.analysis.levels import Levels
-from aimd_flows.engines.ase_dynamics import default_timestep_fs
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
+from aimd_flows.analysis.electronic.electrons import participation_ratios
 from aimd_flows.engines.cpmd import cost, outputs, physics, program, samples
 from aimd_flows.engines.cpmd.description import sentences
 from aimd_flows.engines.cpmd.input_reader import departures
@@ -25,6 +24,7 @@ from aimd_flows.engines.cpmd.settings import CPMDBlock, Settings
 from aimd_flows.engines.cpmd.state import State
 from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.md.dynamics import default_timestep_fs
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 from aimd_flows.spec.units import TIME_CONSTANT
@@ -138,7 +138,7 @@ class CPMDEngine:
 
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
-    ) -> tuple[Atoms, Levels | None]:
+    ) -> tuple[Atoms, Eigenvalues | None]:
         inputs, layout = Inputs(self._settings, atoms, temperature_K), Layout(atoms)
         folder.mkdir(parents=True, exist_ok=True)
         inputs.write_pseudopotentials(folder)

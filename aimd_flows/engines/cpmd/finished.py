@@ -9,7 +9,7 @@ import numpy as np
 from ase import Atoms, units
 from ase.data import chemical_symbols
 
-from aimd_flows.analysis.levels import Levels
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.cpmd import outputs, physics, pseudopotentials, pulay, samples
 from aimd_flows.engines.cpmd.by_hand import DYNAMICS_INPUT, Leg
 from aimd_flows.engines.cpmd.input_reader import MDInput, departures, is_md_input, read_md_input
@@ -45,7 +45,7 @@ class FinishedRun:
     columns: dict[str, np.ndarray]
     timestep_fs: float
     first_step: int  # CPMD's step numbers are shifted by this
-    levels: list[Levels]
+    levels: list[Eigenvalues]
     notes: list[str]
     soundness: Soundness
     atoms: Atoms  # stands in for the last frame if there is none

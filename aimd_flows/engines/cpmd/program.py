@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from aimd_flows.errors import InputError, RunError, Setback
+from aimd_flows.errors import InputError, RunError, TransientError
 
 COMMAND_VARIABLE = "AIMD_FLOWS_CPMD"
 _POLL_SECONDS = 0.25
@@ -75,7 +75,7 @@ def run(folder: Path, name: str, text: str, watch: Callable[[], None] | None = N
     printed = output.read_text(errors="replace")
     if process.returncode or "PROGRAM CPMD ENDED" not in printed:
         outside = process.returncode < 0 or process.returncode - 128 in _OUTSIDE_SIGNALS
-        failure = Setback if outside or re.search(_FULL_DISK, printed[-4000:]) else RunError
+        failure = TransientError if outside or re.search(_FULL_DISK, printed[-4000:]) else RunError
         raise failure(f"CPMD {_cause(folder, printed, process.returncode)} See {output}.")
     if unknown := re.search(r"UNKNOWN KEYWORDS? IN SECTION (\S+).*\n\s*=?\s*(.*?)\s*=?\n", printed):
         raise RunError(f"CPMD does not know {unknown[2]!r} in {unknown[1]}. See {output}.")

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from ase import units
 
-from aimd_flows.analysis.fermi import entropy, fermi_dirac, fermi_level
-from aimd_flows.analysis.levels import Levels, homo_lumo_gap
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
+from aimd_flows.analysis.electronic.fermi import entropy, fermi_dirac, fermi_level
 from aimd_flows.engines.cpmd import outputs, physics, program
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.pulay import estimate_notes
@@ -32,7 +32,7 @@ class Sample:
             return False
         return 2 * len(outputs.levels_eV(self.levels)) > inputs.settings.electrons(inputs.atoms) + 1
 
-    def results(self, inputs: Inputs, step: int) -> tuple[Levels, dict[str, float]]:
+    def results(self, inputs: Inputs, step: int) -> tuple[Eigenvalues, dict[str, float]]:
         """The levels, and this step's extra columns."""
         settings, levels_eV = inputs.settings, outputs.levels_eV(self.levels)
         electrons = settings.electrons(inputs.atoms)
@@ -45,7 +45,7 @@ class Sample:
         if self.high_cutoff:
             high, low = map(outputs.pressure_tensor_kbar, (self.high_cutoff, self.wavefunction))
             columns["pulay_GPa"] = 0.1 * np.trace(high - low) / 3
-        return Levels(step, levels_eV, fermi_eV, electrons), columns
+        return Eigenvalues(step, levels_eV, fermi_eV, electrons), columns
 
 
 def unsampled_columns(inputs: Inputs) -> dict[str, float]:

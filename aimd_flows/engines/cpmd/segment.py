@@ -16,7 +16,7 @@ from tempfile import mkdtemp
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.analysis.levels import Levels
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.cpmd import outputs, physics, program, samples
 from aimd_flows.engines.cpmd.input_reader import departures
 from aimd_flows.engines.cpmd.inputs import Inputs
@@ -216,7 +216,9 @@ class SegmentRun:
         (self._folder / "RESTART").symlink_to((self._rung_folder / name).resolve())
         return name
 
-    def _sample(self, atoms: Atoms, row: dict[str, float], restart: str | None) -> list[Levels]:
+    def _sample(
+        self, atoms: Atoms, row: dict[str, float], restart: str | None
+    ) -> list[Eigenvalues]:
         """If one is due at this last row, take it and add its columns to the row."""
         number, off = divmod(int(row["step"]), self._conditions.levels_interval_steps)
         if off:

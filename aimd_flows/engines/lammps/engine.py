@@ -11,8 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.analysis.levels import Levels
-from aimd_flows.engines.ase_dynamics import default_timestep_fs
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.lammps import library
 from aimd_flows.engines.lammps.description import sentences
 from aimd_flows.engines.lammps.elements import mismatch
@@ -21,7 +20,8 @@ from aimd_flows.engines.lammps.potentials import NAMED
 from aimd_flows.engines.lammps.settings import LAMMPSBlock, Settings, require_neutral
 from aimd_flows.engines.lammps.simulation import Simulation, evaluated
 from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment, clock
-from aimd_flows.errors import InputError, RunError, Setback
+from aimd_flows.errors import InputError, RunError, TransientError
+from aimd_flows.md.dynamics import default_timestep_fs
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
@@ -183,7 +183,7 @@ class LAMMPSEngine:
 
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
-    ) -> tuple[Atoms, Levels | None]:
+    ) -> tuple[Atoms, Eigenvalues | None]:
         raise InputError("engine: LAMMPS has no electrons. Choose pyscf or cpmd.")
 
 
@@ -211,7 +211,7 @@ def _try_out(settings: Settings, atoms: Atoms) -> None:
     trial.set_scaled_positions(np.indices([side] * 3).reshape(3, -1).T[: len(atoms)] / side)
     try:
         evaluated(settings, trial)
-    except Setback as error:
+    except TransientError as error:
         raise InputError(f"engine: {error}") from None
     except BlowUp as error:
         raise InputError(

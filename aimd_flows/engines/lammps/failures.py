@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from aimd_flows.errors import RunError, Setback
+from aimd_flows.errors import RunError, TransientError
 
 _SHORTER_STEP = (
     "Shorten the timestep with `aimd-flows retry NAME --set dynamics.timestep=…`, and check that "
@@ -63,8 +63,8 @@ def explained() -> Iterator[None]:
         raise _ours(said.strip().rstrip(".")) from None
 
 
-def scratch_trouble(reason: str) -> Setback:
-    return Setback(
+def scratch_trouble(reason: str) -> TransientError:
+    return TransientError(
         f"LAMMPS's temporary files cannot be written ({reason}). Free some space, raise "
         "`ulimit -f`, or set TMPDIR to another folder."
     )

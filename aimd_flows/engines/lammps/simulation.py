@@ -12,10 +12,10 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from aimd_flows.engines.ase_forces import without_net
 from aimd_flows.engines.lammps import library
 from aimd_flows.engines.lammps.failures import explained, scratch_trouble
 from aimd_flows.engines.lammps.settings import BAROSTATS, Settings
+from aimd_flows.md.forces import without_net
 from aimd_flows.spec.rungs import Conditions
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
 

@@ -13,7 +13,7 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree, kB
 
-from aimd_flows.analysis.fermi import fermi_level
+from aimd_flows.analysis.electronic.fermi import fermi_level
 from aimd_flows.engines.pyscf.attempts import converge
 from aimd_flows.engines.pyscf.guess import History
 from aimd_flows.engines.pyscf.kohn_sham import KohnSham

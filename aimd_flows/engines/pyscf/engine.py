@@ -12,15 +12,15 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from aimd_flows.analysis.electrons import participation_ratios
-from aimd_flows.analysis.levels import Levels, homo_lumo_gap
-from aimd_flows.engines import ase_dynamics
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
+from aimd_flows.analysis.electronic.electrons import participation_ratios
 from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment, clock
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.description import sentences
 from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.settings import PySCFSettings
 from aimd_flows.errors import RunError
+from aimd_flows.md import dynamics as ase_dynamics
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
@@ -83,7 +83,7 @@ class PySCFEngine:
         atoms, calculator = dynamics.atoms, dynamics.atoms.calc
         frames: list[Atoms] = []
         series: list[dict[str, float]] = []
-        levels: list[Levels] = []
+        levels: list[Eigenvalues] = []
         for step in range(start.step + 1, start.step + max_steps + 1):
             try:
                 dynamics.step()
@@ -109,7 +109,7 @@ class PySCFEngine:
 
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
-    ) -> tuple[Atoms, Levels | None]:
+    ) -> tuple[Atoms, Eigenvalues | None]:
         atoms = atoms.copy()
         atoms.calc = self._calculator(temperature_K)
         atoms.get_stress()
@@ -182,8 +182,8 @@ def _electrons(calculator: "PySCFCalculator") -> dict[str, float]:
     }
 
 
-def _levels(calculator: "PySCFCalculator", step: int) -> Levels:
-    return Levels(
+def _levels(calculator: "PySCFCalculator", step: int) -> Eigenvalues:
+    return Eigenvalues(
         step,
         calculator.get_eigenvalues(),
         calculator.get_fermi_level(),

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aimd_flows.analysis.fermi import entropy, fermi_dirac, fermi_level
+from aimd_flows.analysis.electronic.fermi import entropy, fermi_dirac, fermi_level
 
 NEGLIGIBLE_OCCUPATION = 1e-6
 _EMPTY_LEVELS = 4  # carried beyond the last occupied one, so that the gap is always exact

@@ -18,11 +18,11 @@ from aimd_flows.spec.blocks import suggestion
 from aimd_flows.store.connection import DatabaseError, connect
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
-from aimd_flows.store.rows import COLUMNS, STATES, csv_rows
+from aimd_flows.studies.ladder.pages import routes as pages
+from aimd_flows.studies.ladder.pages.verdict_cache import VerdictCache
+from aimd_flows.studies.ladder.results.rows import COLUMNS, STATES, csv_rows
 from aimd_flows.views import formats
-from aimd_flows.views.dashboard import pages
 from aimd_flows.views.dashboard.access import guard
-from aimd_flows.views.dashboard.studies import Studies
 from aimd_flows.views.html import render_page
 
 # Each page's address, its function, and the parameters that it takes.
@@ -71,7 +71,7 @@ class _Database:
 
 def create_app(home: Home, token: str | None = None) -> Flask:
     app = Flask(__name__, static_folder=shipped_folder("templates") / "pages" / "static")
-    database, studies = _Database(home), Studies()
+    database, studies = _Database(home), VerdictCache()
 
     def answer(address: str, form: str, **names: str) -> Response:
         function, parameters = _PAGES[address]
@@ -108,7 +108,7 @@ def _html(name: str, page: pages.Page, **extras: Any) -> str:
     return render_page(name, data=page.content, figures=page.figures, **extras)
 
 
-def _compare_html(store: Store, studies: Studies) -> Response:
+def _compare_html(store: Store, studies: VerdictCache) -> Response:
     """A filter that cannot be read is refused under the form, where it can be corrected."""
     try:
         page, refusal = pages.compare(store, studies, request.args), None

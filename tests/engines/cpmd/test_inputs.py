@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 
+from aimd_flows.campaigns.plan import load_spec, make_plan
 from aimd_flows.engines.cpmd import physics, pseudopotentials
 from aimd_flows.engines.cpmd.engine import CPMDEngine
 from aimd_flows.engines.cpmd.input_reader import read_md_input
@@ -15,8 +16,7 @@ from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.settings import CPMDBlock, Settings
 from aimd_flows.engines.cpmd.state import State
 from aimd_flows.errors import InputError, RunError
-from aimd_flows.flows.plan import load_spec, make_plan
-from aimd_flows.flows.start import starting_atoms
+from aimd_flows.studies.ladder.runs.start import starting_atoms
 
 CP = "engine={name: cpmd, method: cp, cutoff: 25 Ry}"
 CP_STEP = "dynamics.timestep=5 a.u."

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from ase import units
 
+from aimd_flows.campaigns.cpmd.imported_spec import describe_run
 from aimd_flows.engines.cpmd import program, pseudopotentials
 from aimd_flows.engines.cpmd.finished import find_md_input, read_own_run
 from aimd_flows.engines.cpmd.input_reader import read_md_input
 from aimd_flows.engines.cpmd.physics import FS_PER_AU
 from aimd_flows.errors import InputError
-from aimd_flows.flows.imported_spec import describe_run
 
 INPUT = """\
 &CPMD

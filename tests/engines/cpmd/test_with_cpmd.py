@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 
-from aimd_flows.analysis.levels import homo_lumo_gap
-from aimd_flows.engines.ase_dynamics import draw_velocities
+from aimd_flows.analysis.electronic.eigenvalues import homo_lumo_gap
 from aimd_flows.engines.cpmd import outputs, program
 from aimd_flows.engines.cpmd.engine import CPMDEngine
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.state import State
 from aimd_flows.engines.protocol import Checkpoint
 from aimd_flows.errors import RunError
+from aimd_flows.md.dynamics import draw_velocities
 from aimd_flows.spec.rungs import Conditions
 from aimd_flows.structures import p4_liquid
 

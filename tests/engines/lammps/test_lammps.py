@@ -16,13 +16,13 @@ from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 from scipy.special import erfc
 
-from aimd_flows.analysis.statistics import average
-from aimd_flows.engines.ase_dynamics import Dynamics, draw_velocities
+from aimd_flows.analysis.statistics.averages import average
 from aimd_flows.engines.lammps import library
 from aimd_flows.engines.lammps.engine import LAMMPSEngine
 from aimd_flows.engines.lammps.failures import BlowUp
 from aimd_flows.engines.protocol import Checkpoint
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.md.dynamics import Dynamics, draw_velocities
 from aimd_flows.spec.rungs import Conditions
 from aimd_flows.structures.quartz import geo2_quartz
 

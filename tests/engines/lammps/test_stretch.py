@@ -10,10 +10,10 @@ from ase.build import bulk
 from aimd_flows.engines.lammps.pod import design
 from aimd_flows.engines.lammps.simulation import AT_REST, evaluated
 from aimd_flows.engines.protocol import Checkpoint
+from aimd_flows.engines.surrogate.trial import TrialSegment
 from aimd_flows.errors import RunError
-from aimd_flows.learning.grading import LeftTrustedRegion
-from aimd_flows.learning.potential import Potential
-from aimd_flows.learning.stretch import Stretch
+from aimd_flows.mlip.grading import LeftTrustedRegion
+from aimd_flows.mlip.potential import Potential
 from aimd_flows.shipped import shipped_folder
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
@@ -37,7 +37,9 @@ def run(potential, timestep_fs):
         update={"timestep_fs": timestep_fs, "frame_interval_steps": 100}
     )
     start = Checkpoint(diamond())
-    stretch = Stretch(potential, settings, None, start, conditions, lambda _: None, lambda: False)
+    stretch = TrialSegment(
+        potential, settings, None, start, conditions, lambda _: None, lambda: False
+    )
     return stretch.run(50, 50, rewinding=False)
 
 

@@ -8,7 +8,7 @@ import pytest
 from ase.units import GPa
 
 from aimd_flows import PySCFCalculator
-from aimd_flows.analysis.levels import homo_lumo_gap
+from aimd_flows.analysis.electronic.eigenvalues import homo_lumo_gap
 
 FRAMES = Path(__file__).parents[2] / "data" / "dft"
 

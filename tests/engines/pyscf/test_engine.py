@@ -5,9 +5,9 @@ from aimd_flows import PySCFCalculator
 from aimd_flows.engines.protocol import Checkpoint, Resources
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import RunError
-from aimd_flows.flows.start import starting_atoms
 from aimd_flows.spec.rungs import plan_rungs
 from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.studies.ladder.runs.start import starting_atoms
 
 
 @pytest.fixture

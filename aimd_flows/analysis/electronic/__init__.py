@@ -1,0 +1,1 @@
+"""Gaps and densities of states, from Kohn-Sham eigenvalues."""

@@ -1,0 +1,136 @@
+"""What the Kohn-Sham levels of sampled frames say: gap, DoS, localisation, metal or insulator."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ase.units import kB
+
+from aimd_flows.analysis.electronic.dos_grid import curve_broadening_eV
+from aimd_flows.analysis.electronic.eigenvalues import (
+    DensityOfStates,
+    Eigenvalues,
+    density_of_states,
+    homo_lumo_gap,
+)
+from aimd_flows.analysis.options import Options
+from aimd_flows.analysis.report import MOST_POINTS, Report
+from aimd_flows.analysis.statistics.averages import Average, average
+from aimd_flows.spec.model import model_label
+
+_LEVELS_EACH_SIDE = 4
+_INSULATING, _METALLIC = 4.0, 2.0  # gaps, in units of the larger of kT and the level spacing
+_COARSEST_METAL_eV = 0.5  # with levels further apart, a real gap could hide between them
+_PARTICIPATION_BIN_eV = 0.5
+
+
+def participation_ratios(populations: np.ndarray) -> np.ndarray:
+    """From each level's weight on each atom [levels, atoms]: 1 if even, 1/N if all on one."""
+    return populations.sum(axis=1) ** 2 / (populations**2).sum(axis=1) / populations.shape[1]
+
+
+def mean_dos(frames: Sequence[Eigenvalues], broadening_eV: float) -> DensityOfStates:
+    count = min(len(frame.levels_eV) for frame in frames)  # the highest may be missing in some
+    levels = [frame.levels_eV[:count] for frame in frames]
+    fermi = [frame.fermi_eV for frame in frames]
+    return density_of_states(levels, fermi, broadening_eV, max_points=MOST_POINTS)
+
+
+def name_levels(report: Report, engine: Mapping[str, Any]) -> None:
+    """Say which DFT engine's settings gave the report's levels."""
+    report.values["levels_engine"] = f"{engine['name']}, {engine['xc']}"
+    report.values["levels_model"] = model_label(engine)
+
+
+def report_electrons(
+    report: Report,
+    frames: Sequence[Eigenvalues],
+    clock: dict[str, np.ndarray],
+    atoms: int,
+    temperature_K: float,
+    options: Options,
+) -> None:
+    """`clock` is one column, with an entry for each of the frames."""
+    electrons, kT = frames[0].electrons, kB * temperature_K
+    gaps = np.array([homo_lumo_gap(frame.levels_eV, electrons) for frame in frames])
+    report.values |= {"level_frames": len(frames), "electrons": electrons, "kT_eV": kT}
+    report.values["broadening_eV"] = options.broadening_eV
+    gap = report.put_mean("sampled_gap", "eV", gaps)
+    spacing = report.put_mean("level_spacing", "eV", [_spacing(frame) for frame in frames])
+    report.put_curve("gap", **clock, gap_eV=gaps)
+    report.values["electronic_state"] = (
+        "undecided" if electrons % 2 else electronic_state(gap, spacing.mean, kT)
+    )
+
+    width = options.broadening_eV
+    dos = mean_dos(frames, width)
+    columns = {"states_per_eV": dos.states_per_eV, "states_error_per_eV": dos.error}
+    report.put_curve("dos", energy_eV=dos.energy_eV, **columns)
+    if (drawn := curve_broadening_eV(dos.energy_eV, width)) > width:
+        report.warnings.append(
+            f"The levels span too much for a DoS curve with a broadening of {width:g} eV, so the "
+            f"curve has {drawn:.2g} eV. The value at the Fermi level has {width:g} eV."
+        )
+    if dos.energy_eV[-1] >= 0:
+        near = [np.exp(-(((f.levels_eV - f.fermi_eV) / width) ** 2) / 2).sum() for f in frames]
+        states = 2 * np.array(near) / (width * np.sqrt(2 * np.pi) * atoms)
+        report.put_mean("dos_at_fermi", "per_eV_per_atom", states)
+    else:
+        report.missing.append("No DoS at the Fermi level: too few empty levels were computed.")
+    _report_windows(report, frames, clock, options)
+    _report_participation(report, [frame for frame in frames if frame.participation is not None])
+
+
+def electronic_state(gap: Average, spacing_eV: float, kT_eV: float) -> str:
+    """A small metallic cell keeps a gap as wide as its level spacing, and kT bridges a real one."""
+    low, high = gap.mean - 2 * (gap.error or 0.0), gap.mean + 2 * (gap.error or 0.0)
+    if low > _INSULATING * max(kT_eV, spacing_eV):
+        return "insulator"
+    resolved_eV = max(kT_eV, spacing_eV if spacing_eV < _COARSEST_METAL_eV else 0.0)
+    return "metal" if high < _METALLIC * resolved_eV else "undecided"
+
+
+def _spacing(frame: Eigenvalues) -> float:
+    """The mean distance between the levels on either side of the gap."""
+    filled = (frame.electrons + 1) // 2
+    below = frame.levels_eV[max(0, filled - _LEVELS_EACH_SIDE - 1) : filled]
+    above = frame.levels_eV[filled : filled + _LEVELS_EACH_SIDE + 1]
+    steps = np.concatenate([np.diff(below), np.diff(above)])
+    return float(steps.mean()) if steps.size else 0.0
+
+
+def _report_windows(
+    report: Report, frames: Sequence[Eigenvalues], clock: dict[str, np.ndarray], options: Options
+) -> None:
+    if (count := min(options.windows, len(frames))) < 2:
+        return
+    ((name, times),) = clock.items()
+    parts = []
+    for rows in np.array_split(np.arange(len(frames)), count):
+        dos = mean_dos([frames[row] for row in rows], options.broadening_eV)
+        errors = np.nan if dos.error is None else dos.error
+        parts.append(np.broadcast_arrays(*times[rows[[0, -1]]], *dos[:2], errors))
+    names = [f"first_{name}", f"last_{name}", "energy_eV", "states_per_eV", "states_error_per_eV"]
+    report.put_curve("dos_windows", thin=False, **dict(zip(names, np.hstack(parts), strict=True)))
+
+
+def _report_participation(report: Report, frames: Sequence[Eigenvalues]) -> None:
+    if not frames:
+        report.missing.append("No participation ratios: add --levels N to compute them.")
+        return
+    ratios = [np.asarray(frame.participation) for frame in frames]
+    homo, lumo = (frames[0].electrons - 1) // 2, frames[0].electrons // 2
+    report.put_mean("homo_participation", "", [ratio[homo] for ratio in ratios])
+    report.put_mean("lumo_participation", "", [ratio[lumo] for ratio in ratios])
+    by_bin: dict[int, list[float]] = {}
+    for frame, ratio in zip(frames, ratios, strict=True):
+        bins = np.floor((frame.levels_eV[: len(ratio)] - frame.fermi_eV) / _PARTICIPATION_BIN_eV)
+        for number in np.unique(bins[bins * _PARTICIPATION_BIN_eV < 10]):
+            by_bin.setdefault(int(number), []).append(ratio[bins == number].mean())
+    averages = [average(by_bin[number]) for number in sorted(by_bin)]
+    report.put_curve(
+        "participation",
+        energy_eV=(np.sort(list(by_bin)) + 0.5) * _PARTICIPATION_BIN_eV,
+        ratio=[found.mean for found in averages],
+        ratio_error=[found.error for found in averages],
+    )

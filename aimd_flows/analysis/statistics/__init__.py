@@ -1,0 +1,1 @@
+"""Means of correlated series, with errors, and whether they have converged."""

@@ -1,0 +1,1 @@
+"""Pair correlations, coordination, angles, order and the phase."""

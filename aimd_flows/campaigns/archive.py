@@ -1,0 +1,113 @@
+"""A campaign's folder as one ZIP file, and back."""
+
+import shutil
+import zlib
+from contextlib import ExitStack
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
+from typing import IO
+from zipfile import ZIP_DEFLATED, BadZipFile, ZipFile
+
+from aimd_flows.campaigns.stored_spec import require_valid, require_valid_rung_file
+from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.campaign_file import checked_name
+from aimd_flows.spec.names import stored_name
+from aimd_flows.store.campaign_folder import write_campaign
+from aimd_flows.store.documents import Store
+from aimd_flows.store.home import (
+    CAMPAIGN_FILE,
+    CHECKPOINT,
+    FILES,
+    LEVELS,
+    REVISION_FILE,
+    RUNG_FILE,
+    SERIES,
+    TRAJECTORY,
+    read_campaign,
+    read_spec,
+    sync_folder,
+)
+from aimd_flows.store.leases import leasing
+from aimd_flows.store.rung_folder import RungFolder
+
+_MOST_FILES = 1_000_000
+_RECORD = (RUNG_FILE, CHECKPOINT, TRAJECTORY, SERIES, LEVELS)
+
+
+def write_archive(store: Store, name: str, file: IO[bytes]) -> None:
+    """Every unfinished rung is leased meanwhile, so that the files belong to one moment.
+
+    What `import` would refuse is refused here, while the damage can still be mended.
+    """
+    campaign = store.campaign(name)
+    folder = store.home_of(campaign["_id"]).campaign_folder(campaign["_id"])
+    if (folder / REVISION_FILE).exists():
+        raise InputError(f"{name}: an `extend` or `retry` is not finished. Repeat it, or wait.")
+    with ExitStack() as held:
+        rungs = store.rungs({"campaign_id": campaign["_id"]})
+        paths = [store.folder_of(rung) for rung in rungs]  # refuses one whose steps are missing
+        for rung, path in zip(rungs, paths, strict=True):
+            if rung["state"] != "completed" and path.is_dir():
+                held.enter_context(leasing(path))
+        _check_campaign(folder)
+        # The record goes in even if it is reached by a link. Other links are left out.
+        members = {path / name for path in paths for name in _RECORD}
+        members |= {folder / CAMPAIGN_FILE, *folder.glob(f"{FILES}/*")}
+        members |= {path for path in folder.rglob("*") if not path.is_symlink()}
+        with ZipFile(file, "w", ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
+            for path in sorted(member.relative_to(folder) for member in members):
+                hidden = any(part.startswith(".") for part in path.parts)
+                if not hidden and (folder / path).is_file():
+                    archive.write(folder / path, path)
+
+
+def unpack_archive(store: Store, path: Path, name: str | None) -> CampaignSpec:
+    """Into the home folder, whole or not at all. The database is not told."""
+    campaigns = store.home.folder("campaigns")
+    with TemporaryDirectory(prefix=".importing-", dir=campaigns) as scratch:
+        draft = Path(scratch) / "campaign"
+        try:
+            with ZipFile(path) as archive:
+                _check_members(archive, campaigns)
+                archive.extract(CAMPAIGN_FILE, draft)
+                spec = read_spec(draft / CAMPAIGN_FILE, with_contents=False)
+                name = stored_name(checked_name(name or spec.name), store.names())
+                spec = spec.model_copy(update={"name": name})
+                if store.find_campaign(spec.id) or (campaigns / spec.id).exists():
+                    raise InputError(f"a campaign called {spec.name!r} is here. Give a new --name.")
+                archive.extractall(draft)
+            _check_campaign(draft)
+        except (InputError, RunError) as error:
+            raise InputError(f"{path}: {error}".replace(f"{draft}/", "")) from None
+        except (BadZipFile, zlib.error, KeyError, ValueError, EOFError, RuntimeError):
+            raise InputError(
+                f"{path} is damaged, or is not from `aimd-flows export --archive`. Copy it again."
+            ) from None
+        write_campaign(draft, spec)
+        draft.rename(campaigns / spec.id)
+        sync_folder(campaigns)
+    return spec
+
+
+def _check_members(archive: ZipFile, destination: Path) -> None:
+    members = archive.infolist()
+    if len(members) > _MOST_FILES:
+        raise InputError(f"an archive holds at most {_MOST_FILES} files.")
+    for member in members:
+        parts = PurePosixPath(member.filename).parts
+        outside = not parts or any(part.startswith((".", "/")) for part in parts)
+        if outside or parts == (REVISION_FILE,):
+            raise InputError(f"{member.filename[:80]!r} is no file of a campaign.")
+    needed, free = sum(member.file_size for member in members), shutil.disk_usage(destination).free
+    if needed > free:
+        raise InputError(f"it needs {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB are free.")
+
+
+def _check_campaign(folder: Path) -> None:
+    spec = read_spec(folder / CAMPAIGN_FILE)
+    require_valid(spec, runnable="origin" not in read_campaign(folder / CAMPAIGN_FILE))
+    for path in folder.iterdir():
+        if path.is_dir() and not path.name.startswith("."):
+            require_valid_rung_file(spec, path)
+            RungFolder(path).require_whole()

@@ -1,0 +1,1 @@
+"""Campaigns that CPMD runs on another machine."""

@@ -1,0 +1,175 @@
+"""Stored results, for notebooks and for the `query` and `status` commands."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from aimd_flows.errors import InputError
+from aimd_flows.spec.blocks import suggestion
+from aimd_flows.spec.ranges import Range
+from aimd_flows.store.connection import open_store
+from aimd_flows.store.documents import Document, rung_id
+from aimd_flows.studies.ladder.results.decisions import decision_row, decisions
+from aimd_flows.studies.ladder.results.listing import rung_query
+from aimd_flows.studies.ladder.results.progress import standings
+from aimd_flows.studies.ladder.results.provenance import curve_settings, unlike
+from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, analysis_rows, rung_rows
+
+if TYPE_CHECKING:
+    import numpy as np
+    from ase import Atoms
+
+    from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
+    from aimd_flows.store.rung_folder import RungFolder
+
+
+class Results:
+    """Read what campaigns have produced. `home` and `uri` default as on the command line.
+
+    A rung is named by its campaign and its key, the `rung` of its row. Only `trajectory`, `frames`,
+    `levels` and `series(full=True)` need the run folders; the rest needs the database alone.
+    """
+
+    def __init__(self, home: str | Path | None = None, uri: str | None = None) -> None:
+        self._store = open_store(home, uri)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._store.database.client.close()
+
+    def campaigns(self) -> list[dict[str, Any]]:
+        """The progress of every campaign."""
+        self._store.note_dead_workers()
+        return [standing.record for standing in standings(self._store)]
+
+    def rungs(
+        self,
+        campaign: str | None = None,
+        *,
+        element: str | None = None,
+        engine: str | None = None,
+        state: str | None = None,
+        temperature_K: Range | None = None,
+        pressure_GPa: Range | None = None,
+        density_g_cm3: Range | None = None,
+        gap_eV: Range | None = None,
+    ) -> list[dict[str, Any]]:
+        """One row for each rung that passes every filter.
+
+        A range is (low, high), with both ends included and None for an open end. It tests the
+        target of a quantity that the rung holds fixed, and the measured mean of any other.
+        """
+        self._store.note_dead_workers()
+        ranges = {"temperature_K": temperature_K, "pressure_GPa": pressure_GPa}
+        ranges |= {"density_g_cm3": density_g_cm3, "gap_eV": gap_eV}
+        query = rung_query(self._store, campaign, element, engine, state, ranges)
+        return rung_rows(self._store, self._store.rungs(query, ROW_FIELDS))
+
+    @staticmethod
+    def differences(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+        """A sentence for each model or analysis setting in which these rows of `rungs` differ."""
+        return list(unlike(rows).values())
+
+    def transitions(self, campaign: str) -> list[dict[str, Any]]:
+        """The verdicts on a campaign's finished rungs, as `transitions --json` prints them."""
+        from aimd_flows.studies.ladder.results.transitions import campaign_verdicts  # brings SciPy
+
+        return campaign_verdicts(self._store, campaign)
+
+    def phase_diagram(self, *campaigns: str) -> dict[str, Any]:
+        """Of campaigns on one substance with one model, as `phase-diagram --json` prints it."""
+        from aimd_flows.studies.ladder.results.transitions import campaigns_diagram
+
+        return campaigns_diagram(self._store, campaigns)
+
+    def decisions(self, campaign: str) -> list[dict[str, Any]]:
+        """Each step of the campaign's searches, with its reason."""
+        found = decisions(self._store, campaign_id=self._store.campaign(campaign)["_id"])
+        return [decision_row(decision) for decision in found]
+
+    def spec(self, campaign: str) -> dict[str, Any]:
+        """The resolved spec, with every default filled in."""
+        return self._store.spec_with_files(self._store.campaign(campaign))
+
+    def provenance(self, campaign: str, rung: str) -> dict[str, Any]:
+        """The campaign's spec, the rung's plan (seed, parent), and the software that ran it."""
+        found = self._rung(campaign, rung)
+        return {"spec": self.spec(campaign), "plan": found["plan"], "software": found["provenance"]}
+
+    def series(self, campaign: str, rung: str, full: bool = False) -> dict[str, "np.ndarray"]:
+        """Quantities against time, the gap among them: at most 1000 rows, or every step."""
+        if full:
+            return self._folder(campaign, rung).series()
+        columns = self._store.curves(self._rung(campaign, rung)["_id"]).get("series", {})
+        return {
+            name: _array(column, int if name == "step" else float)
+            for name, column in columns.items()
+        }
+
+    def dos(self, campaign: str, rung: str) -> dict[str, Any]:
+        """The density of states of a rung's latest analysis, with the Fermi level at zero.
+
+        All rungs of a campaign share one grid. `warnings` says if they differ in their settings.
+        """
+        from aimd_flows.studies.ladder.results.dos import campaign_dos  # brings SciPy
+
+        return campaign_dos(self._store, self._rung(campaign, rung))
+
+    def analysis(self, campaign: str, rung: str) -> dict[str, Any]:
+        """The stored analysis of a rung's production, as `analyze --json` prints it."""
+        found = self._rung(campaign, rung)
+        if not found["analysis"]:
+            raise InputError(
+                f"rung: {rung} is {found['state']}, and has no analysis. Run `aimd-flows analyze`."
+            )
+        return analysis_rows(self._store, [found])[0]
+
+    def curve(self, campaign: str, rung: str, name: str) -> dict[str, "np.ndarray"]:
+        """The columns of one of the analysis's curves, or of `series`."""
+        if name == "series":
+            return self.series(campaign, rung)
+        names = self.analysis(campaign, rung)["curves"]
+        if name not in names:
+            raise InputError(f"curve: {rung} has no {name!r}. {suggestion(str(name), names)}")
+        found = self._rung(campaign, rung)
+        columns = self._store.analysed_curves(found["_id"])[name]
+        if name == "dos":
+            from aimd_flows.studies.ladder.results.dos import whole_dos
+
+            return whole_dos(columns, found["analysis"]["options"]["broadening_eV"])
+        return {key: _array(column) for key, column in columns.items()}
+
+    def curve_settings(self, campaign: str, rung: str, name: str) -> dict[str, Any]:
+        """The model and the analysis settings that made a curve, under their keys in a row."""
+        return curve_settings(rung_rows(self._store, [self._rung(campaign, rung)])[0], name)
+
+    def levels(self, campaign: str, rung: str) -> list["Eigenvalues"]:
+        """(step, levels_eV, fermi_eV, electrons, participation) for each sampled frame."""
+        return self._folder(campaign, rung).levels()
+
+    def trajectory(self, campaign: str, rung: str) -> list["Atoms"]:
+        """Every frame up to the last checkpoint. This is safe while the rung runs."""
+        return list(self.frames(campaign, rung))
+
+    def frames(self, campaign: str, rung: str) -> Iterator["Atoms"]:
+        """The same, one at a time."""
+        return self._folder(campaign, rung).frames()
+
+    def _rung(self, campaign: str, rung: str) -> Document:
+        return self._store.rung(rung_id(self._store.campaign(campaign)["_id"], str(rung)))
+
+    def _folder(self, campaign: str, rung: str) -> "RungFolder":
+        from aimd_flows.store.rung_folder import RungFolder  # brings ASE
+
+        return RungFolder(self._store.folder_of(self._rung(campaign, rung)))
+
+
+def _array(column: list, kind: type | None = None) -> "np.ndarray":
+    import numpy as np  # `query` does without it
+
+    return np.array([np.nan if x is None else x for x in column], kind)

@@ -1,0 +1,95 @@
+"""Store a campaign and queue its rungs. Doing so again adds only what is missing."""
+
+from filelock import BaseFileLock
+from fireworks import LaunchPad
+
+from aimd_flows.campaigns.plan import Plan
+from aimd_flows.campaigns.rebuilding import Say, catch_up
+from aimd_flows.errors import InputError
+from aimd_flows.execution.launchpad import fireworks_of
+from aimd_flows.execution.workflow import add_workflow, reconcile
+from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.store.campaign_folder import keep_files, upgrade_campaign, write_campaign
+from aimd_flows.store.documents import Store
+from aimd_flows.store.home import Home
+from aimd_flows.store.leases import lease_if_free
+from aimd_flows.studies.ladder.results.decisions import undecided
+from aimd_flows.studies.ladder.runs.lost_rungs import restart_lost
+from aimd_flows.studies.ladder.runs.registering import register
+
+_MOST_CHANGES_SHOWN = 20
+_FIELDS = ["campaign_id", "state", "tries", "plan.key", "plan.role"]
+
+
+def campaigns_lock(home: Home) -> BaseFileLock:
+    """Held to add, change or remove a campaign."""
+    return home.campaigns_lock()
+
+
+def submit(plan: Plan, store: Store, launchpad: LaunchPad, say: Say = lambda _: None) -> bool:
+    """Say whether the campaign is new. If it is not, its failed rungs are queued again."""
+    spec = plan.spec
+    with campaigns_lock(store.home):
+        known = store.find_campaign(spec.id)
+        if known and "origin" in known:
+            raise InputError(
+                f"name: {spec.name!r} was imported, and is carried on where it was run. Give this "
+                "campaign another name (--set name=NEW)."
+            )
+        if known:
+            if not store.homes_of([spec.id]):
+                require_unchanged(spec, CampaignSpec.model_validate(known["spec"]))
+            store = Store(store.database, store.home_of(spec.id))
+        if store.home.campaign_file(spec.id).exists():
+            require_unchanged(spec, store.home.spec(spec.id, with_contents=False))
+            keep_files(store.home.campaign_folder(spec.id), spec.model_dump())
+            upgrade_campaign(store.home.campaign_folder(spec.id))
+        else:
+            source = plan.source._asdict() if plan.source else None
+            write_campaign(store.home.folder("campaigns", spec.id), spec, source=source)
+        if known:
+            catch_up(store, launchpad, spec.id, say)
+            restart_lost(store, spec.id, say)
+        register(store, store.home.spec(spec.id, with_contents=False), plan.seconds_per_step)
+        add_workflow(store, launchpad, spec.id)
+        resume(store, launchpad, spec.id, failed_too=True)
+    return known is None
+
+
+def resume(store: Store, launchpad: LaunchPad, campaign_id: str, failed_too: bool) -> None:
+    """Undo a stop, start the count of tries afresh, and queue whatever is left to do."""
+    store.set_stopped(campaign_id, False)
+    home, rungs = store.home_of(campaign_id), store.rungs({"campaign_id": campaign_id}, _FIELDS)
+    ended = fireworks_of([campaign_id]) | {"state": {"$in": ["COMPLETED", "FIZZLED"]}}
+    over, again = set(launchpad.fireworks.distinct("name", ended)), []
+    unsteered = undecided(store, rungs)
+    for rung in rungs:
+        identifier, state = rung["_id"], rung["state"]
+        if (
+            state == "failed"
+            and not failed_too
+            or state == "completed"
+            and identifier not in unsteered
+        ):
+            continue
+        if identifier in over or state == "failed" or rung.get("tries"):
+            with lease_if_free(home.rung_path(identifier)) as lease:
+                if lease and (state := store.rung(identifier)["state"]) == rung["state"]:
+                    state = "interrupted" if state == "failed" else state
+                    store.update_rung(identifier, state=state, error=None, tries=None)
+                    if identifier in over:
+                        again.append(identifier)
+    reconcile(store, launchpad, campaign_id, again)
+
+
+def require_unchanged(spec: CampaignSpec, stored: CampaignSpec) -> None:
+    if changes := spec.changes_from(stored):
+        raise InputError(
+            f"name: a campaign called {spec.name!r} exists with other settings:{listed(changes)}\n"
+            "Carry it on as it is with `work`, change it with `extend` or `retry`, or give this "
+            "one another name (--set name=NEW)."
+        )
+
+
+def listed(changes: list[str]) -> str:
+    return "".join(f"\n  {change}" for change in changes[:_MOST_CHANGES_SHOWN])

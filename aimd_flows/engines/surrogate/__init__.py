@@ -1,0 +1,1 @@
+"""The engine that steps with a machine-learned potential, which DFT trains and checks."""

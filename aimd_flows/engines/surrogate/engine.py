@@ -1,0 +1,238 @@
+"""The engine protocol, served by a potential in LAMMPS that DFT teaches and checks as it goes.
+
+A stretch of dynamics counts only if every graded frame of it lies in the trusted region. If one
+does not, it is labelled, the potential is refitted, and the stretch is run again. A rung that
+rewinds does the same with the frames of each molecule that breaks.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
+from aimd_flows.engines.lammps.engine import LAMMPSEngine
+from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment
+from aimd_flows.engines.registry import engine_class
+from aimd_flows.engines.surrogate.description import sentences
+from aimd_flows.engines.surrogate.trial import GRADED_STEPS, TrialSegment
+from aimd_flows.errors import InputError, Interrupted, RunError
+from aimd_flows.md.dynamics import default_timestep_fs, draw_velocities
+from aimd_flows.mlip import training_set as school
+from aimd_flows.mlip.dissociation import BEFORE, Dissociation
+from aimd_flows.mlip.grading import Graded, LeftTrustedRegion
+from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.settings import Settings
+from aimd_flows.mlip.training_set import LabellingFailed, TrainingSet
+from aimd_flows.spec.resolve import Timescales
+from aimd_flows.spec.rungs import Conditions
+from aimd_flows.studies.ladder.results.averages import (
+    DIFFERENCES,
+    shares_of_tolerance,
+    within_tolerance,
+)
+
+_LONGEST_STRETCH, _FRAME_STEPS = 500, 10
+_THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250  # a rung of a few ps must settle within one
+_EXPLORING_SHARE = 0.85  # of the budget; the rest is kept for production rungs
+_MOST_REDOS, _MOST_FAILURES = 60, 3  # of one stretch, and of DFT in it
+_RATTLES = (0.03, 0.05, 0.07, 0.09)  # of a bond, for the first labels
+_FIRST_FORCES = 750  # components, about as many as there are descriptors
+_SECONDS_PER_ATOM_STEP, _STEPS_PER_LABEL = 7e-5, 3.0  # a DFT frame has no history to start from
+_DIFFERENCES = tuple(DIFFERENCES.values())
+_REFITTED = "The potential was refitted, which may shift its energy a little"
+
+
+class SurrogateEngine:
+    packages: ClassVar[tuple[str, ...]] = ("lammps", "pyscf")
+    segment_seconds: ClassVar[float] = 20.0
+    stop_seconds: ClassVar[float] = 4.0
+    exact_ensembles: ClassVar[tuple[str, ...]] = LAMMPSEngine.exact_ensembles
+
+    def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
+        self._settings, self._resources = Settings.model_validate(settings), resources
+        teacher = self._settings.teacher
+        self._teacher = engine_class(teacher["name"])(teacher, resources)
+        self._stretch = _LONGEST_STRETCH
+        self._candidate: Graded | None = None  # since the last label
+
+    @staticmethod
+    def installation() -> str:
+        return LAMMPSEngine.installation()
+
+    @staticmethod
+    def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
+        raise InputError("engine.name: name the DFT engine here, and add a `learn` block.")
+
+    @staticmethod
+    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
+        return " ".join(sentences(Settings.model_validate(settings), ensembles))
+
+    def timescales(self, atoms: Atoms) -> Timescales:
+        step_fs = default_timestep_fs(atoms)
+        times_fs = _THERMOSTAT_STEPS * step_fs, _BAROSTAT_STEPS * step_fs
+        return Timescales(step_fs, *times_fs, frame_interval_steps=_FRAME_STEPS)
+
+    def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
+        dft = self._teacher.estimate(atoms, conditions.model_copy(update={"ensemble": "nvt"}))
+        labelling = _STEPS_PER_LABEL * dft.seconds_per_step / self._dft_interval(conditions)
+        return dft._replace(seconds_per_step=_SECONDS_PER_ATOM_STEP * len(atoms) + labelling)
+
+    def advance(
+        self,
+        start: Checkpoint,
+        conditions: Conditions,
+        max_steps: int,
+        folder: Path,
+        on_step: Callable[[dict[str, float]], None],
+        should_stop: Callable[[], bool],
+        seconds: float = math.inf,
+    ) -> Segment:
+        teaching = TrainingSet(self._settings, folder, self._resources, conditions.temperature_K)
+        every = self._dft_interval(conditions)
+        most = max_steps if self._settings.rewind else min(max_steps, every - start.step % every)
+        if not (potential := teaching.potential()).labels:
+            potential = _first_labels(teaching, start.atoms, potential.basis.bond_A, should_stop)
+        rewinding, failures = self._settings.rewind and self._may_explore(teaching), 0
+        for _ in range(_MOST_REDOS):
+            stretch = TrialSegment(
+                potential, self._settings, self._resources, start, conditions, on_step, should_stop
+            )
+            try:
+                segment, graded = stretch.run(self._stretch, most, rewinding)
+                break
+            except LeftTrustedRegion as left:
+                self._require_budget(teaching, start.step, left.frame)
+                _require_going(should_stop)
+                try:
+                    potential = _learn(teaching, left.frame, school.UNTRUSTED, potential)
+                except LabellingFailed:
+                    failures += 1
+                    if not self._settings.exploring or failures == _MOST_FAILURES:
+                        raise
+                    start = _shaken(start, conditions.temperature_K)
+                self._stretch = max(GRADED_STEPS, self._stretch // 2)
+            except Dissociation as event:
+                _require_going(should_stop)
+                potential = _learn_break(teaching, event, potential)
+                start = _shaken(start, conditions.temperature_K)
+                rewinding = self._may_explore(teaching)
+                self._stretch = _LONGEST_STRETCH // 2  # a shorter one would creep up on the break
+        else:
+            raise RunError(
+                f"The stretch after step {start.step} was thrown away {_MOST_REDOS} times, in "
+                "spite of new labels. Choose a gentler state point, or shorten the timestep."
+            )
+        self._stretch = min(_LONGEST_STRETCH, 2 * self._stretch)
+        segment = self._annotated(segment, start, potential, graded)
+        due = segment.checkpoint.step % every == 0
+        if not self._settings.exploring:
+            if due:
+                _check(teaching, segment, potential, self._settings)
+        elif not self._settings.rewind:
+            self._explore(teaching, potential, graded, due)
+        return segment
+
+    def evaluate(
+        self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
+    ) -> tuple[Atoms, Eigenvalues | None]:
+        kelvin = self._settings.electronic_temperature_K
+        return self._teacher.evaluate(atoms, kelvin, folder, with_levels)
+
+    def _dft_interval(self, conditions: Conditions) -> int:
+        if self._settings.exploring:
+            return self._settings.label_interval_steps
+        return conditions.levels_interval_steps
+
+    def _annotated(
+        self, segment: Segment, start: Checkpoint, potential: Potential, graded: list[Graded]
+    ) -> Segment:
+        count, end = len(potential.labels), segment.checkpoint
+        grades = {frame.atoms.info["step"]: frame.grade for frame in graded}
+        for row in segment.series:
+            row |= {"labels": count, "grade": grades.get(row["step"], np.nan)}
+            row |= dict.fromkeys(("gap_eV", *_DIFFERENCES), np.nan)
+        changed = (
+            start.step and int(start.state["labels"]) != count and not self._settings.exploring
+        )
+        state = {**end.state, "labels": np.array(count)}
+        notes = [*segment.notes, _REFITTED] if changed else segment.notes
+        return replace(segment, checkpoint=replace(end, state=state), notes=notes)
+
+    def _explore(
+        self, teaching: TrainingSet, by: Potential, graded: list[Graded], due: bool
+    ) -> None:
+        """The refit after each label makes frames like it worth less, which keeps them diverse."""
+        best = max(filter(None, [self._candidate, *graded]), key=lambda frame: frame.worth)
+        self._candidate = None if due else best
+        if due and self._may_explore(teaching):
+            with suppress(LabellingFailed):
+                _learn(teaching, best, school.UNCERTAIN, by)
+
+    def _may_explore(self, teaching: TrainingSet) -> bool:
+        return teaching.spent_seconds() < _EXPLORING_SHARE * self._settings.budget_s
+
+    def _require_budget(self, teaching: TrainingSet, step: int, frame: Graded) -> None:
+        if teaching.spent_seconds() >= self._settings.budget_s:
+            raise RunError(
+                f"After step {step} the potential left its trusted region (grade "
+                f"{frame.grade:.2g}), and the DFT budget is spent. Raise it with `aimd-flows "
+                "retry NAME --set learn.budget=…`."
+            )
+
+
+def _require_going(should_stop: Callable[[], bool]) -> None:
+    if should_stop():
+        raise Interrupted("Stopped before a label.")
+
+
+def _first_labels(
+    teaching: TrainingSet, atoms: Atoms, bond_A: float, should_stop: Callable[[], bool]
+) -> Potential:
+    rng, made = np.random.default_rng(abs(int(1e6 * atoms.positions.sum()))), teaching.own_labels()
+    shares = islice(cycle(_RATTLES), math.ceil(_FIRST_FORCES / (3 * len(atoms))))
+    for number, share in enumerate(shares):
+        (rattled := atoms.copy()).rattle(share * bond_A, rng=rng)
+        if number >= made:  # the others were labelled before a stop
+            _require_going(should_stop)
+            teaching.label(rattled, school.FIRST)
+    return teaching.refit()
+
+
+def _learn(teaching: TrainingSet, frame: Graded, reason: str, by: Potential) -> Potential:
+    grade = round(min(frame.grade, 1e9), 2)
+    teaching.label(frame.atoms, reason, by, grade=grade, breaking=frame.breaking)
+    return teaching.refit()
+
+
+def _learn_break(teaching: TrainingSet, event: Dissociation, by: Potential) -> Potential:
+    with suppress(LabellingFailed):
+        for stage, frame in event.lessons:
+            teaching.label(frame, school.BREAK, by, stage=stage, breaking=stage != BEFORE)
+    return teaching.refit()
+
+
+def _shaken(start: Checkpoint, temperature_K: float) -> Checkpoint:
+    """With new velocities, or the same would happen again."""
+    draw_velocities(atoms := start.atoms.copy(), temperature_K, np.random.default_rng())
+    state = {name: value for name, value in start.state.items() if name != "restart"}
+    return replace(start, atoms=atoms, state=state)
+
+
+def _check(teaching: TrainingSet, segment: Segment, by: Potential, settings: Settings) -> None:
+    """Of its last frame. One that fails is learned at once, and others at a later refit."""
+    end = segment.checkpoint
+    label, levels = teaching.label(end.atoms, school.CHECK, by, step=end.step)
+    assert levels is not None
+    segment.series[-1]["gap_eV"] = homo_lumo_gap(levels.levels_eV, levels.electrons)
+    segment.series[-1] |= {key: label.info[key.removeprefix("dft_")] for key in _DIFFERENCES}
+    segment.levels.append(levels._replace(step=end.step))
+    found = {name: segment.series[-1][key] for name, key in DIFFERENCES.items()}
+    if not within_tolerance(shares_of_tolerance(found, dict(settings))):
+        teaching.refit()

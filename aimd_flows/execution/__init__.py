@@ -1,0 +1,1 @@
+"""FireWorks, workers and queues. This package knows jobs, and no physics."""

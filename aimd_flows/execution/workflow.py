@@ -1,0 +1,140 @@
+"""Keep a campaign's FireWorks workflow in line with its rungs.
+
+FireWorks changes several documents in turn, so a kill or an outage can leave them at odds. The
+rungs' documents say what should be, and `reconcile` makes it so. It is safe at any time.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from fireworks import Firework, LaunchPad, Workflow
+
+from aimd_flows.errors import Interrupted
+from aimd_flows.execution.launchpad import campaign_folder, fireworks_of, workflows_of
+from aimd_flows.execution.workflow_lock import clear_if_stale, update_workflow
+from aimd_flows.flows.tasks import rung_firework
+from aimd_flows.store.documents import Document, Store, rung_id
+from aimd_flows.studies.ladder.results.listing import count
+
+_PLAN_FIELDS = [
+    "campaign_id",
+    *(f"plan.{x}" for x in ("key", "parent", "role", "ladder", "replica", "exploring_atoms")),
+]
+
+
+def reconcile(
+    store: Store, launchpad: LaunchPad, campaign_id: str, again: Collection[str] = ()
+) -> None:
+    """Give each rung one firework, queue anew those in `again`, and let ready ones be READY."""
+    if not launchpad.workflows.count_documents(workflows_of([campaign_id])):
+        return
+    if not again and not _at_odds(store, launchpad, campaign_id):
+        return
+
+    def mend(workflow: Workflow) -> set[int]:
+        strays = fireworks_of([campaign_id]) | {"fw_id": {"$nin": list(workflow.id_fw)}}
+        launchpad.fireworks.delete_many(strays)  # half added
+        known = _fireworks(launchpad, campaign_id)
+        workflow.fw_states |= {found["fw_id"]: found["state"] for found in known.values()}
+        changed = set()
+        for identifier in again & known.keys():
+            firework = workflow.id_fw[known[identifier]["fw_id"]]
+            firework._rerun()  # `rerun_fw` would also disown descendants that are running
+            workflow.fw_states[firework.fw_id] = "WAITING"
+            changed.add(firework.fw_id)
+        ids = {identifier: found["fw_id"] for identifier, found in known.items()}
+        for firework, before in _new_fireworks(store, campaign_id, ids):
+            workflow.id_fw[firework.fw_id], workflow.links[firework.fw_id] = firework, []
+            workflow.fw_states[firework.fw_id] = "WAITING"
+            for fw_id in before:
+                workflow.links[fw_id].append(firework.fw_id)
+            changed.add(firework.fw_id)
+        for fw_id in _misplaced(workflow.links.parent_links, workflow.fw_states):
+            changed |= workflow.refresh(fw_id)
+        return changed
+
+    if not update_workflow(launchpad, workflows_of([campaign_id]), mend):
+        raise Interrupted(f"{campaign_id} has been removed.")
+
+
+def add_workflow(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
+    """If it has none. Two must not do this at once."""
+    if launchpad.workflows.count_documents(workflows_of([campaign_id])):
+        return
+    launchpad.fireworks.delete_many(fireworks_of([campaign_id]))  # left by an interrupted submit
+    fireworks, links = [], dict[int, list[int]]()
+    for firework, before in _new_fireworks(store, campaign_id, {}):
+        fireworks.append(firework)
+        links[firework.fw_id] = []
+        for fw_id in before:
+            links[fw_id].append(firework.fw_id)
+    folder = campaign_folder(campaign_id)
+    launchpad.add_wf(Workflow(fireworks, links, folder, {"campaign_folder": folder}))
+
+
+def remove_workflow(launchpad: LaunchPad, campaign_id: str) -> None:
+    ids = [found["fw_id"] for found in _fireworks(launchpad, campaign_id).values()]
+    launchpad.launches.delete_many({"fw_id": {"$in": ids}})
+    launchpad.fireworks.delete_many(fireworks_of([campaign_id]))
+    launchpad.workflows.delete_many(workflows_of([campaign_id]))
+
+
+def clear_stale_lock(launchpad: LaunchPad, campaign_id: str) -> None:
+    """Free a workflow whose lock a killed process still holds. `reconcile` finishes its update."""
+    clear_if_stale(launchpad, workflows_of([campaign_id]))
+
+
+def _fireworks(launchpad: LaunchPad, campaign_id: str) -> dict[str, Document]:
+    found = launchpad.fireworks.find(fireworks_of([campaign_id]), ["fw_id", "state", "name"])
+    return {firework["name"]: firework for firework in found}
+
+
+def _new_fireworks(
+    store: Store, campaign_id: str, ids: dict[str, int]
+) -> Iterator[tuple[Firework, list[int]]]:
+    """For the rungs not in `ids`, each with the ids that it waits for. Their ids are negative."""
+    rungs = store.rungs({"campaign_id": campaign_id}, _PLAN_FIELDS)
+    latest: dict[tuple[str, int], str] = {}
+    waits_for: dict[str, list[str]] = {}
+    exploring = [rung["_id"] for rung in rungs if rung["plan"].get("exploring_atoms")]
+    for rung in rungs:
+        plan = rung["plan"]
+        parent = plan["parent"] and rung_id(campaign_id, plan["parent"])
+        # A search's rung follows the one before it, whichever it continues from.
+        search = plan["ladder"], plan["replica"]
+        before = latest.get(search, parent) if plan["role"] else parent
+        waits_for[rung["_id"]] = (
+            [before] if before else [] if rung["_id"] in exploring else exploring
+        )
+        latest[search] = rung["_id"]
+    new = [rung for rung in rungs if rung["_id"] not in ids]
+    ids = ids | {rung["_id"]: order - len(new) for order, rung in enumerate(new)}
+    for rung in new:
+        firework = rung_firework(rung["_id"], searched=bool(rung["plan"]["role"]))
+        firework.fw_id = ids[rung["_id"]]
+        yield firework, [ids[before] for before in waits_for[rung["_id"]]]
+
+
+def _at_odds(store: Store, launchpad: LaunchPad, campaign_id: str) -> bool:
+    """It may also be so for a moment while all is well."""
+    workflow = launchpad.workflows.find_one(workflows_of([campaign_id])) or {}
+    states = {
+        found["fw_id"]: found["state"] for found in _fireworks(launchpad, campaign_id).values()
+    }
+    noted = {int(fw_id): state for fw_id, state in workflow.get("fw_states", {}).items()}
+    parents = {int(fw_id): ids for fw_id, ids in workflow.get("parent_links", {}).items()}
+    return (
+        noted != states
+        or count(store, {"campaign_id": campaign_id}) > len(states)
+        or bool(_misplaced(parents, states))
+    )
+
+
+def _misplaced(parents: Mapping[int, Any], states: Mapping[int, str]) -> list[int]:
+    """The fireworks that wait for nothing, or are READY too soon."""
+    return [
+        fw_id
+        for fw_id, state in states.items()
+        if state in ("WAITING", "READY")
+        and (state == "READY") != all(states[x] == "COMPLETED" for x in parents.get(fw_id, ()))
+    ]

@@ -1,1 +1,0 @@
-"""Finished rungs to verdicts and next rungs: pure functions, with no engine or database."""

@@ -1,0 +1,1 @@
+"""Machine-learned interatomic potentials: training sets, fitting and uncertainty."""

@@ -1,0 +1,50 @@
+"""How far a potential is from DFT, for each phase and size of cell."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.analysis.neighbours import bonds_within
+from aimd_flows.analysis.options import Options
+from aimd_flows.analysis.phosphorus.molecular_liquid import PHOSPHORUS
+from aimd_flows.analysis.phosphorus.molecules import find_p4_units
+from aimd_flows.analysis.trajectory import Trajectory
+from aimd_flows.mlip.potential import Differences
+from aimd_flows.structures import density_g_cm3
+from aimd_flows.studies.ladder.lines.words import MOLECULAR, NETWORK
+
+_NAMES = (("force", "eV_per_A"), ("pressure", "GPa"), ("energy", "eV_per_atom"))
+
+
+def by_phase(compared: Iterable[tuple[Atoms, Differences]]) -> list[dict[str, Any]]:
+    groups: dict[tuple[int, str], list[Differences]] = defaultdict(list)
+    for frame, found in compared:
+        groups[len(frame), phase_of(frame)].append(found)
+    return [_row(*key, found) for key, found in sorted(groups.items())]
+
+
+def phase_of(frame: Atoms) -> str:
+    """Phosphorus by its molecules, and anything else by its density in steps of 0.5 g/cm3."""
+    if not (frame.numbers == PHOSPHORUS).all():
+        low = 0.5 * int(2 * density_g_cm3(frame) + 1e-6)
+        return f"{low:.1f} to {low + 0.5:.1f} g/cm3"
+    one = Trajectory(
+        frame.numbers, frame.get_masses(), frame.positions[None], frame.cell.array[None]
+    )
+    bond_A = Options().bond_A
+    share = find_p4_units(bonds_within(one, bond_A), bond_A)[0].nodes.size / len(frame)
+    return "molecular" if share >= MOLECULAR else "network" if share <= NETWORK else "mixed"
+
+
+def _row(atoms: int, phase: str, found: list[Differences]) -> dict[str, Any]:
+    row: dict[str, Any] = {"atoms": atoms, "phase": phase, "frames": len(found)}
+    for (name, unit), values in zip(_NAMES, np.transpose(found), strict=True):
+        known = values[~np.isnan(values)]
+        spread = float(known.std(ddof=1)) if known.size > 1 else None
+        row[f"{name}_difference_{unit}"] = float(known.mean()) if known.size else None
+        row[f"{name}_difference_error_{unit}"] = spread and spread / known.size**0.5
+        row[f"{name}_scatter_{unit}"] = spread
+    return row

@@ -1,0 +1,1 @@
+"""Work on a person's own files, outside any campaign."""

@@ -1,0 +1,1 @@
+"""The study protocol, and a folder for each kind of study."""

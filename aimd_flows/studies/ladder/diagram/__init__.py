@@ -1,0 +1,1 @@
+"""Several lines joined into a phase diagram."""

@@ -1,0 +1,1 @@
+"""Finished rungs as lines of states, and the search along one."""

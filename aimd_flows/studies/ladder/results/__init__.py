@@ -1,0 +1,1 @@
+"""What the database keeps of each rung, and how it is queried."""

@@ -1,0 +1,104 @@
+"""Kohn-Sham levels on sampled frames of any trajectory, with either DFT engine."""
+
+import shutil
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
+from aimd_flows.engines.carrying import carried_over
+from aimd_flows.engines.registry import DFT, engine_class, name_in, resolve_block, theory_of
+from aimd_flows.errors import InputError
+from aimd_flows.execution import machine
+from aimd_flows.spec.model import model_differences, model_label, teacher_of
+from aimd_flows.spec.rungs import Rung
+from aimd_flows.store.leases import leasing
+from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.studies.ladder.results.evaluated import Evaluated
+
+
+def resolve_engine(block: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
+    """An `engine` block, checked, for a program that is installed here."""
+    if theory_of(name := name_in(block)) != DFT:
+        raise InputError(f"--engine: {name} has no electrons. Choose pyscf or cpmd.")
+    settings = resolve_block(block, atoms, Path.cwd())
+    engine_class(name).installation()
+    return settings
+
+
+def engine_like(
+    run: Mapping[str, Any] | None,
+    block: Mapping[str, Any] | None,
+    atoms: Atoms,
+    say: Callable[[str], None],
+) -> dict[str, Any]:
+    """The settings for levels on a run's frames: its model, wherever `block` does not differ.
+
+    `run` is the engine that made the frames, if it is known. With no block, it computes the levels.
+    """
+    if run is None:
+        return resolve_engine(block or {}, atoms)
+    run = teacher_of(run)
+    if theory_of(run["name"]) != DFT:
+        if block is None:
+            raise InputError("--engine: this run is classical. Choose one, as in --engine pyscf.")
+        return resolve_engine(block, atoms)
+    imported = "scf_tolerance" not in run
+    if block is None and imported:
+        raise InputError("--engine: this run was imported. Choose one, as in --engine pyscf.")
+    block = dict(block or {}) | {"name": name_in(block or {}, run["name"])}
+    if block == {"name": run["name"]} and not imported:
+        engine_class(run["name"]).installation()
+        return run
+    if theory_of(block["name"]) != DFT:
+        return resolve_engine(block, atoms)  # which says why not
+    block, lost = carried_over(run, block)
+    if "xc" not in block:
+        raise InputError(
+            f"--engine: the run's functional, {run['xc']}, is not available. Choose another, as in "
+            f"--engine '{{name: {block['name']}, xc: pbe}}'."
+        )
+    settings = resolve_engine(block, atoms)
+    if model_differences(run, settings):
+        say(f"The run used {model_label(run)}. The levels use {model_label(settings)}.")
+    for sentence in lost:
+        say(sentence)
+    return settings
+
+
+def evenly(count: int, available: int) -> list[int]:
+    """The middles of `count` equal stretches."""
+    count = min(count, available)
+    return ((np.arange(count) + 0.5) * available / count).astype(int).tolist()
+
+
+def levels_of(
+    frame: Atoms, engine: dict[str, Any], temperature_K: float, scratch: Path
+) -> Eigenvalues:
+    """`scratch` is kept only if the engine fails."""
+    shutil.rmtree(scratch, ignore_errors=True)
+    evaluator = engine_class(engine["name"])(engine, machine.share(1))
+    _, levels = evaluator.evaluate(frame, temperature_K, scratch)
+    shutil.rmtree(scratch, ignore_errors=True)
+    assert levels is not None
+    return levels
+
+
+def evaluate_rung(
+    folder: RungFolder, rung: Rung, engine: dict[str, Any], count: int, say: Callable[[str], None]
+) -> None:
+    """Frames that these settings have evaluated before are not computed again."""
+    with leasing(folder.path):
+        steps = [int(frame.info["step"]) for frame in folder.frames(rung.discarded_steps)]
+        if not steps:
+            raise InputError(f"--levels: {rung.key} has no frames in its production.")
+        wanted = [steps[index] for index in evenly(count, len(steps))]
+        kept = Evaluated(folder.path, engine)
+        for frame in folder.frames(after_step=rung.discarded_steps):
+            if (step := frame.info["step"]) in wanted and not kept.has(step):
+                say(f"{rung.key}: levels of frame {wanted.index(step) + 1} of {len(wanted)}")
+                kept.add(levels_of(frame, engine, rung.point.temperature_K, kept.path / "scratch"))
+        kept.finish(wanted, folder.last_commit().step)

@@ -1,0 +1,1 @@
+"""Whether a line of states holds a transition, and of which kind."""
