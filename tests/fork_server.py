@@ -41,5 +41,6 @@ for number, path in enumerate([os.devnull, request["output"], request["errors"]]
     opened = os.open(path, os.O_RDWR)
     os.dup2(opened, number)
     os.close(opened)
+sys.path[:0] = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
 sys.argv = ["aimd-flows", *request["arguments"]]
 runpy.run_module("aimd_flows", run_name="__main__")

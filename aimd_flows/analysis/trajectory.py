@@ -1,4 +1,4 @@
-"""Frames as arrays. They are read once and load_trajectory to disk, so memory does not grow with a run."""
+"""Frames as arrays. They are read once and spooled to disk, so memory does not grow with a run."""
 
 from array import array
 from collections.abc import Iterable, Iterator

@@ -26,13 +26,10 @@ from aimd_flows.spec.resolve import resolve_schedule
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung, plan_rungs, wall_seconds
 from aimd_flows.spec.yaml_text import with_override
 from aimd_flows.structures import scaled_to_density
+from aimd_flows.structures.start import resolve_structure, template_atoms
 from aimd_flows.studies.ladder.runs.preparing import resolve_preparation
-from aimd_flows.studies.ladder.runs.start import (
-    MOST_COMPRESSION,
-    require_buildable,
-    resolve_structure,
-    template_atoms,
-)
+from aimd_flows.studies.ladder.runs.start import MOST_COMPRESSION, require_buildable
+from aimd_flows.studies.resolving import StudyEstimate, estimate_studies, resolve_studies
 from aimd_flows.text_files import Say, say_nothing
 
 # NPT seldom changes a liquid's or a solid's density by more than this factor.
@@ -49,6 +46,7 @@ class Plan:
     resources: Resources  # of one worker
     estimates: dict[str, Estimate]  # by rung key
     warnings: list[str]
+    studies: list[StudyEstimate]
     source: "TypedCampaign | None" = None
 
     @property
@@ -60,12 +58,14 @@ class Plan:
 
     @property
     def wall_seconds(self) -> float:
-        return wall_seconds(((r.key, r.parent, self.seconds(r)) for r in self.rungs), self.workers)
+        rungs = ((rung.key, rung.parent, self.seconds(rung)) for rung in self.rungs)
+        studies_s = sum(study.seconds or 0.0 for study in self.studies)
+        return wall_seconds(rungs, self.workers) + studies_s / self.workers
 
     @property
     def memory_GB(self) -> float:
         """Of one worker."""
-        wanted = max(estimate.memory_GB for estimate in self.estimates.values())
+        wanted = max((estimate.memory_GB for estimate in self.estimates.values()), default=0.0)
         return min(wanted, self.resources.memory_GB)
 
     def under_stored_name(self, names: Iterable[str]) -> "Plan":
@@ -129,7 +129,8 @@ def resolve_source(
         teacher = resolve_block(file.engine, atoms, beside)
         return resolve_learning(file, teacher, atoms, beside, timestep_fs)
 
-    structure = block("structure", lambda: resolve_structure(file, beside))
+    first_density = next(iter(file.ladders[0].density_g_cm3), None) if file.ladders else None
+    structure = block("structure", lambda: resolve_structure(file.structure, beside, first_density))
     atoms = template_atoms(structure, structure.density_g_cm3)
     settings = block("engine", stepping_engine, "learn")
     timescales = engine_class(settings["name"])(settings, machine.share(1)).timescales(atoms)
@@ -144,6 +145,9 @@ def resolve_source(
         engine=settings,
         dynamics=dynamics,
         ladders=ladders,
+        studies=resolve_studies(
+            file, structure, beside, (earlier[0].file(), earlier[1]) if earlier else None
+        ),
     )
 
 
@@ -155,6 +159,8 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
     """Raises InputError if the campaign cannot start, or cannot fit in memory."""
     rungs = plan_rungs(spec)
     branches = len({rung.key for rung in rungs} - {rung.parent for rung in rungs})
+    if spec.studies:  # how many jobs they will run side by side is not known
+        branches = workers + 1
     used = min(workers, branches, machine.cores())
     resources = machine.share(used, memory)
     machine.check_settings()
@@ -175,7 +181,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
             costing = engine_class(own.engine["name"])(own.engine, resources)
             atoms = template_atoms(own.structure, density) if rung.exploring_atoms else start
             costs[kind] = costing.estimate(scaled_to_density(atoms, density), conditions)
-            require_memory(costs[kind], resources, own.structure.atoms, used)
+            machine.require_memory(costs[kind], resources, own.structure.atoms, used)
         estimates[rung.key] = costs[kind]
     require_buildable(spec, [rung for rung in rungs if not rung.parent])
 
@@ -211,18 +217,9 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
             "A surrogate does the stepping. Any first labels and those of untrusted frames are not "
             f"in the estimate, and may take up to the budget of {budget_s / 3600:.3g} core hours."
         )
-    return Plan(spec, rungs, used, resources, estimates, warnings)
-
-
-def require_memory(estimate: Estimate, resources: Resources, atoms: int, workers: int = 1) -> None:
-    if estimate.minimum_memory_GB > resources.memory_GB:
-        who = "there is" if workers == 1 else f"each of the {workers} workers has"
-        raise InputError(
-            f"memory: {atoms} atoms at these settings need at least "
-            f"{estimate.minimum_memory_GB:.3g} GB, and {who} {resources.memory_GB:.3g} GB. Use "
-            f"fewer {'workers or ' if workers > 1 else ''}atoms or a lower cutoff, or say with "
-            "--memory that there is more."
-        )
+    studies = estimate_studies(spec)
+    warnings += [f"{study.name}: {text}" for study in studies for text in study.warnings]
+    return Plan(spec, rungs, used, resources, estimates, warnings, studies)
 
 
 def _likely_slips(rungs: list[Rung], densities: dict[str | None, float]) -> list[str]:

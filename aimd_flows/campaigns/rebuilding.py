@@ -19,7 +19,9 @@ from aimd_flows.store.leases import Lease, lease_if_free
 from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.store.set_aside import save_documents
+from aimd_flows.studies.advancing import advance
 from aimd_flows.studies.ladder.results.decisions import decisions, remove_decision
+from aimd_flows.studies.ladder.results.documents import reset_rung
 from aimd_flows.studies.ladder.results.summary import store_summary
 from aimd_flows.studies.ladder.runs.concluding import conclude, counts
 from aimd_flows.studies.ladder.runs.lost_rungs import is_lost, lost_advice
@@ -52,6 +54,7 @@ def rebuild(store: Store, launchpad: LaunchPad, campaign_id: str, say: Say) -> i
     for document in store.rungs({"campaign_id": campaign_id}):
         faults += not _read_folder(store, spec, document, bool(origin), say)
     if not origin:
+        advance(store, campaign_id)
         add_workflow(store, launchpad, campaign_id)
         reconcile(store, launchpad, campaign_id)
     return faults
@@ -82,7 +85,7 @@ def _has_every_plan(store: Store, spec: CampaignSpec) -> bool:
         return False
     for document in documents:
         with suppress(RunError, ValueError):  # its worker will report a damaged file
-            plan = read_rung_file(store.home.rung_path(document["_id"])).get("plan")
+            plan = read_rung_file(store.home.job_path(document["_id"])).get("plan")
             if plan and document["state"] != "running" and Rung(**plan) != Rung(**document["plan"]):
                 return False
     return True
@@ -96,7 +99,7 @@ def _forget(store: Store, launchpad: LaunchPad, campaign_id: str, say: Say) -> N
             "settings. Use another database for this home."
         )
     store.note_dead_workers()
-    if store.rungs({"campaign_id": campaign_id, "state": "running"}, []):
+    if store.jobs({"campaign_id": campaign_id, "state": "running"}, []):
         raise InputError("It is running under other settings. Use `aimd-flows stop` first.")
     kept = save_documents(store, campaign_id)
     remove_workflow(launchpad, campaign_id)
@@ -107,7 +110,7 @@ def _forget(store: Store, launchpad: LaunchPad, campaign_id: str, say: Say) -> N
 def _drop_outdated_decisions(store: Store, campaign_id: str) -> None:
     """A search that had ended may have been reopened since."""
     for end in decisions(store, campaign_id=campaign_id, rung=None):
-        recorded = read_rung_file(store.home.rung_path(end["_id"]))
+        recorded = read_rung_file(store.home.job_path(end["_id"]))
         if "decision" in recorded and (recorded["decision"] or {}).get("reason") != end["reason"]:
             remove_decision(store, end["_id"])
 
@@ -116,7 +119,7 @@ def _read_folder(
     store: Store, spec: CampaignSpec, document: Document, imported: bool, say: Say
 ) -> bool:
     """Say whether it could be read."""
-    path = store.home.rung_path(document["_id"])
+    path = store.home.job_path(document["_id"])
     if not path.is_dir():
         if document["steps"]:
             say(lost_advice(document))
@@ -129,7 +132,7 @@ def _read_folder(
         except (InputError, RunError) as error:
             reason = str(error).replace(str(lease.path), str(path))
             if document["state"] != "completed":  # whose results came from the whole files
-                store.update_rung(document["_id"], state="failed", error=reason)
+                store.update_job(document["_id"], state="failed", error=reason)
             say(f"{document['_id']}: {reason}")
             return False
     return True
@@ -145,7 +148,7 @@ def _follow_folder(
         if rung == Rung.model_validate(document["plan"]):
             say(lost_advice(document))
             return
-        store.reset_rung(campaign, rung, document)  # `retry` has set it aside
+        reset_rung(store, campaign, rung, document)  # `retry` has set it aside
     folder.require_checkpoint()
     folder.require_whole()
     spec, commit, error = rung.own_spec(campaign), folder.last_commit(), recorded.get("error")
@@ -157,12 +160,12 @@ def _follow_folder(
     unfinished = "failed" if error else "interrupted" if commit.step else "waiting"
     if finished or imported and commit.step:
         conclude(store, spec, rung, folder, "completed" if finished else unfinished)
-        store.update_rung(document["_id"], error=error)
+        store.update_job(document["_id"], error=error)
     else:
         if commit.step:
             store_summary(store, spec, rung, folder, final=False)
         was_completed = document["state"] == "completed" or document.get("extended", False)
-        store.update_rung(
+        store.update_job(
             document["_id"],
             state=unfinished,
             error=error,

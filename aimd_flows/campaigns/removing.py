@@ -17,7 +17,7 @@ from aimd_flows.store.leases import is_leased
 def folder_to_remove(store: Store, campaign_id: str) -> Path | None:
     """Refuses a campaign that is running, or whose files are in another home."""
     store.note_dead_workers()
-    if running := store.rungs({"campaign_id": campaign_id, "state": "running"}, ["plan.key"]):
+    if running := store.jobs({"campaign_id": campaign_id, "state": "running"}, ["plan.key"]):
         raise InputError(f"{running[0]['plan']['key']} is running. Use `aimd-flows stop` first.")
     if not store.homes_of([campaign_id]):
         return None

@@ -9,9 +9,9 @@ from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.ranges import Range
 from aimd_flows.store.connection import open_store
 from aimd_flows.store.documents import Document, rung_id
+from aimd_flows.store.progress import standings
 from aimd_flows.studies.ladder.results.decisions import decision_row, decisions
 from aimd_flows.studies.ladder.results.listing import rung_query
-from aimd_flows.studies.ladder.results.progress import standings
 from aimd_flows.studies.ladder.results.provenance import curve_settings, unlike
 from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, analysis_rows, rung_rows
 

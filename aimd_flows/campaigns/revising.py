@@ -61,7 +61,7 @@ def revise(
         plans = {x["_id"]: _plan(store, x, old, new, restart, more, only) for x in rungs}
         changed = [x for x in rungs if plans[x["_id"]] != Rung.model_validate(x["plan"])]
         for key in {*reopened, *(document["plan"]["key"] for document in changed)}:
-            held.enter_context(leasing(store.home.rung_path(rung_id(kept, key))))
+            held.enter_context(leasing(store.home.job_path(rung_id(kept, key))))
         turns = {x["_id"]: x.get("turn") for x in store.rungs({"campaign_id": kept}, ["turn"])}
         if any(turns[x["_id"]] != x.get("turn") for x in changed):
             raise InputError(f"{new.name} has just moved on. Nothing was changed: try again.")

@@ -26,6 +26,7 @@ from aimd_flows.store.leases import Lease, leasing
 from aimd_flows.store.rung_file import read_rung_file, update_rung_file
 from aimd_flows.store.set_aside import free_place
 from aimd_flows.studies.ladder.results.decisions import remove_decision
+from aimd_flows.studies.ladder.results.documents import fields_to_reset
 from aimd_flows.studies.ladder.runs.registering import register
 
 
@@ -95,7 +96,7 @@ def finish_revision(
 def _carry_out(store: Store, launchpad: LaunchPad, changes: Changes, held: ExitStack) -> Revision:
     spec, done = changes.spec, Revision(changes.spec.name, searches=len(changes.reopened))
     leases = {
-        key: held.enter_context(leasing(store.home.rung_path(rung_id(spec.id, key))))
+        key: held.enter_context(leasing(store.home.job_path(rung_id(spec.id, key))))
         for key in {*changes.reopened, *(plan.key for plan in changes.plans)}
     }
     before = {x["plan"]["key"]: x for x in store.rungs({"campaign_id": spec.id})}
@@ -143,7 +144,7 @@ def _change(
     else:
         done.replanned += 1
     update_rung_file(lease.path, plan=plan.model_dump())
-    return store.fields_to_reset(changes.spec, plan, document)
+    return fields_to_reset(store, changes.spec, plan, document)
 
 
 def _lengthen(document: Document, plan: Rung, lease: Lease) -> Document:

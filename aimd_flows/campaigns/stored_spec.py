@@ -19,7 +19,7 @@ _ANY_RESOURCES = Resources(threads=1, memory_GB=1.0)
 def require_valid(spec: CampaignSpec, runnable: bool) -> None:
     """An imported run is not `runnable`, and has only the settings that its input gave."""
     rungs = spec.replicas * sum(len(ladder.points()) for ladder in spec.measuring_ladders)
-    if not 1 <= rungs <= MOST_RUNGS:
+    if rungs > MOST_RUNGS or not (rungs or spec.studies):
         raise InputError(f"ladders: a campaign has 1 to {MOST_RUNGS} rungs, not {rungs}.")
     if runnable and not 1 <= spec.structure.atoms <= MOST_ATOMS:
         raise InputError(f"structure.atoms: a campaign has 1 to {MOST_ATOMS}.")

@@ -10,9 +10,10 @@ from aimd_flows.execution.launchpad import fireworks_of
 from aimd_flows.execution.workflow import add_workflow, reconcile
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.store.campaign_folder import keep_files, upgrade_campaign, write_campaign
-from aimd_flows.store.documents import Store
+from aimd_flows.store.documents import SUPERSEDED, Store
 from aimd_flows.store.home import Home
 from aimd_flows.store.leases import lease_if_free
+from aimd_flows.studies.advancing import advance
 from aimd_flows.studies.ladder.results.decisions import undecided
 from aimd_flows.studies.ladder.runs.lost_rungs import restart_lost
 from aimd_flows.studies.ladder.runs.registering import register
@@ -51,6 +52,7 @@ def submit(plan: Plan, store: Store, launchpad: LaunchPad, say: Say = lambda _: 
             catch_up(store, launchpad, spec.id, say)
             restart_lost(store, spec.id, say)
         register(store, store.home.spec(spec.id, with_contents=False), plan.seconds_per_step)
+        advance(store, spec.id)
         add_workflow(store, launchpad, spec.id)
         resume(store, launchpad, spec.id, failed_too=True)
     return known is None
@@ -59,24 +61,25 @@ def submit(plan: Plan, store: Store, launchpad: LaunchPad, say: Say = lambda _: 
 def resume(store: Store, launchpad: LaunchPad, campaign_id: str, failed_too: bool) -> None:
     """Undo a stop, start the count of tries afresh, and queue whatever is left to do."""
     store.set_stopped(campaign_id, False)
-    home, rungs = store.home_of(campaign_id), store.rungs({"campaign_id": campaign_id}, _FIELDS)
+    advance(store, campaign_id)
+    home, jobs = store.home_of(campaign_id), store.jobs({"campaign_id": campaign_id}, _FIELDS)
     ended = fireworks_of([campaign_id]) | {"state": {"$in": ["COMPLETED", "FIZZLED"]}}
     over, again = set(launchpad.fireworks.distinct("name", ended)), []
-    unsteered = undecided(store, rungs)
-    for rung in rungs:
-        identifier, state = rung["_id"], rung["state"]
+    unsteered = undecided(store, (job for job in jobs if job["plan"].get("role")))
+    for job in jobs:
+        identifier, state = job["_id"], job["state"]
         if (
             state == "failed"
             and not failed_too
-            or state == "completed"
+            or state in ("completed", SUPERSEDED)
             and identifier not in unsteered
         ):
             continue
-        if identifier in over or state == "failed" or rung.get("tries"):
-            with lease_if_free(home.rung_path(identifier)) as lease:
-                if lease and (state := store.rung(identifier)["state"]) == rung["state"]:
+        if identifier in over or state == "failed" or job.get("tries"):
+            with lease_if_free(home.job_path(identifier)) as lease:
+                if lease and (state := store.job(identifier)["state"]) == job["state"]:
                     state = "interrupted" if state == "failed" else state
-                    store.update_rung(identifier, state=state, error=None, tries=None)
+                    store.update_job(identifier, state=state, error=None, tries=None)
                     if identifier in over:
                         again.append(identifier)
     reconcile(store, launchpad, campaign_id, again)

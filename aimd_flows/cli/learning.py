@@ -96,9 +96,9 @@ def confirm(
 ) -> None:
     """Continue a surrogate's transition with pure DFT."""
     from aimd_flows.campaigns.confirming import confirming_plans
-    from aimd_flows.campaigns.plan import require_memory
     from aimd_flows.cli.session import Session
     from aimd_flows.execution import machine
+    from aimd_flows.execution.machine import require_memory
     from aimd_flows.execution.supervisor import Allocation
 
     session = Session(home)

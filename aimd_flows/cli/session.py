@@ -23,9 +23,10 @@ from aimd_flows.execution.monitor import Monitor
 from aimd_flows.execution.queue_launcher import feed
 from aimd_flows.execution.scheduler import Queue
 from aimd_flows.store.connection import connect
-from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.documents import SUPERSEDED, Document, Store
 from aimd_flows.store.home import Home
 from aimd_flows.store.migration import migrate
+from aimd_flows.store.studies import FOR_PAGES, study_documents
 from aimd_flows.studies.ladder.pages import terminal
 from aimd_flows.studies.ladder.results import listing
 from aimd_flows.studies.ladder.results.decisions import decisions, undecided
@@ -94,6 +95,9 @@ class Session:
             if not _is(rung, "completed", "failed") or rung["_id"] in unsteered
             if not rung["plan"]["parent"] or (rung["campaign_id"], rung["plan"]["parent"]) in done
         }
+        ids = {x["_id"] for x in self.store.campaigns() if x["spec"].get("studies")}
+        studies = study_documents(self.store, ids, without=FOR_PAGES)
+        open_ids |= {x["campaign_id"] for x in studies if not _is(x, "completed", "failed")}
         for campaign_id in sorted(stopped := self.store.stopped(open_ids)):
             note(f"Skipping {campaign_id}, which is stopped. Name it to resume it.")
         reachable = self.store.homes_of(sorted(open_ids - stopped))
@@ -151,13 +155,23 @@ class Session:
 
     def _report(self, monitor: Monitor, as_json: bool) -> None:
         rows, homes = self._rows(monitor), monitor.homes
-        print(formats.as_json_rows(rows) if as_json else terminal.results_tables(rows), flush=True)
-        unfinished = {"campaign_id": {"$in": list(homes)}, "state": {"$ne": "completed"}}
-        left, stopped = self.store.rungs(unfinished), self.store.stopped(homes)
+        print(
+            formats.as_json_rows(rows)
+            if as_json
+            else terminal.results_tables(rows)
+            if rows
+            else "",
+            flush=True,
+        )
+        unfinished = {
+            "campaign_id": {"$in": list(homes)},
+            "state": {"$nin": ["completed", SUPERSEDED]},
+        }
+        left, stopped = self.store.jobs(unfinished), self.store.stopped(homes)
         if left:
             reasons = [f"{campaign_id} was stopped." for campaign_id in sorted(stopped)]
             reasons += [
-                f"{homes[rung['campaign_id']].rung_path(rung['_id'])}: {rung['error']}"
+                f"{homes[rung['campaign_id']].job_path(rung['_id'])}: {rung['error']}"
                 for rung in left
                 if _is(rung, "failed")
             ]

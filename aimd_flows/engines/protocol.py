@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.calculator import BaseCalculator
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.spec.resolve import Timescales
@@ -116,6 +117,9 @@ class Engine(Protocol):
         for files of the engine's own; those that `start` needs must outlive this call. A failure
         raises RunError.
         """
+
+    def calculator(self, atoms: Atoms, folder: Path) -> BaseCalculator:
+        """Its energy, forces and stress for structures of these elements, in any cell."""
 
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True

@@ -1,5 +1,7 @@
 """Engines by name. Each is imported only when a campaign uses it."""
 
+import hashlib
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from pkgutil import resolve_name
@@ -7,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
+from aimd_flows.spec.model import model_of
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -46,3 +49,8 @@ def resolve_block(
 ) -> dict[str, Any]:
     name, keys = name_in(block, default), {k: v for k, v in block.items() if k != "name"}
     return {"name": name} | engine_class(name).resolve(keys, atoms, beside)
+
+
+def fingerprint(settings: Mapping[str, Any]) -> str:
+    """A digest of the model that resolved settings define. Numerical settings leave it as it is."""
+    return hashlib.sha256(json.dumps(model_of(settings), sort_keys=True).encode()).hexdigest()

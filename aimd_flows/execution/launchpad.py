@@ -19,6 +19,9 @@ class _LaunchPad(LaunchPad):
         update_workflow(self, {"nodes": fw_id}, lambda workflow: workflow.refresh(fw_id))
 
 
+JOB_ID = "rung_id"  # in a firework's spec; stored fireworks have it by this name
+
+
 def open_launchpad(connection: Connection) -> LaunchPad:
     patience = 1000 * connection.database.client.options.server_selection_timeout
     options = {"serverSelectionTimeoutMS": patience}
@@ -26,7 +29,7 @@ def open_launchpad(connection: Connection) -> LaunchPad:
     # What `lpad reset` sets up, without the erasing.
     if launchpad.fw_id_assigner.find_one() is None:
         launchpad.tuneup()
-        launchpad.fireworks.create_index("spec.rung_id")
+        launchpad.fireworks.create_index(f"spec.{JOB_ID}")
         counters = {"next_fw_id": 1, "next_launch_id": 1}
         launchpad.fw_id_assigner.update_one({"_id": -1}, {"$setOnInsert": counters}, upsert=True)
     return launchpad
@@ -41,8 +44,8 @@ def write_launchpad_file(connection: Connection, home: Home) -> Path:
 
 
 def fireworks_of(campaign_ids: Iterable[str]) -> dict[str, Any]:
-    """A query for the rungs of these campaigns, which leaves anybody else's fireworks alone."""
-    return {"spec.rung_id": {"$in": [re.compile(f"^{re.escape(c)}/") for c in campaign_ids]}}
+    """A query for the jobs of these campaigns, which leaves anybody else's fireworks alone."""
+    return {f"spec.{JOB_ID}": {"$in": [re.compile(f"^{re.escape(c)}/") for c in campaign_ids]}}
 
 
 def workflows_of(campaign_ids: Iterable[str]) -> dict[str, Any]:

@@ -4,10 +4,12 @@ import math
 import os
 from contextlib import suppress
 from pathlib import Path
+from socket import gethostname
+from typing import Any
 
 import psutil
 
-from aimd_flows.engines.protocol import Resources
+from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import positive
@@ -103,3 +105,19 @@ def _cgroups(controller: str) -> list[Path]:
                 own = Path(path.lstrip("/"))
                 return [_CGROUPS / controller / group for group in (own, *own.parents)]
     return []
+
+
+def require_memory(estimate: Estimate, resources: Resources, atoms: int, workers: int = 1) -> None:
+    if estimate.minimum_memory_GB > resources.memory_GB:
+        who = "there is" if workers == 1 else f"each of the {workers} workers has"
+        raise InputError(
+            f"memory: {atoms} atoms at these settings need at least "
+            f"{estimate.minimum_memory_GB:.3g} GB, and {who} {resources.memory_GB:.3g} GB. Use "
+            f"fewer {'workers or ' if workers > 1 else ''}atoms or a lower cutoff, or say with "
+            "--memory that there is more."
+        )
+
+
+def this_worker() -> dict[str, Any]:
+    """As a job's document records it."""
+    return {"host": gethostname(), "pid": os.getpid(), "threads": share(1).threads}

@@ -11,24 +11,24 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.execution.launchpad import fireworks_of, workflows_of
 from aimd_flows.execution.recovery import TAKEN, recover
 from aimd_flows.store.connection import Connection, DatabaseError, is_outage, lacks_room, revive
-from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.documents import SUPERSEDED, Document, Store
 from aimd_flows.store.home import Home, full_disk_advice
-from aimd_flows.studies.ladder.results.progress import PROGRESS_FIELDS
+from aimd_flows.store.progress import PROGRESS_FIELDS
 
-# Watching thousands of rungs must not take a core from the workers.
+# Watching thousands of jobs must not take a core from the workers.
 _PAUSE_PER_CPU_TIME, _LONGEST_PAUSE_SECONDS = 50, 10.0
 
 
 class Status(NamedTuple):
-    rungs: list[Document]  # with what a display of progress needs
+    jobs: list[Document]  # with what a display of progress needs
     ready: int
     running: int
 
     @property
     def progress(self) -> tuple[int, int]:
-        """It changes whenever a step is saved, or a rung ends."""
-        ended = sum(rung["state"] in ("completed", "failed") for rung in self.rungs)
-        return sum(rung["steps"] for rung in self.rungs), ended
+        """It changes whenever a step is saved, or a job ends."""
+        ended = sum(job["state"] in ("completed", "failed") for job in self.jobs)
+        return sum(job["steps"] for job in self.jobs), ended
 
 
 class Monitor:
@@ -72,20 +72,22 @@ class Monitor:
 
     def status(self) -> Status:
         own = {"campaign_id": {"$in": list(self.homes)}}
-        rungs = self.store.rungs(own, [*PROGRESS_FIELDS, "plan.key", "worker", "error"])
+        jobs = self.store.jobs(
+            own | {"state": {"$ne": SUPERSEDED}}, [*PROGRESS_FIELDS, "plan.key", "worker", "error"]
+        )
         going = fireworks_of(self._going())
         ready, running = (
             self.launchpad.fireworks.count_documents(going | {"state": state})
             for state in ("READY", "RUNNING")
         )
-        return Status(rungs, ready, running)
+        return Status(jobs, ready, running)
 
     def _going(self) -> set[str]:
         return self.homes.keys() - self.store.stopped(self.homes)
 
     def _work_remains(self) -> bool:
         fireworks, own = self.launchpad.fireworks, {"campaign_id": {"$in": list(self.homes)}}
-        failed = [rung["_id"] for rung in self.store.rungs(own | {"state": "failed"}, [])]
+        failed = [job["_id"] for job in self.store.jobs(own | {"state": "failed"}, [])]
         in_hand = {"state": {"$in": ["READY", *TAKEN]}, "name": {"$nin": failed}}
         return bool(
             fireworks.find_one(fireworks_of(self._going()) | in_hand)
@@ -99,7 +101,7 @@ class Monitor:
         elif isinstance(error, OSError):
             trouble = f"The run folders cannot be used ({error.strerror}). Waiting."
         elif is_outage(error):
-            trouble = "The database does not answer. Running rungs go on. Waiting for it."
+            trouble = "The database does not answer. Running jobs go on. Waiting for it."
         else:
             raise error
         if trouble != said:

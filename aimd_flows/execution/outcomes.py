@@ -1,4 +1,4 @@
-"""What becomes of a rung when work on it ends early: handed back, put off, or failed."""
+"""What becomes of a job when work on it ends early: handed back, put off, or failed."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -6,11 +6,11 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from aimd_flows.errors import InputError, Interrupted, RunError, Superseded, TransientError
+from aimd_flows.execution.drivers import driver_of
 from aimd_flows.store.connection import DatabaseError, is_outage, lacks_room
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import full_disk_advice
 from aimd_flows.store.leases import Lease
-from aimd_flows.store.rung_file import update_rung_file
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ T = TypeVar("T")
 def recording_the_outcome(
     store: Store, identifier: str, lease: Lease, should_stop: Callable[[], bool]
 ) -> Iterator[None]:
-    """If the database cannot be told, `recovery` finds the rung let go, and requeues it."""
+    """If the database cannot be told, `recovery` finds the job let go, and requeues it."""
     try:
         yield
     except BaseException as error:
@@ -30,12 +30,12 @@ def recording_the_outcome(
             lease.require()
             # A queue's SIGTERM reaches an engine's own program too, which then seems to fail.
             if isinstance(error, Interrupted | KeyboardInterrupt | SystemExit) or should_stop():
-                store.update_rung(identifier, state="interrupted", live=None)
+                store.update_job(identifier, state="interrupted", live=None)
             elif lacks_room(error, lease.folder):
                 reason = f"{full_disk_advice(lease.folder)} ({reason})"
-                store.update_rung(identifier, state="interrupted", live=None, error=reason)
+                store.update_job(identifier, state="interrupted", live=None, error=reason)
             elif isinstance(error, TransientError | OSError | DatabaseError):
-                store.update_rung(identifier, state="interrupted", live=None, error=reason)
+                store.update_job(identifier, state="interrupted", live=None, error=reason)
             else:
                 fail(store, identifier, lease, reason)
         raise
@@ -43,8 +43,8 @@ def recording_the_outcome(
 
 def fail(store: Store, identifier: str, lease: Lease, reason: str) -> None:
     with suppress(OSError, RunError, InputError):
-        update_rung_file(lease.path, error=reason)
-    store.update_rung(identifier, state="failed", live=None, error=reason)
+        driver_of(identifier).note_failure(lease.path, reason)
+    store.update_job(identifier, state="failed", live=None, error=reason)
 
 
 def retry_through_outages(request: Callable[[], T], should_stop: Callable[[], bool]) -> T:

@@ -35,7 +35,7 @@ def feed(
     os.environ.pop(URI_VARIABLE, None)  # a scheduler would store it with each job
     progress, idle_rounds, accepted, refused_at = None, 0, False, None
     for status in filter(None, monitor.rounds(_POLL_SECONDS)):
-        show(status.rungs)
+        show(status.jobs)
         if status.progress != progress:
             progress, idle_rounds = status.progress, 0
         wanted = min(most_jobs, math.ceil((status.ready + status.running) / workers))

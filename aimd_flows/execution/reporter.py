@@ -1,4 +1,4 @@
-"""A running rung's reports, from a thread of their own so that no outage holds up the dynamics."""
+"""A running job's reports, from a thread of their own so that no outage holds up the dynamics."""
 
 import logging
 import time
@@ -19,7 +19,7 @@ _LAST_WORD_SECONDS = 2.0
 
 
 class Reporter:
-    """`halted` is set once the campaign is stopped, or the rung is another's."""
+    """`halted` is set once the campaign is stopped, or the job is another's."""
 
     def __init__(self, store: Store, identifier: str, summarise: Callable[[], None]) -> None:
         self._store, self._id, self._summarise = store, identifier, summarise
@@ -58,7 +58,7 @@ class Reporter:
                 return
             except (DatabaseError, OSError):
                 continue
-            except Exception:  # the final summary will meet it again, and fail the rung
+            except Exception:  # the final summary will meet it again, and fail the job
                 logging.exception("No report on %s", self._id)
 
     def _send(self) -> float:
@@ -67,7 +67,7 @@ class Reporter:
             fields, self._fields = self._fields, {}
         if fields or began > self._due["beat"]:
             try:
-                self._store.update_rung(self._id, **fields)
+                self._store.update_job(self._id, **fields)
             except DatabaseError:
                 with self._lock:
                     self._fields = fields | self._fields

@@ -25,7 +25,7 @@ from aimd_flows.store.documents import Document
 from aimd_flows.store.home import HOME_VARIABLE
 
 _POLL_SECONDS = 0.5
-_MOST_DEATHS_PER_WORKER = MOST_TRIES + 2  # with no progress; a deadly rung fails first
+_MOST_DEATHS_PER_WORKER = MOST_TRIES + 2  # with no progress; a deadly job fails first
 _MARGIN_SHARE, _LONGEST_MARGIN_SECONDS = 0.25, 300.0
 
 
@@ -43,7 +43,7 @@ def work(monitor: Monitor, allocation: Allocation, show: Callable[[list[Document
     try:
         for status in monitor.rounds(_POLL_SECONDS):
             if status:
-                show(status.rungs)
+                show(status.jobs)
             if not pool.carry_on(status):
                 return False
         return True
@@ -85,7 +85,7 @@ class _WorkerPool:
                 f"Workers keep dying, the last with status {ended[-1].returncode} (-9 often means "
                 f"too little memory). Their output is in {self._log}."
             )
-        if status.ready or any(map(self._is_ours, status.rungs)):
+        if status.ready or any(map(self._is_ours, status.jobs)):
             self._busy_at = time.monotonic()
         if status.ready or status.running:
             with suppress(OSError):  # as on a full disk
@@ -112,10 +112,10 @@ class _WorkerPool:
         for process in self._processes:
             process.send_signal(signal.SIGUSR1)
 
-    def _is_ours(self, rung: Document) -> bool:
-        if rung["state"] != "running" or rung["worker"]["host"] != gethostname():
+    def _is_ours(self, job: Document) -> bool:
+        if job["state"] != "running" or job["worker"]["host"] != gethostname():
             return False
-        return any(process.pid == rung["worker"]["pid"] for process in self._processes)
+        return any(process.pid == job["worker"]["pid"] for process in self._processes)
 
     def _spawn(self) -> subprocess.Popen:
         settings = machine.worker_environment(self._allocation.resources)

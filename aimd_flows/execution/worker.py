@@ -1,4 +1,4 @@
-"""A worker process: it launches the ready rungs of some campaigns until it is told to stop.
+"""A worker process: it launches the ready jobs of some campaigns until it is told to stop.
 
 On SIGINT or SIGTERM, or when standard input closes, as it does if the supervisor dies, it has a few
 seconds to reach a checkpoint. On SIGUSR1 it takes as long as that needs.
@@ -19,7 +19,7 @@ from fireworks.core.rocket_launcher import launch_rocket
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.execution.launchpad import fireworks_of, open_launchpad
 from aimd_flows.execution.recovery import WORKER_NAME
-from aimd_flows.flows.tasks import stop_requested
+from aimd_flows.execution.workflow import stop_requested
 from aimd_flows.store.connection import DatabaseError, connect
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
@@ -41,7 +41,7 @@ def _launch_next(store: Store, launchpad: LaunchPad, homes: Mapping[str, Home]) 
     for firework in list(found.limit(_CANDIDATES)):
         if not launchpad.workflows.count_documents({"nodes": firework["fw_id"]}):
             continue  # not yet added in full
-        folder = homes[firework["name"].partition("/")[0]].rung_path(firework["name"])
+        folder = homes[firework["name"].partition("/")[0]].job_path(firework["name"])
         with lease_if_free(folder) as lease, chdir(folder):
             # By query: given an id, FireWorks would also take one that another has reserved.
             only_this = FWorker(WORKER_NAME, query={"fw_id": firework["fw_id"]})

@@ -1,31 +1,40 @@
-"""Keep a campaign's FireWorks workflow in line with its rungs.
+"""Keep a campaign's FireWorks workflow in line with its jobs.
 
 FireWorks changes several documents in turn, so a kill or an outage can leave them at odds. The
-rungs' documents say what should be, and `reconcile` makes it so. It is safe at any time.
+jobs' documents say what should be, and `reconcile` makes it so. It is safe at any time.
 """
 
 from collections.abc import Collection, Iterator, Mapping
+from threading import Event
 from typing import Any
 
-from fireworks import Firework, LaunchPad, Workflow
+from fireworks import FiretaskBase, Firework, LaunchPad, Workflow, explicit_serialize
 
 from aimd_flows.errors import Interrupted
-from aimd_flows.execution.launchpad import campaign_folder, fireworks_of, workflows_of
+from aimd_flows.execution.drivers import driver_for, driver_of
+from aimd_flows.execution.launchpad import JOB_ID, campaign_folder, fireworks_of, workflows_of
 from aimd_flows.execution.workflow_lock import clear_if_stale, update_workflow
-from aimd_flows.flows.tasks import rung_firework
-from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.studies.ladder.results.listing import count
+from aimd_flows.store.documents import JOBS, RUNGS, Document, Store
+from aimd_flows.store.home import Home
 
-_PLAN_FIELDS = [
-    "campaign_id",
-    *(f"plan.{x}" for x in ("key", "parent", "role", "ladder", "replica", "exploring_atoms")),
-]
+#: Set by a worker to have the job in hand save a checkpoint and stop.
+stop_requested = Event()
+
+
+@explicit_serialize
+class RunJob(FiretaskBase):
+    """Runs a job, and queues what follows. Databases store its full name, so it must stay here."""
+
+    def run_task(self, fw_spec: dict[str, Any]) -> None:
+        store, identifier = Store(self.launchpad.db, Home.locate()), fw_spec[JOB_ID]
+        if driver_of(identifier).run(store, identifier, stop_requested.is_set):
+            reconcile(store, self.launchpad, identifier.partition("/")[0])
 
 
 def reconcile(
     store: Store, launchpad: LaunchPad, campaign_id: str, again: Collection[str] = ()
 ) -> None:
-    """Give each rung one firework, queue anew those in `again`, and let ready ones be READY."""
+    """Give each job one firework, queue anew those in `again`, and let ready ones be READY."""
     if not launchpad.workflows.count_documents(workflows_of([campaign_id])):
         return
     if not again and not _at_odds(store, launchpad, campaign_id):
@@ -37,7 +46,7 @@ def reconcile(
         known = _fireworks(launchpad, campaign_id)
         workflow.fw_states |= {found["fw_id"]: found["state"] for found in known.values()}
         changed = set()
-        for identifier in again & known.keys():
+        for identifier in known.keys() & again | _extended(store, campaign_id, known):
             firework = workflow.id_fw[known[identifier]["fw_id"]]
             firework._rerun()  # `rerun_fw` would also disown descendants that are running
             workflow.fw_states[firework.fw_id] = "WAITING"
@@ -92,40 +101,37 @@ def _fireworks(launchpad: LaunchPad, campaign_id: str) -> dict[str, Document]:
 def _new_fireworks(
     store: Store, campaign_id: str, ids: dict[str, int]
 ) -> Iterator[tuple[Firework, list[int]]]:
-    """For the rungs not in `ids`, each with the ids that it waits for. Their ids are negative."""
-    rungs = store.rungs({"campaign_id": campaign_id}, _PLAN_FIELDS)
-    latest: dict[tuple[str, int], str] = {}
+    """For the jobs not in `ids`, each with the ids that it waits for. Their ids are negative."""
     waits_for: dict[str, list[str]] = {}
-    exploring = [rung["_id"] for rung in rungs if rung["plan"].get("exploring_atoms")]
-    for rung in rungs:
-        plan = rung["plan"]
-        parent = plan["parent"] and rung_id(campaign_id, plan["parent"])
-        # A search's rung follows the one before it, whichever it continues from.
-        search = plan["ladder"], plan["replica"]
-        before = latest.get(search, parent) if plan["role"] else parent
-        waits_for[rung["_id"]] = (
-            [before] if before else [] if rung["_id"] in exploring else exploring
-        )
-        latest[search] = rung["_id"]
-    new = [rung for rung in rungs if rung["_id"] not in ids]
-    ids = ids | {rung["_id"]: order - len(new) for order, rung in enumerate(new)}
-    for rung in new:
-        firework = rung_firework(rung["_id"], searched=bool(rung["plan"]["role"]))
-        firework.fw_id = ids[rung["_id"]]
-        yield firework, [ids[before] for before in waits_for[rung["_id"]]]
+    for collection in (RUNGS, JOBS):
+        if store.database[collection].find_one({"campaign_id": campaign_id}, ["_id"]):
+            waits_for |= driver_for(collection).prerequisites(store, campaign_id)
+    new = [identifier for identifier in waits_for if identifier not in ids]
+    ids = ids | {identifier: order - len(new) for order, identifier in enumerate(new)}
+    for identifier in new:
+        spec = {JOB_ID: identifier, "_add_launchpad_and_fw_id": True}
+        firework = Firework(RunJob(), spec=spec, name=identifier, fw_id=ids[identifier])
+        yield firework, [ids[before] for before in waits_for[identifier]]
+
+
+def _extended(store: Store, campaign_id: str, known: Mapping[str, Document]) -> set[str]:
+    """The jobs that had ended, and of which their study now wants more."""
+    waiting = store.database.jobs.distinct("_id", {"campaign_id": campaign_id, "state": "waiting"})
+    return {x for x in waiting if x in known and known[x]["state"] == "COMPLETED"}
 
 
 def _at_odds(store: Store, launchpad: LaunchPad, campaign_id: str) -> bool:
     """It may also be so for a moment while all is well."""
     workflow = launchpad.workflows.find_one(workflows_of([campaign_id])) or {}
-    states = {
-        found["fw_id"]: found["state"] for found in _fireworks(launchpad, campaign_id).values()
-    }
+    known, own = _fireworks(launchpad, campaign_id), {"campaign_id": campaign_id}
+    states = {found["fw_id"]: found["state"] for found in known.values()}
+    rungs, jobs = (store.database[name].count_documents(own) for name in (RUNGS, JOBS))
     noted = {int(fw_id): state for fw_id, state in workflow.get("fw_states", {}).items()}
     parents = {int(fw_id): ids for fw_id, ids in workflow.get("parent_links", {}).items()}
     return (
         noted != states
-        or count(store, {"campaign_id": campaign_id}) > len(states)
+        or rungs + jobs > len(states)
+        or bool(jobs and _extended(store, campaign_id, known))
         or bool(_misplaced(parents, states))
     )
 

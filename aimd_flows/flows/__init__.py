@@ -1,1 +1,1 @@
-"""From a campaign file to finished rungs: planning, FireWorks tasks and workers."""
+"""Only `tasks` is here, since stored fireworks name it."""

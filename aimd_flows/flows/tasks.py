@@ -1,19 +1,19 @@
-"""The firetasks. Databases store their full names, so they must stay importable from here."""
+"""Firetasks whose full names databases store, so that they must stay importable from here.
+
+Version 0.1.0 queued rungs as `RunRung` and `Steer`. New ones are `execution.workflow.RunJob`.
+"""
 
 import json
 from dataclasses import asdict
-from threading import Event
 from typing import Any
 
 from fireworks import FiretaskBase, Firework, explicit_serialize
 
 from aimd_flows.analysis.options import Options
+from aimd_flows.execution.workflow import reconcile, stop_requested
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
-from aimd_flows.store.leases import leasing
-
-#: Set by a worker to have the rung in hand save a checkpoint and stop.
-stop_requested = Event()
+from aimd_flows.studies.ladder.driver import continue_search
 
 
 @explicit_serialize
@@ -21,9 +21,7 @@ class RunRung(FiretaskBase):
     """Runs the rung that the firework's `rung_id` names, in the launchpad's own database."""
 
     def run_task(self, fw_spec: dict[str, Any]) -> None:
-        from aimd_flows.studies.ladder.runs.runner import (
-            run_rung,  # `lpad` loads this module, and needs no engine
-        )
+        from aimd_flows.studies.ladder.runs.runner import run_rung  # `lpad` needs no engine
 
         store = Store(self.launchpad.db, Home.locate())
         run_rung(store, fw_spec["rung_id"], stop_requested.is_set)
@@ -34,23 +32,9 @@ class Steer(FiretaskBase):
     """Adds the next rung of a search and its firework, unless an earlier launch has."""
 
     def run_task(self, fw_spec: dict[str, Any]) -> None:
-        from aimd_flows.execution.outcomes import recording_the_outcome, retry_through_outages
-        from aimd_flows.execution.workflow import reconcile
-        from aimd_flows.studies.ladder.runs.searching import plan_next_rung
-
         store, identifier = Store(self.launchpad.db, Home.locate()), fw_spec["rung_id"]
-        campaign_id, stopping = identifier.partition("/")[0], stop_requested.is_set
-        with (
-            leasing(store.home_of(campaign_id).rung_path(identifier)) as lease,
-            recording_the_outcome(store, identifier, lease, stopping),
-        ):
-            retry_through_outages(lambda: plan_next_rung(store, identifier, lease.path), stopping)
-        reconcile(store, self.launchpad, campaign_id)
-
-
-def rung_firework(identifier: str, searched: bool) -> Firework:
-    spec = {"rung_id": identifier, "_add_launchpad_and_fw_id": True}
-    return Firework([RunRung(), Steer()] if searched else [RunRung()], spec=spec, name=identifier)
+        continue_search(store, identifier, stop_requested.is_set)
+        reconcile(store, self.launchpad, identifier.partition("/")[0])
 
 
 @explicit_serialize

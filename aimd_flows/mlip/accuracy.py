@@ -9,12 +9,12 @@ from ase import Atoms
 
 from aimd_flows.analysis.neighbours import bonds_within
 from aimd_flows.analysis.options import Options
+from aimd_flows.analysis.phosphorus import MOLECULAR, NETWORK
 from aimd_flows.analysis.phosphorus.molecular_liquid import PHOSPHORUS
 from aimd_flows.analysis.phosphorus.molecules import find_p4_units
 from aimd_flows.analysis.trajectory import Trajectory
 from aimd_flows.mlip.potential import Differences
 from aimd_flows.structures import density_g_cm3
-from aimd_flows.studies.ladder.lines.words import MOLECULAR, NETWORK
 
 _NAMES = (("force", "eV_per_A"), ("pressure", "GPa"), ("energy", "eV_per_atom"))
 

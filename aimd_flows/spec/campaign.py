@@ -24,6 +24,7 @@ _SAMPLING = {
     "target_errors",
     "max_production_steps",
 }
+FOLDER_NAME = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,39}$"
 # These reach engines' commands, and a stored spec may come from anyone.
 Ensemble = Annotated[str, Field(pattern=r"^[a-z][a-z-]*$")]
 Symbol = Annotated[str, Field(pattern=r"^[A-Z][a-z]{0,2}$")]
@@ -138,6 +139,26 @@ class LadderSpec(Record):
         ]
 
 
+class TargetError(Record):
+    value: float
+    relative: bool
+
+    def of(self, answer: float) -> float:
+        """The error that an answer may have."""
+        return self.value * abs(answer) if self.relative else self.value
+
+
+class StudySpec(Record):
+    kind: str
+    name: Annotated[str, Field(pattern=FOLDER_NAME)]
+    keys: dict[str, Any]  # the kind's own
+    source: str | None  # the study that `from` names
+    structure: StructureSpec | None  # None: the source's, or else the campaign's
+    engine: dict[str, Any] | None  # likewise
+    target_error: TargetError | None
+    budget_s: float | None  # of one core
+
+
 class Settings(Record):
     """What `retry` and `extend` may change for rungs that have not begun."""
 
@@ -162,6 +183,7 @@ class CampaignSpec(Record):
     engine: dict[str, Any]
     dynamics: DynamicsSpec
     ladders: list[LadderSpec]
+    studies: list[StudySpec] = []
     earlier: list[Settings] = []  # oldest first; a rung's `revision` says which it has
 
     @property
@@ -185,6 +207,21 @@ class CampaignSpec(Record):
     def ladder(self, name: str) -> LadderSpec:
         return next(ladder for ladder in self.ladders if ladder.name == name)
 
+    def study(self, name: str) -> StudySpec:
+        return next(study for study in self.studies if study.name == name)
+
+    def structure_of(self, study: StudySpec) -> StructureSpec:
+        """Before any study has changed it."""
+        if study.structure:
+            return study.structure
+        return self.structure_of(self.study(study.source)) if study.source else self.structure
+
+    def engine_of(self, study: StudySpec) -> dict[str, Any]:
+        """Before any study has handed on another."""
+        if study.engine:
+            return study.engine
+        return self.engine_of(self.study(study.source)) if study.source else self.engine
+
     @property
     def id(self) -> str:
         return campaign_id(self.name)
@@ -195,10 +232,11 @@ class CampaignSpec(Record):
 
     def comparable(self) -> dict[str, Any]:
         settings = self.with_files_digested()
-        del settings["description"], settings["earlier"], settings["structure"]["file"]
-        del settings["structure"]["notes"], settings["structure"]["warnings"]
-        if content := settings["structure"].pop("content"):
-            settings["structure"]["file"] = f"content {_digest(json.dumps(content))}"
+        del settings["description"], settings["earlier"]
+        for structure in filter(None, (x["structure"] for x in (settings, *settings["studies"]))):
+            del structure["file"], structure["notes"], structure["warnings"]
+            if content := structure.pop("content"):
+                structure["file"] = f"content {_digest(json.dumps(content))}"
         return settings
 
     def with_files_digested(self) -> dict[str, Any]:
@@ -221,7 +259,7 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
 
 
 def _differences(old: Any, new: Any, path: str) -> Iterator[str]:
-    if path == ".ladders":
+    if path in (".ladders", ".studies"):
         old, new = dict(enumerate(old)), dict(enumerate(new))
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old | new:

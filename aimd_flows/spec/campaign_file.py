@@ -1,14 +1,13 @@
 """The keys of a campaign file, as the user writes them."""
 
 import math
-import re
 import unicodedata
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainValidator, field_validator, model_validator
+from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from aimd_flows.errors import InputError
 from aimd_flows.shipped import shipped_folder
@@ -16,24 +15,24 @@ from aimd_flows.spec import units
 from aimd_flows.spec.blocks import (
     Block,
     Density,
-    Keyword,
     Length,
     Pressure,
     Temperature,
     Time,
     TimeConstant,
     above_zero,
-    keyword,
     one_of,
     positive,
     suggestion,
 )
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT
 from aimd_flows.spec.names import appearance, plain_name
+from aimd_flows.spec.structure import StructureBlock
+from aimd_flows.spec.studies import StudyBlock, engine_block, folder_name, with_ladders_apart
 from aimd_flows.spec.yaml_text import read_yaml
 from aimd_flows.text_files import Say, say_nothing, typed_path
 
-_BUILDERS = ("p4-liquid", "carbon-liquid", "geo2-quartz")
+_FOR_LADDERS = {"replicas", "prepare", "dynamics", "learn"}
 
 
 def _values(dimension: units.Dimension, signed: bool = False) -> PlainValidator:
@@ -69,35 +68,6 @@ def _range(given: dict, parse: Callable[[object], float], unit: units.Dimension)
     step = math.copysign(step, last - first)
     before_last = (first + i * step for i in range(math.ceil(count - 1e-6)))
     return [units.tidy(x) if abs(x) > 1e-9 * abs(step) else 0.0 for x in before_last] + [last]
-
-
-class StructureBlock(Block):
-    builder: Annotated[str, one_of(*_BUILDERS)] | None = None
-    atoms: int | None = Field(None, ge=2, le=MOST_ATOMS)
-    cell: Annotated[str, one_of("cubic", "fcc")] | None = None
-    density_g_cm3: Density | None = Field(None, alias="density")
-    file: str | None = None
-    format: Keyword | None = None
-    elements: list[str] | None = None
-
-    @field_validator("elements", mode="before")
-    @classmethod
-    def _symbols_on_one_line(cls, given: Any) -> Any:
-        return given.replace(",", " ").split() if isinstance(given, str) else given
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if (self.builder is None) == (self.file is None):
-            raise InputError(f"give either a builder ({', '.join(_BUILDERS)}) or a file.")
-        if self.builder and self.atoms is None:
-            raise InputError("a builder needs the number of atoms, as in atoms: 64.")
-        if self.builder == "geo2-quartz" and self.cell:
-            raise InputError("a crystal has its own cell. Remove that key.")
-        if self.file is not None and (self.atoms or self.cell):
-            raise InputError("a file brings its own atoms and cell. Remove those keys.")
-        if self.builder and (self.format or self.elements):
-            raise InputError("format and elements describe a file. Remove those keys.")
-        return self
 
 
 class TargetErrorBlock(Block):
@@ -163,6 +133,8 @@ class LadderBlock(Block):
     production: Length | None = None
     search: SearchBlock | None = None
 
+    _name = field_validator("name")(folder_name)
+
     @field_validator("search", mode="before")
     @classmethod
     def _switch_alone(cls, given: Any) -> Any:
@@ -173,13 +145,6 @@ class LadderBlock(Block):
     @classmethod
     def _ladder_name_alone(cls, given: Any) -> Any:
         return {"ladder": given} if isinstance(given, str) else given
-
-    @field_validator("name")
-    @classmethod
-    def _fit_for_a_folder(cls, name: str) -> str:
-        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,39}", name):
-            raise InputError("it names folders: use up to 40 letters, digits, '-', '_' and '.'.")
-        return name
 
     @model_validator(mode="after")
     def _one_variable(self) -> Self:
@@ -223,15 +188,10 @@ class CampaignFile(Block):
     engine: dict[str, Any] = {}  # checked by the engine that it names
     learn: LearnBlock | None = None
     dynamics: DynamicsBlock = DynamicsBlock.model_construct()
-    ladders: list[LadderBlock]
+    ladders: list[LadderBlock] = []
+    studies: list[StudyBlock] = []
 
-    @field_validator("engine", mode="before")
-    @classmethod
-    def _engine_name_alone(cls, given: Any) -> Any:
-        block = {"name": given} if isinstance(given, str) else given
-        if isinstance(block, dict) and isinstance(block.get("name"), str):
-            return block | {"name": keyword(block["name"])}
-        return block
+    _engine = field_validator("engine", mode="before")(engine_block)
 
     @field_validator("description")
     @classmethod
@@ -247,11 +207,12 @@ class CampaignFile(Block):
             raise InputError("use some characters that can be seen.")
         return plain_name(name)
 
-    @field_validator("ladders", mode="before")
+    @field_validator("ladders", "studies", mode="before")
     @classmethod
-    def _some_ladders(cls, given: Any) -> Any:
+    def _some(cls, given: Any, info: ValidationInfo) -> Any:
         if not (isinstance(given, list) and given):
-            raise InputError("give a list of one or more ladders, each starting with '- '.")
+            what = info.field_name
+            raise InputError(f"give a list of one or more {what}, each starting with '- '.")
         return given
 
 
@@ -299,4 +260,9 @@ def campaign_file(tree: Any) -> CampaignFile:
             f"format: this version of aimd-flows reads format {SPEC_FORMAT}, not "
             f"{tree['format']}. Upgrade aimd-flows, or correct the key."
         )
-    return CampaignFile.read(tree)
+    file = CampaignFile.read(with_ladders_apart(tree))
+    if not (file.ladders or file.studies):
+        raise InputError("ladders: this key is required, unless there are `studies`.")
+    if not file.ladders and (idle := file.model_fields_set & _FOR_LADDERS):
+        raise InputError(f"{min(idle)}: this key is for ladders, and there are none. Remove it.")
+    return file

@@ -36,7 +36,12 @@ def short_digest(value: str) -> str:
 
 def engines_in(spec: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """The settings of every engine in a dumped spec, with its earlier ones and their teachers."""
-    for part in (spec, spec.get("prepare") or {}, *spec.get("earlier", ())):
+    for part in (
+        spec,
+        spec.get("prepare") or {},
+        *spec.get("earlier", ()),
+        *spec.get("studies", ()),
+    ):
         engine = part.get("engine")
         while engine:
             yield engine

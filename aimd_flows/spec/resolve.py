@@ -105,7 +105,7 @@ def _dynamics(
                 f"{time_fs:g} fs. Shorten the timestep ({defaults.timestep_fs:g} fs suits these "
                 f"atoms), or lengthen dynamics.{key}."
             )
-    shortest = min(ladder.production_steps for ladder in ladders)
+    shortest = min((ladder.production_steps for ladder in ladders), default=MOST_STEPS)
 
     def interval(key: str, usual_steps: int) -> int:
         if (duration := getattr(block, key)) is None:

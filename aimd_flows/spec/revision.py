@@ -27,6 +27,10 @@ def revised(old: CampaignSpec, new: CampaignSpec, retrying: bool) -> CampaignSpe
         _require_same_start(before, ladders[before.name])
     if any(new.ladder_places[name] != place for name, place in old.ladder_places.items()):
         raise InputError("ladders: keep their order, and put new ones last.")
+    # Whatever else changes in a study, its plan then asks for other jobs, and none is deleted.
+    kinds = {study.name: study.kind for study in new.studies}
+    if gone := [study.name for study in old.studies if kinds.get(study.name) != study.kind]:
+        raise InputError(f"studies: {gone[0]!r} has gone. Keep it, and add to the list.")
     earlier = list(old.earlier)
     if _kept_by_rungs(old.settings) != _kept_by_rungs(new.settings):
         earlier.append(old.settings)

@@ -1,7 +1,7 @@
 """Write campaign.json, and beside it the engines' files, each once and named by its digest.
 
 Format 1 holds those files' text. Format 2 holds references, and is used only where there is a
-file, so that earlier versions can still read every other campaign.
+file or a study, so that earlier versions can still read every other campaign.
 """
 
 from collections.abc import Mapping
@@ -26,7 +26,8 @@ from aimd_flows.store.home import (
 def stored_form(spec: CampaignSpec) -> dict[str, Any]:
     """The `schema` and `spec` of campaign.json, and of the campaign's document."""
     dumped = with_files(spec.model_dump(), reference)
-    return {"schema": CAMPAIGN_SCHEMA if files_in(dumped) else SCHEMA_VERSION, "spec": dumped}
+    schema = CAMPAIGN_SCHEMA if spec.studies or files_in(dumped) else SCHEMA_VERSION
+    return {"schema": schema, "spec": dumped}
 
 
 def write_campaign(folder: Path, spec: CampaignSpec, **entries: Any) -> None:

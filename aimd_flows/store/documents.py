@@ -1,4 +1,7 @@
-"""The collections of campaigns, rungs and their curves. docs/architecture.md lists their fields."""
+"""The collections of campaigns and of their jobs. docs/architecture.md lists their fields.
+
+A ladder's jobs, its rungs, have a collection of their own, whose fields users query.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -10,19 +13,18 @@ from typing import Any
 from pymongo import UpdateOne
 from pymongo.database import Database
 
-from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.blocks import suggestion
-from aimd_flows.spec.campaign import MOST_RUNGS, CampaignSpec
+from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.engine_files import reference, with_files
 from aimd_flows.spec.names import stored_name
-from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.campaign_folder import stored_form
 from aimd_flows.store.home import (
     CAMPAIGN_SCHEMA,
     CHECKPOINT,
     HOME_VARIABLE,
     SCHEMA_VERSION,
+    STUDIES,
     Home,
     files_read_in,
     readable,
@@ -30,7 +32,13 @@ from aimd_flows.store.home import (
 from aimd_flows.store.leases import is_leased
 
 Document = dict[str, Any]
+RUNGS, JOBS = "rungs", "jobs"
+#: The state of a job that its study no longer counts.
+SUPERSEDED = "superseded"
+#: Those whose ids begin with their campaign's.
+BY_CAMPAIGN = ("curves", "analyses", "decisions", "studies", JOBS, RUNGS)
 RUNG_ORDER = [("campaign", 1), ("order", 1)]
+_ATOMS = ("spec.structure.content", "spec.studies.structure.content")
 
 
 class Store:
@@ -42,6 +50,8 @@ class Store:
         self.database.rungs.create_index(RUNG_ORDER)
         self.database.rungs.create_index("campaign_id")
         self.database.rungs.create_index("state")
+        if spec.studies:
+            self.database.jobs.create_index("campaign_id")
         new = stored_form(spec) | {"name": spec.name}
         self.database.campaigns.update_one(
             {"_id": spec.id},
@@ -61,7 +71,7 @@ class Store:
         return set(self.database.campaigns.distinct("_id", among))
 
     def remove_campaign(self, campaign_id: str) -> None:
-        for collection in ("curves", "analyses", "decisions", "rungs"):
+        for collection in BY_CAMPAIGN:
             self.database[collection].delete_many(
                 {"_id": re.compile(f"^{re.escape(campaign_id)}/")}
             )
@@ -81,32 +91,11 @@ class Store:
     def imported_ids(self) -> list[str]:
         return self.database.campaigns.distinct("_id", {"origin": {"$exists": True}})
 
-    def add_rungs(
-        self, spec: CampaignSpec, rungs: list[Rung], seconds_per_step: Mapping[str, float]
-    ) -> None:
-        """Add those of a campaign's rungs that are not there yet."""
-        self.database.rungs.bulk_write(
-            [_insertion(spec, rung, seconds_per_step.get(rung.key, 0.0)) for rung in rungs]
-        )
-
-    def add_searched_rung(self, spec: CampaignSpec, rung: Rung, previous: Document) -> None:
-        self.add_rungs(spec, [rung], {rung.key: previous["estimated_seconds_per_step"]})
-
-    def reset_rung(self, spec: CampaignSpec, rung: Rung, old: Document, **fields: Any) -> None:
-        """As if it had never run."""
-        self.update_rung(old["_id"], **self.fields_to_reset(spec, rung, old) | fields)
-
-    def fields_to_reset(self, spec: CampaignSpec, rung: Rung, old: Document) -> Document:
-        """Drop a rung's curves, and give the fields of one that has never run."""
-        if old["steps"]:
-            for collection in ("curves", "analyses"):
-                self.database[collection].delete_one({"_id": old["_id"]})
-        return _new_rung(spec, rung, old["estimated_seconds_per_step"]) | {"tries": None}
-
     def engines_of(self, campaign_ids: Iterable[str]) -> list[str]:
         """The engines that these campaigns still need."""
         unfinished = {"campaign_id": {"$in": list(campaign_ids)}, "state": {"$ne": "completed"}}
         names = self.database.rungs.distinct("engine", unfinished)
+        names += self.database.jobs.distinct("engine", unfinished)
         taught = {"_id": {"$in": self.database.rungs.distinct("campaign_id", unfinished)}}
         return names + self.database.campaigns.distinct("spec.engine.teacher.name", taught)
 
@@ -128,7 +117,7 @@ class Store:
 
     def campaigns(self) -> list[Document]:
         """Without the atoms of any structure file."""
-        found = self.database.campaigns.find({}, {"spec.structure.content": 0})
+        found = self.database.campaigns.find({}, dict.fromkeys(_ATOMS, 0))
         return sorted(map(_campaign, found), key=lambda campaign: campaign["name"])
 
     def spec_with_files(self, campaign: Document) -> Document:
@@ -184,8 +173,30 @@ class Store:
         keys = self.database.rungs.distinct("plan.key", {"campaign_id": campaign_id})
         raise InputError(f"rung: {campaign_id} has no {key!r}. {suggestion(key, keys)}")
 
-    def update_rung(self, identifier: str, **fields: Any) -> None:
-        self.database.rungs.update_one({"_id": identifier}, {"$set": fields | {"updated": now()}})
+    def jobs(self, query: Mapping[str, Any], fields: Iterable[str] | None = None) -> list[Document]:
+        """Of every kind of study, rungs first."""
+        wanted = None if fields is None else ["schema", *fields]
+        found = self.database.jobs.find(query, wanted, sort=RUNG_ORDER)
+        return self.rungs(query, fields) + [readable(job, f"Job {job['_id']}") for job in found]
+
+    def job(self, identifier: str) -> Document:
+        if collection_of(identifier) == RUNGS:
+            return self.rung(identifier)
+        if found := self.database.jobs.find_one({"_id": identifier}):
+            return readable(found, f"Job {identifier}")
+        raise InputError(f"There is no job {identifier!r} in this database.")
+
+    def update_job(self, identifier: str, **fields: Any) -> None:
+        changes = {"$set": fields | {"updated": now()}}
+        self.database[collection_of(identifier)].update_one({"_id": identifier}, changes)
+
+    def insert_rungs(self, documents: Mapping[str, Document]) -> None:
+        """By id, in one request. Those that are there already are left alone."""
+        new = [
+            UpdateOne({"_id": x}, {"$setOnInsert": d}, upsert=True) for x, d in documents.items()
+        ]
+        if new:
+            self.database.rungs.bulk_write(new)
 
     def update_rungs(self, fields: Mapping[str, Document]) -> None:
         """By id, in one request."""
@@ -193,21 +204,15 @@ class Store:
         if updates := [UpdateOne({"_id": x}, {"$set": new | stamp}) for x, new in fields.items()]:
             self.database.rungs.bulk_write(updates)
 
-    def save_summary(
-        self, identifier: str, rung: Rung, summary: Document, curves: Document
-    ) -> None:
-        self._save("curves", identifier, curves)
-        self.update_rung(identifier, summary=summary, located_at=_located_at(rung, summary))
-
     def curves(self, identifier: str) -> Document:
         found = self.database.curves.find_one({"_id": identifier})
         return readable(found, f"The curves of {identifier}") if found else {}
 
     def save_analysis(self, identifier: str, found: Document, curves: Document) -> None:
-        self._save("analyses", identifier, {"curves": curves})
-        self.update_rung(identifier, analysis=found)
+        self.save("analyses", identifier, {"curves": curves})
+        self.update_job(identifier, analysis=found)
 
-    def _save(self, collection: str, identifier: str, content: Document) -> None:
+    def save(self, collection: str, identifier: str, content: Document) -> None:
         changes = {"$set": content | {"schema": SCHEMA_VERSION}}
         self.database[collection].update_one({"_id": identifier}, changes, upsert=True)
 
@@ -217,7 +222,7 @@ class Store:
 
     def folder_of(self, rung: Document) -> Path:
         """Of a rung whose saved steps are to be read."""
-        path = self.home_of(rung["campaign_id"]).rung_path(rung["_id"])
+        path = self.home_of(rung["campaign_id"]).job_path(rung["_id"])
         if rung["steps"] and not (path / CHECKPOINT).exists():
             raise InputError(
                 f"rung: {rung['plan']['key']} has saved {rung['steps']} steps, but "
@@ -227,13 +232,13 @@ class Store:
         return path
 
     def note_dead_workers(self) -> None:
-        """Mark as interrupted the running rungs that nobody leases any more."""
-        running = self.rungs({"state": "running"}, ["campaign_id", "turn"])
-        homes = self.homes_of({rung["campaign_id"] for rung in running})
-        for rung in (rung for rung in running if rung["campaign_id"] in homes):
-            if not is_leased(homes[rung["campaign_id"]].rung_path(rung["_id"])):
-                same = {"_id": rung["_id"], "state": "running", "turn": rung.get("turn")}
-                self.database.rungs.update_one(
+        """Mark as interrupted the running jobs that nobody leases any more."""
+        running = self.jobs({"state": "running"}, ["campaign_id", "turn"])
+        homes = self.homes_of({job["campaign_id"] for job in running})
+        for job in (job for job in running if job["campaign_id"] in homes):
+            if not is_leased(homes[job["campaign_id"]].job_path(job["_id"])):
+                same = {"_id": job["_id"], "state": "running", "turn": job.get("turn")}
+                self.database[collection_of(job["_id"])].update_one(
                     same, {"$set": {"state": "interrupted", "live": None}}
                 )
 
@@ -252,6 +257,15 @@ def rung_id(campaign_id: str, key: str) -> str:
     return f"{campaign_id}/{key}"
 
 
+def job_id(campaign_id: str, study: str, key: str) -> str:
+    """Like a rung's, it is also the path of its folder."""
+    return f"{campaign_id}/{STUDIES}/{study}/{key}"
+
+
+def collection_of(identifier: str) -> str:
+    return JOBS if identifier.count("/") > 1 else RUNGS
+
+
 def now() -> datetime:
     return datetime.now(UTC)
 
@@ -260,54 +274,3 @@ def _campaign(document: Document) -> Document:
     """One that has not been migrated reads like the others."""
     readable(document, f"Campaign {document['_id']}", CAMPAIGN_SCHEMA)
     return document | {"spec": with_files(document["spec"], reference)}
-
-
-def _insertion(spec: CampaignSpec, rung: Rung, seconds_per_step: float) -> UpdateOne:
-    new = _new_rung(spec, rung, seconds_per_step)
-    return UpdateOne({"_id": rung_id(spec.id, rung.key)}, {"$setOnInsert": new}, upsert=True)
-
-
-def _new_rung(spec: CampaignSpec, rung: Rung, seconds_per_step: float) -> Document:
-    # Its whole part is the ladder's, and adding rungs or ladders moves no other rung.
-    order = (rung.replica - 1) * MOST_RUNGS + spec.ladder_places[rung.ladder]
-    summary = {"averages": {}, "production_ps": 0.0, "too_short": True, "warnings": []}
-    return {
-        "schema": SCHEMA_VERSION,
-        "campaign": spec.name,
-        "campaign_id": spec.id,
-        "order": order + rung.index / (MOST_RUNGS + 1),
-        "plan": rung.model_dump(),
-        "engine": spec.engine["name"],
-        "theory": theory_of(spec.engine["name"]),
-        "elements": spec.structure.elements,
-        "atoms": rung.exploring_atoms or spec.structure.atoms,
-        "state": "waiting",
-        "error": None,
-        "extended": False,
-        "planned_steps": rung.steps,
-        "steps": 0,
-        "frames": 0,
-        "wall_time_s": 0.0,
-        "estimated_seconds_per_step": seconds_per_step,
-        "worker": None,
-        "live": None,
-        "summary": summary,
-        "analysis": None,
-        "located_at": _located_at(rung, summary),
-        "provenance": [],
-        "updated": now(),
-    }
-
-
-def _located_at(rung: Rung, summary: Document) -> dict[str, float | None]:
-    """What range filters compare: the target of what a rung holds fixed, the mean of the rest."""
-    held = {
-        "temperature": None if rung.ensemble in ("nve", "nph") else rung.point.temperature_K,
-        "pressure": rung.point.pressure_GPa,
-        "density": rung.point.density_g_cm3,
-        "gap": None,
-    }
-    return {
-        name: summary["averages"].get(name, {}).get("mean") if target is None else target
-        for name, target in held.items()
-    }

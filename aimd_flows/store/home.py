@@ -23,7 +23,7 @@ from aimd_flows.text_files import typed_path
 HOME_VARIABLE = "AIMD_FLOWS_HOME"
 # Of every document, JSON file and checkpoint,
 SCHEMA_VERSION = 1
-# but for a campaign that refers to its engine's files by digest.
+# but for a campaign that refers to its engine's files by digest, or that has studies.
 CAMPAIGN_SCHEMA = 2
 FULL_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT)
 _FULL_DISK_BYTES = 1_000_000
@@ -31,6 +31,9 @@ _FULL_DISK_BYTES = 1_000_000
 # In a campaign's folder.
 CAMPAIGN_FILE, FILES, FAILED = "campaign.json", "files", "failed"
 REVISION_FILE = "revision.json"
+STUDIES = "studies"  # with a folder for each study, and in that one for each job
+# In a job's folder.
+JOB_FILE, ITEMS = "job.json", "items.jsonl"
 # In a rung's folder.
 TRAJECTORY, SERIES, LEVELS = "trajectory.extxyz", "series.csv", "levels.jsonl"
 CHECKPOINT, RUNG_FILE = "checkpoint.npz", "rung.json"
@@ -79,8 +82,8 @@ class Home:
             raise InputError(f"{path.parent} has been renamed. Call it {spec.id} again.")
         return spec
 
-    def rung_path(self, rung_id: str) -> Path:
-        return self._inside(rung_id)
+    def job_path(self, identifier: str) -> Path:
+        return self._inside(identifier)
 
     def _inside(self, identifier: str) -> Path:
         """Ids also come from databases and fireworks, which others may have written."""

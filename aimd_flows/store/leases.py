@@ -22,11 +22,19 @@ import psutil
 from aimd_flows.errors import InputError, Superseded
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import positive
-from aimd_flows.store.home import LEVELS, SERIES, TRAJECTORY, replacing, seconds_since_touched
+from aimd_flows.store.home import (
+    ITEMS,
+    LEVELS,
+    SERIES,
+    TRAJECTORY,
+    replacing,
+    seconds_since_touched,
+)
 
 LOST_VARIABLE = "AIMD_FLOWS_LOST_AFTER"
 WRITERS = ".writers"  # beside the rungs' folders, with a folder of links for each
 _BEATS_TO_BE_LOST = 12
+_GROWING = (TRAJECTORY, SERIES, LEVELS, ITEMS)
 _EVICTED = ".evicted"
 _held: dict[Path, "Lease"] = {}
 _beating: set[Path] = set()
@@ -81,7 +89,7 @@ class Lease:
         for draft in self.path.glob(".*.new"):
             draft.unlink(missing_ok=True)
         if not all(map(_ended_here, others)):
-            for path in filter(Path.exists, (self.path / x for x in (TRAJECTORY, SERIES, LEVELS))):
+            for path in filter(Path.exists, (self.path / name for name in _GROWING)):
                 with path.open("rb") as old, replacing(path) as new:
                     shutil.copyfileobj(old, new)
         for evicted in list(links.glob(f"*{_EVICTED}")):  # until now, a reminder to copy

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from bson import json_util
 
-from aimd_flows.store.documents import Store
+from aimd_flows.store.documents import BY_CAMPAIGN, Store
 from aimd_flows.store.home import FAILED, Home, replacing
 
 DOCUMENTS = "documents.json"
-_COLLECTIONS = ("campaigns", "rungs", "curves", "analyses", "decisions")
+_COLLECTIONS = ("campaigns", *BY_CAMPAIGN)
 
 
 def free_place(home: Home, campaign_id: str, name: str) -> Path:

@@ -13,6 +13,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import StatePoint
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.home import replacing
+from aimd_flows.store.progress import standing_of
 from aimd_flows.studies.ladder.figures.curves import Analysed, dos_in_time, overlays
 from aimd_flows.studies.ladder.pages.campaign import analysed, campaign_figures, history, shown_rows
 from aimd_flows.studies.ladder.pages.methods import analysis_sentences, methods_paragraph
@@ -20,7 +21,6 @@ from aimd_flows.studies.ladder.pages.notes import row_warnings
 from aimd_flows.studies.ladder.pages.sources import Row, Sources
 from aimd_flows.studies.ladder.pages.standing import campaign_summary
 from aimd_flows.studies.ladder.results.decisions import reasons
-from aimd_flows.studies.ladder.results.progress import standing_of
 from aimd_flows.studies.ladder.results.provenance import SETTINGS
 from aimd_flows.studies.ladder.results.rows import COLUMNS, csv_rows
 from aimd_flows.studies.ladder.results.transitions import findings_of

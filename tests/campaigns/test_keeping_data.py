@@ -84,7 +84,7 @@ class Campaign:
         return [rung[field] for rung in found] if field else found
 
     def path(self, name=""):
-        return self.store.home.rung_path(self.rungs()[0]["_id"]) / name
+        return self.store.home.job_path(self.rungs()[0]["_id"]) / name
 
     def document(self):
         return self.store.database.campaigns.find_one({"_id": self.name})

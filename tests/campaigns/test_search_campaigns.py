@@ -83,9 +83,9 @@ def test_analysing_an_unfinished_rung_or_one_rung_otherwise_keeps_the_verdict(ar
     program("analyze", "--campaign", "argon", "--rung", first, "--coordination", "5.8A")
     store = open_store(program.home)
     with store.database.client:
-        store.update_rung(f"argon/{last}", state="interrupted")  # as `analyze` leaves such a rung
+        store.update_job(f"argon/{last}", state="interrupted")  # as `analyze` leaves such a rung
         (found,) = campaign_verdicts(store, "argon")
-        store.update_rung(f"argon/{last}", state="completed")
+        store.update_job(f"argon/{last}", state="completed")
     assert (found["kind"], found["provisional"]) == ("melting", True)
     assert f"{first} (within 5.8 Å)" in " ".join(found["evidence"])
 

@@ -9,6 +9,7 @@ from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.home import Home
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.studies.ladder.results.analyses import store_first_analysis
+from aimd_flows.studies.ladder.results.documents import add_rungs
 from aimd_flows.studies.ladder.results.summary import store_summary
 from aimd_flows.studies.ladder.runs.start import starting_atoms
 
@@ -27,12 +28,12 @@ def test_averages_are_never_taken_across_a_transition(shared_program, load, star
         | {"density_g_cm3": x, "volume_A3": 200 / x, "potential_energy_eV": -2 * x}
         for step, x in zip(steps.tolist(), densities, strict=True)
     ]
-    folder = RungFolder(home.rung_path(rung_id(spec.id, rung.key)))
+    folder = RungFolder(home.job_path(rung_id(spec.id, rung.key)))
     folder.path.mkdir(parents=True, exist_ok=True)
     folder.commit(Segment(Checkpoint(starting_atoms(spec, rung), 4000), [], rows, []), 1.0)
     store = Store(connect(home).database, home)
     store.add_campaign(spec)
-    store.add_rungs(spec, [rung], {rung.key: 1.0})
+    add_rungs(store, spec, [rung], {rung.key: 1.0})
     store_first_analysis(store, spec, rung, folder)
     store_summary(store, spec, rung, folder, final=True)
 

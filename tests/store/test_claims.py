@@ -12,6 +12,7 @@ from aimd_flows.store.connection import open_store
 from aimd_flows.store.fencing import FencedStore
 from aimd_flows.store.home import SERIES, write_json
 from aimd_flows.store.leases import Lease, is_leased, lease_if_free, leasing
+from aimd_flows.studies.ladder.results.documents import add_rungs
 
 
 def silent_claim(folder):
@@ -63,13 +64,13 @@ def test_a_process_that_died_here_frees_its_rung_at_once(tmp_path):
 
 def test_the_database_refuses_a_write_that_was_already_on_its_way(program, load):
     store, spec = open_store(program.home), load()
-    store.add_rungs(spec, [rung := plan_rungs(spec)[0]], {})
+    add_rungs(store, spec, [rung := plan_rungs(spec)[0]], {})
     identifier = f"tiny/{rung.key}"
     with leasing(program.folder / "rung") as lease:  # so that only the turns tell them apart
         old, new = (FencedStore(store, identifier, lease, state="running") for _ in range(2))
         new.save_analysis(identifier, {"by": "new"}, {"by": "new"})
         with pytest.raises(Superseded):
-            old.update_rung(identifier, state="failed")
+            old.update_job(identifier, state="failed")
         with pytest.raises(Superseded):
             old.save_analysis(identifier, {"by": "old"}, {"by": "old"})
     assert store.rung(identifier)["state"] == "running"

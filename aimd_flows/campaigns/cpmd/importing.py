@@ -28,9 +28,10 @@ from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.home import CAMPAIGN_FILE, read_json, write_json
 from aimd_flows.store.leases import leasing
 from aimd_flows.store.rung_folder import RungFolder
+from aimd_flows.structures.start import template_atoms
+from aimd_flows.studies.ladder.results.documents import add_rungs
 from aimd_flows.studies.ladder.runs.concluding import conclude
 from aimd_flows.studies.ladder.runs.preparing import prepared_atoms
-from aimd_flows.studies.ladder.runs.start import template_atoms
 
 _RESULT_FILES = ("ENERGIES", "*TRAJECTORY", "STRESS", "CELL", "levels-*.out", "pulay-*.out")
 
@@ -106,7 +107,7 @@ class Import:
                 self._require_no_loss(store, spec, rung)
             write_campaign(store.home.campaign_folder(spec.id), spec, origin=self._origin)
             store.add_imported_campaign(spec, self._origin)
-            store.add_rungs(spec, rungs, {})
+            add_rungs(store, spec, rungs, {})
             changed = [
                 rung for rung in rungs if rung.key in self._runs and self._store(store, spec, rung)
             ]
@@ -118,7 +119,7 @@ class Import:
         return spec.name
 
     def _require_no_loss(self, store: Store, spec: CampaignSpec, rung: Rung) -> None:
-        path, runs = store.home.rung_path(rung_id(spec.id, rung.key)), self._runs.get(rung.key, [])
+        path, runs = store.home.job_path(rung_id(spec.id, rung.key)), self._runs.get(rung.key, [])
         recover(path)
         ours = {
             "steps": runs[-1].last_step if runs else 0,
@@ -170,7 +171,7 @@ class Import:
         failures = (run.soundness.failure(rung.discarded_steps) for run in runs)
         error, cut_short = next(filter(None, failures), None), runs[-1].soundness.cut_short
         digest = _digest(runs, rung, spec.engine, error, cut_short)
-        path, known = store.home.rung_path(identifier), store.rung(identifier)
+        path, known = store.home.job_path(identifier), store.rung(identifier)
         if known.get("imported_sha256") == digest and holdings(path):
             return False
         versions = {"aimd-flows": __version__} | runs[0].versions
@@ -184,10 +185,10 @@ class Import:
         whole = runs[-1].last_step >= rung.steps and not cut_short
         state = "failed" if error else "completed" if whole else "interrupted"
         with leasing(path):
-            store.update_rung(identifier, imported_sha256=None)  # a kill leaves it to do again
+            store.update_job(identifier, imported_sha256=None)  # a kill leaves it to do again
             replace_run(path, (segment for run in runs for segment in run.segments()), entries)
             conclude(store, spec, rung, RungFolder(path), state)
-            store.update_rung(identifier, error=error, imported_sha256=digest)
+            store.update_job(identifier, error=error, imported_sha256=digest)
         return True
 
 

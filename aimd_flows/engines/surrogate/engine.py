@@ -29,14 +29,10 @@ from aimd_flows.mlip.dissociation import BEFORE, Dissociation
 from aimd_flows.mlip.grading import Graded, LeftTrustedRegion
 from aimd_flows.mlip.potential import Potential
 from aimd_flows.mlip.settings import Settings
+from aimd_flows.mlip.tolerances import DIFFERENCES, shares_of_tolerance, within_tolerance
 from aimd_flows.mlip.training_set import LabellingFailed, TrainingSet
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
-from aimd_flows.studies.ladder.results.averages import (
-    DIFFERENCES,
-    shares_of_tolerance,
-    within_tolerance,
-)
 
 _LONGEST_STRETCH, _FRAME_STEPS = 500, 10
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250  # a rung of a few ps must settle within one

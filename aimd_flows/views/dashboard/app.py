@@ -18,9 +18,10 @@ from aimd_flows.spec.blocks import suggestion
 from aimd_flows.store.connection import DatabaseError, connect
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
+from aimd_flows.store.progress import STATES
 from aimd_flows.studies.ladder.pages import routes as pages
 from aimd_flows.studies.ladder.pages.verdict_cache import VerdictCache
-from aimd_flows.studies.ladder.results.rows import COLUMNS, STATES, csv_rows
+from aimd_flows.studies.ladder.results.rows import COLUMNS, csv_rows
 from aimd_flows.views import formats
 from aimd_flows.views.dashboard.access import guard
 from aimd_flows.views.html import render_page

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 
+from aimd_flows.analysis.phosphorus import MOLECULAR, NETWORK
 from aimd_flows.analysis.rounding import with_error
 from aimd_flows.analysis.structure.phase import LIQUID
 from aimd_flows.studies.ladder.lines.states import QUANTITIES, Measured, State
-
-MOLECULAR, NETWORK = 0.75, 0.25  # P4 fractions
 
 
 def amount(name: str, value: float, figures: int = 6) -> str:

@@ -6,13 +6,13 @@ from typing import Any
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.progress import silent_seconds, steps_now
 from aimd_flows.studies.ladder.figures.along import along_ladders
 from aimd_flows.studies.ladder.figures.curves import Analysed
 from aimd_flows.studies.ladder.figures.in_time import History
 from aimd_flows.studies.ladder.figures.ladders import pressure_temperature_plane, sequence
 from aimd_flows.studies.ladder.figures.phases import phase_diagram
 from aimd_flows.studies.ladder.pages.sources import ALL_ELEMENTS, DYNAMICS, Row, Sources
-from aimd_flows.studies.ladder.results.progress import silent_seconds, steps_now
 from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, rung_rows
 from aimd_flows.studies.ladder.results.transitions import Findings
 from aimd_flows.views.figures.model import Figure

@@ -9,6 +9,12 @@ from werkzeug.datastructures import MultiDict
 from aimd_flows.errors import InputError
 from aimd_flows.spec.ranges import FILTERED, parse_ranges
 from aimd_flows.store.documents import Document, Store, rung_id
+from aimd_flows.store.progress import (
+    PROGRESS_FIELDS,
+    Standing,
+    standing_of,
+    standings,
+)
 from aimd_flows.studies.ladder.figures.curves import Analysed, dos_in_time, overlays
 from aimd_flows.studies.ladder.pages.campaign import (
     SHOWN_FIELDS,
@@ -24,12 +30,6 @@ from aimd_flows.studies.ladder.pages.standing import campaign_summary, rung_stan
 from aimd_flows.studies.ladder.pages.verdict_cache import Latest, VerdictCache
 from aimd_flows.studies.ladder.results import listing
 from aimd_flows.studies.ladder.results.decisions import reasons
-from aimd_flows.studies.ladder.results.progress import (
-    PROGRESS_FIELDS,
-    Standing,
-    standing_of,
-    standings,
-)
 from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, rung_rows
 from aimd_flows.views.figures.model import Figure
 

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.progress import Standing, blocked_by, silent_seconds
 from aimd_flows.studies.ladder.results import listing
-from aimd_flows.studies.ladder.results.progress import Standing, blocked_by, silent_seconds
 from aimd_flows.views.formats import duration
 
 #: A worker that has said nothing for this long has probably been killed.

@@ -6,7 +6,7 @@ from typing import Any
 from aimd_flows.analysis.rounding import with_error
 from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.store.documents import Document
-from aimd_flows.studies.ladder.results.progress import progress, steps_now
+from aimd_flows.store.progress import progress, steps_now
 from aimd_flows.studies.ladder.results.provenance import unlike
 from aimd_flows.views.formats import duration, table
 from aimd_flows.views.learning import SURROGATE_NOTE

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from aimd_flows.store.connection import DatabaseError
 from aimd_flows.store.documents import Document, Store
+from aimd_flows.store.progress import Standing
 from aimd_flows.studies.ladder.pages.campaign import campaign_sources
 from aimd_flows.studies.ladder.pages.sources import Sources
 from aimd_flows.studies.ladder.results.decisions import decision_counts
-from aimd_flows.studies.ladder.results.progress import Standing
 from aimd_flows.studies.ladder.results.transitions import Findings, findings_of
 
 _PATIENCE_SECONDS = 0.2

@@ -1,24 +1,16 @@
 """A rung's thermodynamic averages, from its series. docs/results.md defines each."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from math import hypot
-from typing import Any
 
 import numpy as np
 from ase.units import GPa
 
 from aimd_flows.analysis.statistics.averages import Average, average
+from aimd_flows.mlip.tolerances import DIFFERENCES
 from aimd_flows.spec.rungs import Rung
 
 Series = Mapping[str, np.ndarray]
-DIFFERENCES = {
-    "dft_force_difference": "dft_force_difference_eV_per_A",
-    "dft_pressure_difference": "dft_pressure_difference_GPa",
-}
-TOLERANCES = {  # their keys in the surrogate's settings
-    "dft_force_difference": "force_tolerance_eV_per_A",
-    "dft_pressure_difference": "pressure_tolerance_GPa",
-}
 
 
 def production_samples(series: Series, rung: Rung, atoms: int) -> dict[str, np.ndarray]:
@@ -75,15 +67,6 @@ def dft_differences(series: Series) -> dict[str, Average]:
             error = float(values.std(ddof=1) / np.sqrt(values.size)) if values.size > 1 else None
             found[name] = average(values)._replace(error=error)
     return found
-
-
-def shares_of_tolerance(differences: Mapping[str, float], engine: Mapping[str, Any]) -> list[float]:
-    """A surrogate's differences from DFT, with their signs. Beyond ±1 is too far."""
-    return [differences[name] / engine[key] for name, key in TOLERANCES.items()]
-
-
-def within_tolerance(shares: Iterable[float]) -> bool:
-    return all(abs(share) <= 1 for share in shares)
 
 
 def until(series: Series, last_step: int) -> Series:

@@ -8,7 +8,8 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.ranges import FILTERED, Range
 from aimd_flows.store.documents import RUNG_ORDER, Document, Store
-from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, STATES, rung_rows
+from aimd_flows.store.progress import STATES
+from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, rung_rows
 
 _SORTED_AS_WORDS = ("campaign", "state", "engine")
 _AVERAGED = (*FILTERED, "enthalpy", "dft_force_difference", "dft_pressure_difference")

@@ -74,7 +74,7 @@ def levels_model(document: Mapping[str, Any], model: Model, home: Home | None) -
         return analysis.get("levels_model")
     if home is not None:
         with suppress(OSError, InputError, RunError):
-            latest = read_json(home.rung_path(document["_id"]) / LATEST_EVALUATION)
+            latest = read_json(home.job_path(document["_id"]) / LATEST_EVALUATION)
             return model_label(latest["engine"])
     if analysis["levels_engine"] == model.levels_engine:
         return model.levels_label

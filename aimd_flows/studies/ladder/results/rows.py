@@ -22,7 +22,6 @@ QUANTITIES = {
     "dft_force_difference": "eV_per_A",
     "dft_pressure_difference": "GPa",
 }
-STATES = ("waiting", "running", "interrupted", "completed", "failed")
 TOO_SHORT = "Too short"  # how each such warning begins
 
 _IDENTITY = ("campaign", "rung", "state", "ladder", "index", "replica", "parent", "ensemble")

@@ -14,22 +14,21 @@ from aimd_flows.analysis.statistics.averages import DRIFT_SIGMAS, Average, growt
 from aimd_flows.analysis.statistics.length import needed_ps
 from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.registry import SURROGATE
+from aimd_flows.mlip.tolerances import TOLERANCES, shares_of_tolerance, within_tolerance
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS, Rung
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.studies.ladder.results.averages import (
-    TOLERANCES,
     Series,
     dft_differences,
     production_averages,
     production_samples,
-    shares_of_tolerance,
     short_of_target,
     until,
-    within_tolerance,
 )
 from aimd_flows.studies.ladder.results.changes import averaged_part, change_warning
+from aimd_flows.studies.ladder.results.documents import save_summary
 from aimd_flows.studies.ladder.results.provenance import INCLUDES_TS
 from aimd_flows.studies.ladder.results.rows import QUANTITIES, TOO_SHORT
 
@@ -69,7 +68,7 @@ def store_summary(
         summary["warnings"] += [*spec.structure.warnings, *dft_warnings(spec.engine, last.atoms)]
     picture = snapshot(last.atoms, analysis or {}) | {"step": last.step}
     curves = {"series": thinned(series), "dos": dos, "snapshot": picture}
-    store.save_summary(rung_id(spec.id, rung.key), rung, summary, curves)
+    save_summary(store, rung_id(spec.id, rung.key), rung, summary, curves)
 
 
 def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dict[str, Any]:

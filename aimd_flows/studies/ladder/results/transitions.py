@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError
+from aimd_flows.mlip.tolerances import TOLERANCES, shares_of_tolerance
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.studies.ladder.diagram.phase_diagram import diagram_of, phase_diagram
 from aimd_flows.studies.ladder.diagram.phases import numbered_crystals
 from aimd_flows.studies.ladder.lines.sweeps import Line
 from aimd_flows.studies.ladder.lines.tree import Row, lines_of
-from aimd_flows.studies.ladder.results.averages import TOLERANCES, shares_of_tolerance
 from aimd_flows.studies.ladder.results.decisions import decisions
 from aimd_flows.studies.ladder.results.extending import being_extended
 from aimd_flows.studies.ladder.results.pooling import composition, require_alike

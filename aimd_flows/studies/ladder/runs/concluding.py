@@ -20,7 +20,7 @@ def conclude(
     store_summary(store, spec, rung, folder, final=True)
     if read_rung_file(folder.path).get("extended"):
         update_rung_file(folder.path, extended=False)
-    store.update_rung(
+    store.update_job(
         rung_id(spec.id, rung.key),
         state=state,
         live=None,

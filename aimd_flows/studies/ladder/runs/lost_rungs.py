@@ -9,10 +9,11 @@ from aimd_flows.store.rung_file import read_rung_file, update_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.store.set_aside import save_documents
 from aimd_flows.studies.ladder.results.decisions import decisions
+from aimd_flows.studies.ladder.results.documents import reset_rung
 
 
 def is_lost(store: Store, document: Document) -> bool:
-    path = store.home.rung_path(document["_id"])
+    path = store.home.job_path(document["_id"])
     # A link may lead to a disk that is not mounted just now.
     return bool(document["steps"]) and not path.is_symlink() and not RungFolder(path).has_steps()
 
@@ -37,7 +38,7 @@ def restart_lost(store: Store, campaign_id: str, say: Callable[[str], None]) -> 
     spec = store.home.spec(campaign_id, with_contents=False)
     for document in lost:
         identifier = document["_id"]
-        with lease_if_free(store.home.rung_path(identifier)) as lease:
+        with lease_if_free(store.home.job_path(identifier)) as lease:
             if lease is None or not is_lost(store, document):
                 continue
             kept = save_documents(store, identifier)
@@ -48,7 +49,7 @@ def restart_lost(store: Store, campaign_id: str, say: Callable[[str], None]) -> 
             for decision in decisions(store, _id=identifier):  # which stands, as its children do
                 own = {k: x for k, x in decision.items() if k not in ("_id", "schema", "made")}
                 update_rung_file(lease.path, decision=own)
-            store.reset_rung(spec, Rung.model_validate(plan), document, extended=awaited)
+            reset_rung(store, spec, Rung.model_validate(plan), document, extended=awaited)
         say(f"{identifier}: its folder has been deleted, so it runs anew. Old results: {kept}")
         restarted += 1
     return restarted

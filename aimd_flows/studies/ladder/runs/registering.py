@@ -8,20 +8,21 @@ from aimd_flows.spec.rungs import Rung, first_rungs
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.studies.ladder.results.decisions import add_decision
+from aimd_flows.studies.ladder.results.documents import add_rungs, add_searched_rung
 
 
 def register(store: Store, spec: CampaignSpec, seconds_per_step: Mapping[str, float]) -> None:
     """The plan in a rung's folder counts over the spec's: it may have been extended since."""
 
     def recorded(rung: Rung) -> dict:
-        return read_rung_file(store.home.rung_path(rung_id(spec.id, rung.key)))
+        return read_rung_file(store.home.job_path(rung_id(spec.id, rung.key)))
 
     def as_run(rung: Rung) -> Rung:
         return Rung.model_validate(plan) if (plan := recorded(rung).get("plan")) else rung
 
     store.add_campaign(spec)
     rungs = [as_run(rung) for rung in first_rungs(spec)]
-    store.add_rungs(spec, rungs, seconds_per_step)
+    add_rungs(store, spec, rungs, seconds_per_step)
     for rung in (rung for rung in rungs if rung.role):
         while decision := recorded(rung).get("decision"):
             previous = store.rung(rung_id(spec.id, rung.key))
@@ -32,4 +33,4 @@ def register(store: Store, spec: CampaignSpec, seconds_per_step: Mapping[str, fl
             earlier, rung = rung, as_run(Rung.model_validate(decision["plan"]))
             if rung.index <= earlier.index:
                 raise RunError(f"The decision after {earlier.key} leads back to {rung.key}.")
-            store.add_searched_rung(spec, rung, previous)
+            add_searched_rung(store, spec, rung, previous)

@@ -1,21 +1,17 @@
 """Run one rung to its end, a segment at a time, from wherever its folder says that it is."""
 
-import os
 import platform
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
-from importlib.metadata import PackageNotFoundError, version
 from socket import gethostname
 from typing import Any
 
 import numpy as np
 
-from aimd_flows import __version__
-from aimd_flows.campaigns.plan import require_memory
 from aimd_flows.engines.protocol import Checkpoint
+from aimd_flows.engines.provenance import software_versions
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import Interrupted, RunError
 from aimd_flows.execution import machine
@@ -34,24 +30,26 @@ from aimd_flows.studies.ladder.runs.start import continuing_atoms, draw_first_ve
 from aimd_flows.studies.ladder.runs.target_errors import prolonged
 
 
-def run_rung(store: Store, identifier: str, should_stop: Callable[[], bool]) -> None:
+def run_rung(store: Store, identifier: str, should_stop: Callable[[], bool]) -> Rung:
     """Safe to repeat: a rung that is complete, in its folder too, is left as it is."""
     campaign_id = identifier.partition("/")[0]
-    with leasing(store.home_of(campaign_id).rung_path(identifier)) as lease:
+    with leasing(store.home_of(campaign_id).job_path(identifier)) as lease:
         document = store.rung(identifier)
+        rung = Rung.model_validate(document["plan"])
         if document["state"] == "completed":
             with suppress(RunError):
                 if RungFolder(lease.path).last_commit().step == document["steps"]:
-                    return
+                    return rung
         if store.stopped([campaign_id]):
-            store.update_rung(identifier, state="interrupted")
+            store.update_job(identifier, state="interrupted")
             raise Interrupted("The campaign is stopped.")
-        worker = {"host": gethostname(), "pid": os.getpid(), "threads": machine.share(1).threads}
+        worker = machine.this_worker()
         turn = FencedStore(
             store, identifier, lease, state="running", error=None, live=None, worker=worker
         )
         with recording_the_outcome(turn, identifier, lease, should_stop):
             _Runner(turn, identifier, lease, should_stop).run()
+    return rung
 
 
 class _Runner:
@@ -102,7 +100,7 @@ class _Runner:
     def _tell_the_rest(self) -> None:
         with suppress(Exception):  # whatever ended the rung matters more
             self.folder.require_checkpoint()
-            self.store.update_rung(self.id, **counts(self.folder.last_commit()))
+            self.store.update_job(self.id, **counts(self.folder.last_commit()))
             self._summarise()
 
     def _prolong(self) -> bool:
@@ -135,7 +133,7 @@ class _Runner:
     def _advance(self, checkpoint: Checkpoint) -> None:
         stages = self.rung.stages(self.spec.dynamics)
         estimate = self.engine.estimate(checkpoint.atoms, stages[-1][1])
-        require_memory(estimate, self.resources, len(checkpoint.atoms))
+        machine.require_memory(estimate, self.resources, len(checkpoint.atoms))
         interval = machine.checkpoint_seconds() or self.engine.segment_seconds
         began = time.monotonic()
         for last_step, conditions in stages:
@@ -173,19 +171,10 @@ class _Runner:
         earlier = read_rung_file(self.folder.path).get("provenance", [])
         history = [entry for entry in earlier if entry["first_step"] <= step]
         if self._program_versions is not None:
-            versions = _versions(self.engine.packages) | self._program_versions
+            versions = software_versions(self.engine.packages) | self._program_versions
             if not history or history[-1]["versions"] != versions:
                 where = {"host": gethostname(), "platform": platform.platform()}
                 history.append({"first_step": step + 1, "versions": versions} | where)
         record: dict[str, Any] = {"plan": self.rung.model_dump(), "provenance": history}
         update_rung_file(self.folder.path, error=None, **record)
         self.reporter.tell(planned_steps=self.rung.steps, **record)
-
-
-@cache
-def _versions(packages: tuple[str, ...]) -> dict[str, str]:
-    versions = {"aimd-flows": __version__, "python": platform.python_version()}
-    for package in ("ase", "numpy", "scipy", "fireworks", *packages):
-        with suppress(PackageNotFoundError):
-            versions[package] = version(package)
-    return versions

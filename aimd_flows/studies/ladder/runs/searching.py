@@ -12,6 +12,7 @@ from aimd_flows.studies.ladder.lines.settings import unlike_signals, without_sig
 from aimd_flows.studies.ladder.lines.states import State
 from aimd_flows.studies.ladder.lines.tree import final_state
 from aimd_flows.studies.ladder.results.decisions import add_decision, decisions
+from aimd_flows.studies.ladder.results.documents import add_searched_rung
 from aimd_flows.studies.ladder.results.transitions import judged_rows
 
 
@@ -24,7 +25,7 @@ def plan_next_rung(store: Store, identifier: str, folder: Path) -> None:
         update_rung_file(folder, decision=decision)
         known = [add_decision(store, identifier, decision | {"campaign_id": spec.id})]
     if plan := known[0]["plan"]:
-        store.add_searched_rung(spec, Rung.model_validate(plan), document)
+        add_searched_rung(store, spec, Rung.model_validate(plan), document)
 
 
 def _decide(store: Store, spec: CampaignSpec, document: Document) -> dict[str, Any]:

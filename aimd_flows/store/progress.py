@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from aimd_flows.engines.registry import theory_of
 from aimd_flows.spec.rungs import wall_seconds
-from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.studies.ladder.results.rows import STATES
+from aimd_flows.store.documents import SUPERSEDED, Document, Store, rung_id
 
+STATES = ("waiting", "running", "interrupted", "completed", "failed")
 PROGRESS_FIELDS = (
     *("campaign_id", "plan.parent", "state", "updated", "summary.too_short", "live"),
     *("steps", "planned_steps", "wall_time_s", "estimated_seconds_per_step"),
@@ -41,7 +41,7 @@ class Standing(NamedTuple):
 
 def standings(store: Store) -> list[Standing]:
     rungs = defaultdict(list)
-    for rung in store.rungs({}, PROGRESS_FIELDS):
+    for rung in store.jobs({"state": {"$ne": SUPERSEDED}}, PROGRESS_FIELDS):
         rungs[rung["campaign_id"]].append(rung)
     ended = _searches_ended(store, {})
     return [Standing(x, rungs[x["_id"]], ended[x["_id"]]) for x in store.campaigns()]
@@ -97,7 +97,8 @@ def progress(rungs: list[Document]) -> dict[str, Any]:
         **{f"rungs_{name}": counts[name] for name in STATES},
         "rungs_blocked": len(blocked),
         "rungs_too_short": sum(
-            r["state"] == "completed" and r["summary"]["too_short"] for r in rungs
+            r["state"] == "completed" and r.get("summary", {}).get("too_short", False)
+            for r in rungs
         ),
         "steps": sum(map(steps_now, rungs)),
         "planned_steps": sum(rung["planned_steps"] for rung in rungs),

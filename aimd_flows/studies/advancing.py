@@ -1,0 +1,118 @@
+"""Bring the documents of a campaign's studies and jobs up to what their plans now ask for."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from aimd_flows.errors import Interrupted
+from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.model import model_label
+from aimd_flows.store.documents import SUPERSEDED, Document, Store, job_id, now
+from aimd_flows.store.home import SCHEMA_VERSION, STUDIES
+from aimd_flows.store.leases import lease_if_free
+from aimd_flows.store.studies import COMPLETED, FAILED, UNFINISHED, save_study
+from aimd_flows.studies.protocol import Job
+from aimd_flows.studies.replay import Progress, Replay, replay_studies
+
+
+def advance(store: Store, campaign_id: str, should_stop: Callable[[], bool] = bool) -> None:
+    """Safe to repeat. All that it stores follows from the folders, so it also rebuilds."""
+    home = store.home_of(campaign_id)
+    if not home.spec(campaign_id, with_contents=False).studies:
+        return
+    folder = home.folder("campaigns", campaign_id, STUDIES)
+    with _planning_alone(folder, should_stop):
+        campaign = home.spec(campaign_id)  # an `extend` may have changed it meanwhile
+        for place, (name, replay) in enumerate(replay_studies(campaign, folder).items()):
+            (folder / name).mkdir(exist_ok=True)
+            _store_jobs(store, campaign, place, replay)
+            own = {"campaign": campaign.name, "campaign_id": campaign_id, "order": place}
+            save_study(store, f"{campaign_id}/{name}", own | _study_fields(replay.progress))
+
+
+@contextmanager
+def _planning_alone(folder: Path, should_stop: Callable[[], bool]) -> Iterator[None]:
+    """Or a slow planner could store an older state over a newer one."""
+    while True:
+        with lease_if_free(folder / ".planning") as lease:
+            if lease:
+                yield
+                return
+        if should_stop():
+            raise Interrupted("Stopped while waiting to plan.")
+        time.sleep(0.01 + time.monotonic() % 0.03)  # so that two do not keep meeting
+
+
+def _store_jobs(store: Store, campaign: CampaignSpec, place: int, replay: Replay) -> None:
+    study, jobs = replay.progress.name, store.database.jobs
+    found = jobs.find({"campaign_id": campaign.id, "study": study})
+    known = {document["plan"]["key"]: document for document in found}
+    latest = {job.name: key for key, job in replay.jobs.items()}
+    for number, (key, job) in enumerate(replay.jobs.items()):
+        saved, document = replay.states[key], known.pop(key, None)
+        fields: Document = {"planned_steps": job.length}
+        if key not in replay.pending:
+            state = COMPLETED if latest[job.name] == key else SUPERSEDED
+            fields |= {"state": state, "error": None, "steps": job.length}
+            fields["wall_time_s"] = saved.seconds
+        elif document is None or document["state"] in (COMPLETED, SUPERSEDED):
+            fields |= {"state": FAILED if saved.error else "waiting", "error": saved.error}
+            fields |= {"steps": min(saved.items, job.length), "wall_time_s": saved.seconds}
+        if document is None:
+            new = _new_job(campaign, study, job) | {"order": place + number / (number + 1)}
+            identifier = job_id(campaign.id, study, key)
+            jobs.update_one({"_id": identifier}, {"$setOnInsert": new | fields}, upsert=True)
+        else:
+            _update_unless_running(store, document, fields)
+    # A plan that broke off, or that waits for its source, may yet ask for them.
+    if replay.jobs and not replay.progress.error:
+        for document in known.values():
+            _update_unless_running(store, document, {"state": SUPERSEDED})
+
+
+def _update_unless_running(store: Store, document: Document, fields: Document) -> None:
+    """A job's own worker plans again when it is done."""
+    if document["state"] != "running" and any(document[key] != x for key, x in fields.items()):
+        unchanged = {"_id": document["_id"], "state": document["state"]}
+        store.database.jobs.update_one(unchanged, {"$set": fields | {"updated": now()}})
+
+
+def _new_job(campaign: CampaignSpec, study: str, job: Job) -> Document:
+    return {
+        "schema": SCHEMA_VERSION,
+        "campaign": campaign.name,
+        "campaign_id": campaign.id,
+        "study": study,
+        "plan": {"key": job.key, "name": job.name, "parent": None},
+        "engine": job.engine["name"],
+        "estimated_seconds_per_step": job.seconds_per_item,
+        "worker": None,
+        "live": None,
+        "updated": now(),
+    }
+
+
+def _study_fields(progress: Progress) -> Document:
+    summary = progress.summary or {}
+    return {
+        "kind": progress.kind,
+        "name": progress.name,
+        "state": FAILED if progress.error else COMPLETED if summary else UNFINISHED,
+        "error": progress.error,
+        "model": model_label(progress.engine),
+        "warnings": list(dict.fromkeys([*progress.warnings, *summary.get("warnings", ())])),
+        "values": _plain(summary.get("values", {})),
+        "figures": _plain(summary.get("figures", [])),
+        "tables": _plain(summary.get("tables", [])),
+        "methods": summary.get("methods", ""),
+        "parts": [_study_fields(part) for part in progress.parts],
+    }
+
+
+def _plain(value: Any) -> Any:
+    """With lists for arrays, and None for what is not a number."""
+    text = json.dumps(value, default=lambda array: array.tolist())
+    return json.loads(text, parse_constant=lambda _: None)

@@ -1,0 +1,262 @@
+"""What a kind of study is made of. docs/adding-a-study.md builds one step by step.
+
+A study's `plan` is a generator. It yields the jobs that it needs and is sent their results. It is
+run again from its start whenever a job ends, so it must be quick, and may depend on nothing but
+the study's own attributes and those results.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+from ase import Atoms
+
+from aimd_flows.engines.protocol import Engine, Resources
+from aimd_flows.engines.registry import engine_class, fingerprint
+from aimd_flows.spec.blocks import Block
+from aimd_flows.spec.campaign import TargetError
+from aimd_flows.spec.studies import folder_name
+from aimd_flows.spec.units import Dimension
+from aimd_flows.store.job_folder import encode
+from aimd_flows.views.figures.model import Figure
+from aimd_flows.views.table import Table
+
+#: It yields a job, a part, another plan, or a list of those that are to run side by side.
+Plan = Generator[Any, Any, Any]
+# Errors are looked at only at a few fixed lengths. Stopping at the first moment at which one
+# happened to dip would bias it low.
+_GROWTH = 1.5
+
+
+@dataclass(frozen=True)
+class Job:
+    """A piece of work for one worker. `Study.job` makes one."""
+
+    name: str
+    key: str  # the name, and a digest of all that decides the result but the length
+    function: Callable[..., Any]
+    inputs: dict[str, Any]
+    length: int
+    seconds_per_item: float
+    engine: dict[str, Any]
+    seed: int
+
+    def todict(self) -> dict[str, Any]:
+        """How it counts in the key of a job that has it as an input."""
+        return {"key": self.key, "length": self.length}
+
+
+@dataclass
+class Summary:
+    """What a study found.
+
+    Args:
+        values: What `aimd-flows results` prints. Each key carries its unit, and an error is
+            `NAME_error_UNIT`.
+        warnings: What a reader must know before trusting the values.
+        figures: For the dashboard and the report.
+        tables: Likewise.
+        methods: Sentences for a paper's methods section.
+        structure: The atoms that a study with `from:` this one starts from.
+        engine: Resolved settings, which such a study then runs on.
+        model: Anything else that it may need, such as fitted parameters.
+    """
+
+    values: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    methods: str = ""
+    structure: Atoms | None = None
+    engine: dict[str, Any] | None = None
+    model: Any = None
+
+    def stored(self) -> dict[str, Any]:
+        drawn = {"figures": [asdict(x) for x in self.figures if x]}
+        return vars(self) | drawn | {"tables": [asdict(table) for table in self.tables]}
+
+    def todict(self) -> dict[str, Any]:
+        """How it counts in the key of a job that has it as an input."""
+        engine = fingerprint(self.engine) if self.engine else None
+        used = {name: getattr(self, name) for name in ("values", "warnings", "structure", "model")}
+        return used | {"engine": engine}
+
+
+class Setting(NamedTuple):
+    """All that a study is given."""
+
+    name: str
+    keys: dict[str, Any]
+    atoms: Callable[[], Atoms]  # a liquid takes time to build
+    engine: dict[str, Any]
+    seed: int
+    target_error: TargetError | None = None
+    budget_s: float | None = None
+    source: Summary | None = None
+    study: str = ""  # the name in the file, of a part too
+    prefix: str = ""  # of a part's jobs
+
+
+class Study:
+    """The base of every kind of study. A kind defines `Keys`, `plan` and `summarise`.
+
+    Attributes:
+        keys: The kind's own keys, by field name, as the JSON values that they resolved to.
+        atoms: The starting structure. Copy it before changing it.
+        engine: The engine's resolved settings.
+        source: The summary of the study that `from:` names, or None.
+        warnings: Those that `plan` adds are shown with the summary's.
+        spent_s: The core time of the jobs whose results `plan` has been sent so far.
+    """
+
+    #: The name under which it is registered.
+    kind: ClassVar[str]
+    #: Its own keys in a campaign file. Each needs a default, unless a user must choose it.
+    Keys: ClassVar[type[Block]] = Block
+    #: Of `target_error`. With None, that can be given only as a percentage.
+    error_dimension: ClassVar[Dimension | None] = None
+    default_target_error: ClassVar[TargetError | None] = None
+    default_budget_s: ClassVar[float] = 3600.0
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        self.name, self.engine, self.source = setting.name, setting.engine, setting.source
+        self.keys: Any = self.Keys.model_construct(**setting.keys)
+        self.target_error = setting.target_error or self.default_target_error
+        self.budget_s = setting.budget_s or self.default_budget_s
+        self.warnings: list[str] = []
+        self.spent: dict[str, float] = {}  # by job key
+
+    @cached_property
+    def atoms(self) -> Atoms:
+        return self._setting.atoms()
+
+    @property
+    def spent_s(self) -> float:
+        return sum(self.spent.values())
+
+    def check(self) -> list[str]:
+        """Warnings for `aimd-flows check`. Raise InputError if the study cannot run.
+
+        No job has run yet, so `source` is None, and `atoms` are those that the source starts from.
+        """
+        return []
+
+    def estimate(self) -> float | None:
+        """Core seconds for the whole study, for `check`. None counts only its first jobs."""
+        return None
+
+    def plan(self) -> Plan:
+        """Yield jobs until the answer is known, and return the arguments of `summarise` by name."""
+        raise NotImplementedError
+
+    def summarise(self, job: Any, *args: Any, **found: Any) -> Summary:
+        """Turn what `plan` returned into the answer. This runs as a job, so it may take long."""
+        raise NotImplementedError
+
+    def job(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        *,
+        length: int = 1,
+        seconds_per_item: float = 0.0,
+        engine: dict[str, Any] | None = None,
+        **inputs: Any,
+    ) -> Job:
+        """A job that calls `function(running_job, **inputs)`.
+
+        Args:
+            name: What it is for. A later job of this name with other inputs or another model
+                supersedes it, and its files are kept.
+            function: A plain function, so that its result depends on its inputs alone.
+            length: How many items it commits. Yield it again with more to extend it in place.
+            seconds_per_item: An estimate, for `check` and `status`.
+            engine: Resolved settings to run on, in place of the study's.
+            inputs: JSON values, arrays, `Atoms`, summaries, or jobs that have finished.
+        """
+        name, engine = self._setting.prefix + folder_name(name), engine or self.engine
+        seed = _digest([self._setting.seed, self._setting.study, name])
+        digest = _digest([self.kind, function.__name__, inputs, seed, fingerprint(engine)])
+        key = f"{name}-{digest[:12]}"
+        return Job(name, key, function, inputs, length, seconds_per_item, engine, int(seed, 16))
+
+    def part(
+        self,
+        kind: type["Study"],
+        name: str,
+        *,
+        atoms: Atoms | None = None,
+        engine: dict[str, Any] | None = None,
+        target_error: TargetError | None = None,
+        budget_s: float | None = None,
+        **keys: Any,
+    ) -> "Study":
+        """Another study as a part of this one. Yield it to be sent its `Summary`.
+
+        `keys` are by field name, in the units that those names carry. What is not given is this
+        study's own, but that the budget is what is left of it, and the target the part's default.
+        """
+        if unknown := keys.keys() - kind.Keys.model_fields.keys():
+            raise TypeError(f"{kind.kind} has no key {min(unknown)!r}.")
+        setting = self._setting._replace(
+            name=name,
+            keys=keys,
+            atoms=self._setting.atoms if atoms is None else atoms.copy,
+            engine=engine or self.engine,
+            target_error=target_error,
+            budget_s=budget_s or self.budget_s,
+            prefix=f"{self._setting.prefix}{folder_name(name)}.",
+        )
+        return kind(setting)
+
+    def extend_to_target(
+        self, jobs: Sequence[Job], measure: Callable[[list[Any]], tuple[float, float]]
+    ) -> Plan:
+        """Run jobs, and lengthen them all until `target_error` is met or `budget` would be spent.
+
+        Args:
+            jobs: At the shortest length that gives an honest error.
+            measure: Gives the answer and its standard error from the jobs' results.
+
+        Returns:
+            The jobs at their last length, and their results.
+        """
+        while True:
+            results = yield list(jobs)
+            value, error = measure(results)
+            if self.target_error is None or error <= (wanted := self.target_error.of(value)):
+                return jobs, results
+            cost_s = sum(self.spent[job.key] for job in jobs)
+            if self.spent_s + (_GROWTH - 1) * cost_s > self.budget_s:
+                self.warnings.append(_over_budget(error, wanted, self.spent_s - cost_s, cost_s))
+                return jobs, results
+            jobs = [replace(job, length=math.ceil(_GROWTH * job.length)) for job in jobs]
+
+    def summary_job(self, found: dict[str, Any]) -> Job:
+        def summary(job: Any, found: dict[str, Any], given: Any) -> dict[str, Any]:
+            return self.summarise(job, **found).stored()
+
+        given = [vars(self.keys), self.atoms, self.source, self.warnings]
+        return self.job("summary", summary, found=found, given=given)
+
+    def engine_for_estimates(self, resources: Resources | None = None) -> Engine:
+        """For `check` and `estimate` to ask what it can do and what that costs."""
+        return engine_class(self.engine["name"])(self.engine, resources or Resources(1, math.inf))
+
+
+def _over_budget(error: float, wanted: float, other_s: float, sampling_s: float) -> str:
+    text = f"The budget is spent, with an error of {error:.2g} where {wanted:.2g} was asked for."
+    if wanted > 0 and math.isfinite(error):  # an error falls as the root of the time
+        needed_s = other_s + _GROWTH * sampling_s * (error / wanted) ** 2
+        text += (
+            f" A budget of about {math.ceil(needed_s / 60)} min would do: raise it with `extend`."
+        )
+    return text
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(encode(value).encode()).hexdigest()[:32]

@@ -1,0 +1,93 @@
+"""What a job's function is handed: its random numbers, its engine, and a way to save its work."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import BaseCalculator
+
+from aimd_flows.engines.protocol import Engine, Resources
+from aimd_flows.engines.registry import engine_class
+from aimd_flows.errors import Interrupted
+from aimd_flows.store.job_folder import JobFolder, JobState, decode, encode
+from aimd_flows.studies.protocol import Job
+
+
+class RunningJob:
+    """A job in a worker's hands. After a kill its function is called again from the top.
+
+    Attributes:
+        length: How many items it is to have.
+        items: Those that have been committed, in this call or in earlier ones.
+        carried: What the last commit handed on, such as the atoms of an unfinished run, or None.
+        rng: A NumPy generator, seeded for this job, in the state that the last commit left.
+            Draw from it only for an item, or a resumed job would draw other numbers.
+        folder: For any files of the job's own.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        folder: JobFolder,
+        resources: Resources,
+        should_stop: Callable[[], bool],
+        on_commit: Callable[[JobState], None],
+    ) -> None:
+        self._job, self._folder, self._resources = job, folder, resources
+        self._on_commit, self.should_stop = on_commit, should_stop
+        state = folder.state()
+        self.length, self.items = job.length, folder.items()[: job.length]
+        self.carried, self.rng = decode(state.carried), np.random.default_rng(job.seed)
+        if state.random_state:
+            self.rng.bit_generator.state = state.random_state
+        self._earlier_s, self._began = state.seconds, time.monotonic()
+
+    @property
+    def folder(self) -> Path:
+        return self._folder.path
+
+    @property
+    def seconds(self) -> float:
+        """Of one core, in this call and until the last commit of each earlier one."""
+        return self._earlier_s + (time.monotonic() - self._began) * self._resources.threads
+
+    @cached_property
+    def engine(self) -> Engine:
+        return engine_class(self._job.engine["name"])(self._job.engine, self._resources)
+
+    def calculator(self, atoms: Atoms) -> BaseCalculator:
+        """The engine as an ASE calculator, for structures of these elements."""
+        return self.engine.calculator(atoms, self.folder)
+
+    def remaining(self) -> Iterator[int]:
+        """The numbers, from 0, of the items still to commit. It ends the job if asked to stop."""
+        while (number := len(self.items)) < self.length:
+            self.stop_if_asked()
+            yield number
+            if len(self.items) == number:
+                raise RuntimeError(f"Item {number} of {self._job.name} was not committed.")
+
+    def stop_if_asked(self) -> None:
+        """Hand the job back, to go on later from its last commit, if its worker is to stop."""
+        if self.should_stop():
+            raise Interrupted(f"Stopped after {len(self.items)} items.")
+
+    def commit(self, item: Any, carry: Any = None) -> None:
+        """Save an item with the random state, and `carry` for the next item to start from."""
+        text, carried = encode(item), encode(carry)
+        random_state = dict(self.rng.bit_generator.state)
+        state = self._folder.commit(
+            text, random_state=random_state, carried=carried, seconds=self.seconds
+        )
+        # As they would be read back, so that a resumed job sees just the same.
+        self.items.append(decode(text))
+        self.carried = decode(carried)
+        self._on_commit(state)
+
+    def items_of(self, other: Job) -> list[Any]:
+        """Those of a finished job of this study that is among the inputs."""
+        return JobFolder(self.folder.resolve().with_name(other.key)).items()[: other.length]
