@@ -61,8 +61,11 @@ class FinishedRun:
     def segments(self) -> Iterator[Segment]:
         """In pieces of bounded size. Their checkpoints are good only once the last is stored."""
         last = self.atoms
-        frames = self.files.frames()
+        frames, unconverged = self.files.frames(), self.soundness.unconverged_steps
         while piece := list(islice(frames, max(1, _ATOM_FRAMES_AT_A_TIME // len(last)))):
+            for step, frame in piece:
+                if step in unconverged:  # so that no potential is fitted to them
+                    frame.calc.results.pop("forces", None)
             timed = [stamped(frame, self.first_step + n, self.timestep_fs) for n, frame in piece]
             last = timed[-1].copy()
             yield Segment(Checkpoint(last, self.last_step), timed, [], [])
@@ -133,7 +136,8 @@ def _pseudopotentials(folder: Path, md: MDInput) -> dict[str, str]:
         )
         if path := next(filter(Path.is_file, places), None):
             text = path.read_text(errors="replace")
-            if (number := pseudopotentials.header_number(text, "Z")) in md.atoms.numbers:
+            number = pseudopotentials.header_number(text, "Z")
+            if number and number in md.atoms.numbers:
                 texts[chemical_symbols[number]] = text
     return texts
 

@@ -48,10 +48,10 @@ def _virial_Ha(symbol: str, text: str, wavenumber: float) -> float | None:
         return None
     try:
         radius, *orbitals = np.loadtxt(table[1].splitlines(), ndmin=2).T  # each is r times R(r)
-        electrons = np.trim_zeros(list(gth_potential(symbol, "pbe").electrons_by_l), "b")
+        electrons = gth_potential(symbol, "pbe").electrons_by_l
     except (InputError, ValueError):
         return None
-    if sum(electrons) != header_number(text, "ZV") or len(electrons) > len(orbitals):
+    if sum(electrons) != header_number(text, "ZV") or any(electrons[len(orbitals) :]):
         return None
     density = 0.0  # of electrons, at the cutoff's wavenumber
     for channel, (count, orbital) in enumerate(zip(electrons, orbitals, strict=False)):

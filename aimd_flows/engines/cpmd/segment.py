@@ -77,7 +77,8 @@ class SegmentRun:
         for stale in own.glob("segment-*"):
             shutil.rmtree(stale, ignore_errors=True)
         for old in own.glob("RESTART-*"):
-            if old.resolve() != self._restart.resolve():
+            # If the checkpoint's own is missing, another may be the only one left.
+            if self._restart.exists() and old.resolve() != self._restart.resolve():
                 old.unlink()
         folder = Path(mkdtemp(prefix="segment-", dir=own))
         self._inputs(self._start.atoms).write_pseudopotentials(folder)

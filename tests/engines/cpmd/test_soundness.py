@@ -6,8 +6,11 @@ from ase import Atoms, units
 
 from aimd_flows.engines.cpmd import outputs, physics, pulay
 from aimd_flows.engines.cpmd.finished import find_md_input, read_own_run
+from aimd_flows.engines.cpmd.segment import SegmentRun
 from aimd_flows.engines.cpmd.settings import CPMDBlock
+from aimd_flows.engines.cpmd.state import State
 from aimd_flows.engines.cpmd.watch import HOT_ELECTRONS, Watch
+from aimd_flows.engines.protocol import Checkpoint
 from aimd_flows.errors import InputError
 from aimd_flows.spec.rungs import Conditions
 
@@ -60,6 +63,8 @@ def test_an_unconverged_step_that_is_discarded_is_only_noted(recorded, line):
     assert "from 3 to 3" in run.soundness.failure(2)
     assert run.soundness.failure(3) is None and run.soundness.unconverged_steps == {3}
     assert run.notes[0].endswith("of 1 step(s) up to 3")
+    frames = next(run.segments()).frames
+    assert [x.info["step"] for x in frames if "forces" not in x.calc.results] == [3]
 
 
 def test_complaints_about_other_things_do_not_fail_the_run(recorded):
@@ -159,6 +164,17 @@ def test_the_orbitals_are_too_hot_once_they_match_the_ions(recorded, tmp_path):
         watch = Watch(tmp_path / "md.out", atoms, HELD, limit_Ha, lambda *_: None, lambda: False)
         watch()
         assert (watch.steps, watch.trouble) == (60, trouble)
+
+
+def test_the_only_restart_is_kept_when_the_checkpoints_own_is_missing(tmp_path):
+    atoms = Atoms("P4", cell=[5, 5, 5], pbc=True)
+    settings = CPMDBlock.read({}, "engine").resolved(atoms, tmp_path)
+    start = Checkpoint(atoms, 10, State(restart="cpmd/RESTART-10").packed(), tmp_path)
+    (tmp_path / "cpmd").mkdir()
+    for kept in ("RESTART-20", "RESTART-10"):
+        (tmp_path / "cpmd" / kept).touch()
+        SegmentRun(settings, start, HELD, tmp_path)
+        assert [path.name for path in tmp_path.glob("cpmd/RESTART-*")] == [kept]
 
 
 def test_the_pulay_estimate_for_a_gaussian_orbital_is_the_analytic_one():
