@@ -72,12 +72,12 @@ class Simulation:
         barostatted = conditions.ensemble == "npt"
         self._flips = barostatted and settings.cell != "isotropic"
         self._run(*self._force_field(), f"neighbor {_skin_A(settings, atoms)} bin")
-        self._run(*_dynamics(conditions, settings.cell, self._flips))
         self._centre_eV, reservoirs = 0.0, "ecouple"
         if barostatted and not plain_npt:
             self._count_centre(conditions.temperature_K)
             if settings.cell == "isotropic":
                 reservoirs = _ISOTROPIC_RESERVOIRS
+        self._run(*_dynamics(conditions, settings.cell, self._flips))
         self._run(f"variable reservoirs equal {reservoirs}", f"thermo_style custom {_THERMO}")
 
     def set_up(self) -> None:
@@ -139,6 +139,9 @@ class Simulation:
         `fix npt` couples f = 3N - 3 momenta to the volume with a = 1 + 1/N, so its weight is
         V^(af/3 - 1) = V^(N - 1 - 1/N). The rest is a potential -(1 + 1/N) kT ln V, which has no
         forces and a constant virial.
+
+        This must come before `fix npt`. Fixes are set up in order, and the barostat would read
+        this one's virial while it is still uninitialised memory.
         """
         self._centre_eV = (1 + 1 / len(self._atoms)) * units.kB * temperature_K
         self._run("fix centre all external pf/array 1", "fix_modify centre energy no virial yes")

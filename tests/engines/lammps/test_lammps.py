@@ -1,3 +1,4 @@
+import json
 import os
 import resource
 import shutil
@@ -289,3 +290,22 @@ def test_lammps_starts_under_a_limit_on_file_size_and_opens_no_port():
         text=True,
     )
     assert (ended.stdout, ended.stderr) == ("[] all\n", "")
+
+
+def test_npt_reads_no_uninitialised_memory():
+    """glibc then fills new memory with huge numbers."""
+    script = (
+        "import sys; from ase.build import bulk;"
+        "from aimd_flows.engines.lammps.simulation import Conditions, Settings, Simulation;"
+        "given = Settings.model_validate_json(sys.argv[1]), bulk('Ar', a=5.3).repeat(2);"
+        "run = Simulation(*given, Conditions.model_validate_json(sys.argv[2]), None);"
+        "run.set_up(); run.step(10); print(run.observe()['volume_A3'])"
+    )
+    atoms, conditions = bulk("Ar", a=5.3).repeat(2), held_at(10, "npt", 50.0, 0.1)
+    given = json.dumps(LAMMPSEngine.resolve(CUT, atoms, None)), conditions.model_dump_json()
+    poison = {"MALLOC_PERTURB_": "128", "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
+    ended = subprocess.run(
+        [sys.executable, "-c", script, *given], env=os.environ | poison, capture_output=True
+    )
+    assert ended.returncode == 0, ended.stderr
+    assert float(ended.stdout) == run(CUT, atoms, 10, conditions=conditions).series[-1]["volume_A3"]
