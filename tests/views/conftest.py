@@ -18,6 +18,7 @@ def awkward(shared_program):
 
 @pytest.fixture(scope="module")
 def browser():
+    """One window, since a window costs far more than a tab."""
     from playwright.sync_api import sync_playwright
 
     if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
@@ -25,13 +26,18 @@ def browser():
     with sync_playwright() as playwright:
         # Nothing but this machine can be reached, as on a cluster.
         offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        yield playwright.chromium.launch(executable_path=program, args=[offline])
+        chromium = playwright.chromium.launch(
+            executable_path=program, args=[offline, "--disable-gpu"]
+        )
+        window = chromium.new_context(viewport={"width": 1300, "height": 900})
+        window.new_page()  # which keeps it open
+        yield window
 
 
 @pytest.fixture
 def page(browser):
     """A tab, with the errors on its console in `errors`."""
-    page = browser.new_page(viewport={"width": 1300, "height": 900})
+    page = browser.new_page()
     page.errors = []
     page.on("console", lambda said: said.type == "error" and page.errors.append(said.text))
     page.on("pageerror", lambda error: page.errors.append(str(error)))
