@@ -45,6 +45,7 @@ def queue(
     from aimd_flows.cli.session import Session
     from aimd_flows.flows import machine
     from aimd_flows.flows.batch import Job, Queue
+    from aimd_flows.flows.earlier_editions import as_stored
     from aimd_flows.flows.plan import plan_file
     from aimd_flows.spec import units
     from aimd_flows.store.connection import URI_VARIABLE, given_uri
@@ -66,7 +67,8 @@ def queue(
     names = [found["name"] for found in session.store.campaigns()]
     if Path(campaign).is_file() or overrides or campaign not in names:
         each = memory_GB and f"{machine.USABLE_SHARE_OF_MEMORY * memory_GB / workers} GB"
-        plan = plan_file(campaign, overrides or (), memory=each or None)
+        changes = as_stored(campaign, overrides or (), session.home)
+        plan = plan_file(campaign, changes, memory=each or None).under_stored_name(names)
     campaign_id = plan.spec.id if plan else session.store.campaign(campaign)["_id"]
     session.refuse_imported([campaign_id])
     own_home = session.store.homes_of([campaign_id]).get(campaign_id, session.home)

@@ -15,7 +15,7 @@ from aimd_flows.spec.campaign import Record
 from aimd_flows.text_files import typed_path
 
 BAROSTATS = {"isotropic": "iso", "anisotropic": "aniso", "flexible": "tri"}
-_MOST_FILE_BYTES = 8_000_000  # they are stored in the campaign's document
+_MOST_FILE_BYTES = 100_000_000  # every worker holds them in memory
 _OWN_KEYS = ("pair_style", "pair_coeff", "files", "charges", "kspace_style", "tail")
 
 
@@ -115,6 +115,6 @@ def _content(path: Path) -> str:
     except UnicodeDecodeError:
         pass
     raise InputError(
-        f"engine.files: {path} is not text of under 8 MB, so it cannot be stored. Leave it out of "
-        "files, and give its full path in pair_coeff."
+        f"engine.files: {path} is not text of under 100 MB, so it cannot be stored. Leave it out "
+        "of files, and give its full path in pair_coeff."
     )
