@@ -5,7 +5,6 @@ from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
-from pymongo.errors import DuplicateKeyError
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.analysis.electronic.electrons import name_levels, report_electrons
@@ -21,6 +20,7 @@ from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.model import model_label, teacher_of
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Document, Store, now, rung_id
+from aimd_flows.store.fencing import DuplicateKeyError
 from aimd_flows.store.home import SCHEMA_VERSION
 from aimd_flows.store.rung_file import read_rung_file
 from aimd_flows.store.rung_folder import RungFolder
