@@ -10,8 +10,7 @@ import time
 
 import numpy as np
 
-from aimd_flows.spec.blocks import Block
-from aimd_flows.studies.protocol import Study, Summary
+from aimd_flows.studies import Block, Study, Summary
 
 TRUE_STIFFNESS = 2.0
 
