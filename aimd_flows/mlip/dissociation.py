@@ -39,7 +39,7 @@ class DissociationMonitor:
         longest = float(np.linalg.norm(vectors, axis=1).max(initial=0)) / self._bond_A
         self._seen.append((atoms, longest))
         if longest > _BROKEN:
-            raise Dissociation(list(self._lessons(np.random.default_rng())))
+            raise Dissociation(list(self._stage_frames(np.random.default_rng())))
 
     @property
     def whole(self) -> bool:
@@ -47,7 +47,7 @@ class DissociationMonitor:
         atoms, longest = self._seen[-1]
         return longest < _WHOLE and _bonds_of(atoms, self._bond_A).shape == self.bonds.shape
 
-    def _lessons(self, rng: np.random.Generator) -> Iterator[tuple[str, Atoms]]:
+    def _stage_frames(self, rng: np.random.Generator) -> Iterator[tuple[str, Atoms]]:
         """Drawn at random, so that their errors are those that set the rate of breaking."""
         frames, longest = zip(*self._seen, strict=True)
         top = 1 + int(np.flatnonzero(np.array(longest) < _BARRIER).max(initial=-1))

@@ -1,4 +1,4 @@
-"""Teach a basis to tell an atom's kind of surroundings: by its bonds, and its rings of three.
+"""Extend a basis to tell an atom's kind of surroundings: by its bonds, and its rings of three.
 
 LAMMPS blends one linear model for each kind, by the distances to their centroids along two sums of
 descriptors. Those sums are fitted here to geometry alone, so that they are fixed before any label.

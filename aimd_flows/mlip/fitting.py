@@ -25,8 +25,8 @@ def fit(
         if number % 100 == 0:
             say(f"Fitting: {number} of {len(labels)} labels")
         name, rows = f"fitted-{number}", design(empty.basis, label)
-        whole = whole.taught(name, label, rows)
-        parts = [x if k == fold else x.taught(name, label, rows) for k, x in enumerate(parts)]
+        whole = whole.with_label(name, label, rows)
+        parts = [x if k == fold else x.with_label(name, label, rows) for k, x in enumerate(parts)]
     return whole, by_phase((label, parts[fold].differences(label)) for label, fold in held_out)
 
 

@@ -1,4 +1,4 @@
-"""Grade the frames of a stretch of dynamics, and remember the one that would teach the most."""
+"""Grade the frames of a trial segment of dynamics, and remember the most informative."""
 
 from collections import deque
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """A linear potential as the sums of its least-squares problem, to which labels can be added.
 
-With rows a and targets y, each over its expected error, the information is Σ aaᵀ and the
+With rows a and targets y, each over its expected error, the normal matrix is Σ aaᵀ and the
 coefficients solve (Σ aaᵀ) c = Σ ay. A new row's leverage, aᵀ (Σ aaᵀ)⁻¹ a, is the variance of
 its prediction in units of that error: over 1, it lies outside what the labels have fixed.
 """
@@ -27,7 +27,7 @@ from aimd_flows.store.home import SCHEMA_VERSION, readable
 _FULL_SIZE, _BOND_A = 64, 2.14
 _ENERGY_eV_PER_ATOM, _FORCE_eV_A, _STRESS_GPa = 0.002, 0.15, 0.075
 _STRONG_FORCE_eV_A2 = 2.5 * _BOND_A**3  # beyond this, an atom's error grows with its force
-_RIDGE = 1e-8  # of each descriptor's own information
+_RIDGE = 1e-8  # of each descriptor's own diagonal element
 _FEWEST_BREAKS = 20  # with fewer, their mean error is mostly chance
 _VOLUME_REACH = 1.15  # forces say little of how far a volume is from those that were labelled
 
@@ -51,8 +51,8 @@ class Potential:
     teacher: dict[str, Any] | None  # the DFT engine's settings, if they are known
     electronic_temperature_K: float | None
     labels: tuple[str, ...] = ()  # the names of those that it has learned
-    information: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    moment: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    normal_matrix: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    right_hand_side: np.ndarray = field(default_factory=lambda: np.zeros(0))
     zero_eV: float = 0.0  # of an atom, taken out so that rounding does not swamp the rest
     volumes_A3: tuple[float, float] = (np.inf, 0.0)  # the least and the most, of an atom
     # By the stage of a break: how many labels show it, their total energy, and their total row.
@@ -62,7 +62,7 @@ class Potential:
     def untaught(cls, element: str, teacher: dict[str, Any] | None, kelvin: float | None) -> Self:
         return cls(with_environments(Basis.of(element)), teacher, kelvin)
 
-    def taught(
+    def with_label(
         self, name: str, label: Atoms, rows: Design, with_energy: bool = True
     ) -> "Potential":
         count, stage = len(label), str(label.info.get("stage"))
@@ -87,8 +87,8 @@ class Potential:
         return replace(
             self,
             labels=(*self.labels, name),
-            information=a.T @ a + (self.information if self.labels else 0),
-            moment=a.T @ y + (self.moment if self.labels else 0),
+            normal_matrix=a.T @ a + (self.normal_matrix if self.labels else 0),
+            right_hand_side=a.T @ y + (self.right_hand_side if self.labels else 0),
             zero_eV=zero_eV,
             breaks=breaks,
             volumes_A3=(min(self.volumes_A3[0], volume), max(self.volumes_A3[1], volume)),
@@ -107,18 +107,18 @@ class Potential:
 
     @cached_property
     def _factor(self) -> tuple[np.ndarray, np.ndarray]:
-        """The descriptors' scales, and the Cholesky factor of the information in those."""
-        scales = np.sqrt(np.maximum(self.information.diagonal(), 1e-300))
-        scaled = self.information / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
+        """The descriptors' scales, and the Cholesky factor of the normal matrix in those."""
+        scales = np.sqrt(np.maximum(self.normal_matrix.diagonal(), 1e-300))
+        scaled = self.normal_matrix / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
         return scales, cholesky(scaled, lower=True)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         scales, factor = self._factor
-        found = cho_solve((factor, True), self.moment / scales) / scales
-        if len(climbs := self._barrier_heights()):
+        found = cho_solve((factor, True), self.right_hand_side / scales) / scales
+        if len(barriers := self._barrier_heights()):
             # Least squares flattens a barrier, and a rate follows that exponentially.
-            energies, rows = climbs[:, 0], climbs[:, 1:]
+            energies, rows = barriers[:, 0], barriers[:, 1:]
             ways = cho_solve((factor, True), (rows / scales).T) / scales[:, None]
             found += ways @ np.linalg.solve(rows @ ways, energies - rows @ found)
         found[0] += self.zero_eV
@@ -155,24 +155,34 @@ class Potential:
         header = {"schema": SCHEMA_VERSION, "basis": self.basis.model_dump()}
         header |= {name: getattr(self, name) for name in _DESCRIBED}
         header["breaks"] = {stage: sums.tolist() for stage, sums in self.breaks.items()}
-        half = self.information[np.tril_indices(len(self.moment))]
-        np.savez(file := io.BytesIO(), header=json.dumps(header), half=half, moment=self.moment)
+        half = self.normal_matrix[np.tril_indices(len(self.right_hand_side))]
+        np.savez(
+            file := io.BytesIO(), header=json.dumps(header), half=half, moment=self.right_hand_side
+        )
         return file.getvalue()
 
     @classmethod
     def unpacked(cls, content: bytes, source: str) -> "Potential":
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as saved:
-                header, moment = readable(json.loads(str(saved["header"])), source), saved["moment"]
-                information = np.zeros((len(moment),) * 2)
-                information[np.tril_indices(len(moment))] = saved["half"]
-            if not np.isfinite(information @ moment).all():
+                header, right_hand_side = (
+                    readable(json.loads(str(saved["header"])), source),
+                    saved["moment"],
+                )
+                normal_matrix = np.zeros((len(right_hand_side),) * 2)
+                normal_matrix[np.tril_indices(len(right_hand_side))] = saved["half"]
+            if not np.isfinite(normal_matrix @ right_hand_side).all():
                 raise ValueError
-            information += np.tril(information, -1).T
+            normal_matrix += np.tril(normal_matrix, -1).T
             told = {name: header[name] for name in _DESCRIBED}
             told |= {name: tuple(told[name]) for name in ("labels", "volumes_A3")}
             told["breaks"] = {k: np.array(x, float) for k, x in header.get("breaks", {}).items()}
-            return cls(Basis(**header["basis"]), information=information, moment=moment, **told)
+            return cls(
+                Basis(**header["basis"]),
+                normal_matrix=normal_matrix,
+                right_hand_side=right_hand_side,
+                **told,
+            )
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, EOFError, OSError, BadZipFile):

@@ -46,17 +46,19 @@ def tally(store: Store, name: str) -> dict[str, Any]:
 
 def _breaks(labels: list[Atoms]) -> dict[str, Any]:
     """The latter half tell of the present potential, which had not yet learned them."""
-    before, climbs = {}, []
+    before, barriers = {}, []
     for label in labels:
         stage, rung = label.info.get("stage"), label.info["rung"]
         if stage == BEFORE:
             before[rung] = label.info["energy_difference_eV_per_atom"]
         elif stage == BARRIER and rung in before:
-            climbs.append(len(label) * (label.info["energy_difference_eV_per_atom"] - before[rung]))
-    later = np.array(climbs[len(climbs) // 2 :])
+            barriers.append(
+                len(label) * (label.info["energy_difference_eV_per_atom"] - before[rung])
+            )
+    later = np.array(barriers[len(barriers) // 2 :])
     known = len(later) > 1 and np.isfinite(later).all()
     return {
-        "breaks": len(climbs),
+        "breaks": len(barriers),
         "barrier_difference_eV": float(later.mean()) if known else None,
         "barrier_difference_error_eV": float(sem(later)) if known else None,
     }

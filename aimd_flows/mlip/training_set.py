@@ -42,7 +42,7 @@ class TrainingSet:
         self, settings: Settings, rung_folder: Path, resources: Resources, temperature_K: float
     ) -> None:
         self._settings, self._scratch, self._resources = settings, rung_folder / "dft", resources
-        self._folder = rung_folder / ".." / FOLDER  # by way of the rung's claim
+        self._folder = rung_folder / ".." / FOLDER  # by way of the rung's lease
         self._origin = {"rung": rung_folder.resolve().name, "temperature_K": temperature_K}
         (self._folder / "labels").mkdir(parents=True, exist_ok=True)
 
@@ -99,7 +99,7 @@ class TrainingSet:
         for path in (path for path in _label_files(self._folder) if path.stem not in known):
             label = _label(path)
             rows = design(potential.basis, label)
-            potential = potential.taught(path.stem, label, rows, same_zero)
+            potential = potential.with_label(path.stem, label, rows, same_zero)
         with replacing(self._folder / POTENTIAL) as file:
             file.write(potential.packed())
         return potential

@@ -1,6 +1,6 @@
-"""One writer for each rung, on any shared file system, even if an earlier one comes back.
+"""One writer for each job, on any shared file system, even if an earlier one comes back.
 
-A writer reaches the rung's folder only through a symbolic link of its own, which it touches as a
+A writer reaches the job's folder only through a symbolic link of its own, which it touches as a
 heartbeat. Whoever takes over removes that link, so that every path which the old writer knows
 leads nowhere, and replaces the growing files by copies, in case it has one open.
 """
@@ -32,7 +32,7 @@ from aimd_flows.store.home import (
 )
 
 LOST_VARIABLE = "AIMD_FLOWS_LOST_AFTER"
-WRITERS = ".writers"  # beside the rungs' folders, with a folder of links for each
+WRITERS = ".writers"  # beside the jobs' folders, with a folder of links for each
 _BEATS_TO_BE_LOST = 12
 _GROWING = (TRAJECTORY, SERIES, LEVELS, ITEMS)
 _EVICTED = ".evicted"
@@ -107,7 +107,7 @@ class Lease:
 
 @contextmanager
 def lease_if_free(folder: Path) -> Iterator[Lease | None]:
-    """None at once if a living writer has the rung. A process may lease what it holds."""
+    """None at once if a living writer has the job. A process may lease what it holds."""
     if folder in _held or is_leased(folder):
         yield _held.get(folder)
         return
@@ -123,7 +123,7 @@ def lease_if_free(folder: Path) -> Iterator[Lease | None]:
 
 @contextmanager
 def leasing(folder: Path, patience_seconds: float = 3.0) -> Iterator[Lease]:
-    """Waits only for those who hold a rung in passing."""
+    """Waits only for those who hold a job in passing."""
     deadline = time.monotonic() + patience_seconds
     while True:
         with lease_if_free(folder) as lease:

@@ -7,8 +7,7 @@ from scipy.signal import lfilter
 
 from aimd_flows.analysis.fluctuations import report_fluctuations
 from aimd_flows.analysis.report import Report
-from aimd_flows.analysis.statistics.convergence import report_convergence
-from aimd_flows.analysis.statistics.equilibration import equilibration_samples
+from aimd_flows.analysis.statistics.convergence import equilibration_samples, report_convergence
 
 ATOMS, KT, SAMPLES = 20, units.kB * 1000, 40_000
 

@@ -67,7 +67,7 @@ def test_the_fit_keeps_the_mean_barrier_even_where_forces_deny_it():
             label.rattle(0.15, seed=seed)
             label.info = {"stage": stage}
             label.calc = SinglePointCalculator(label, energy=energy, forces=np.zeros((4, 3)))
-            earlier, pupil = pupil, pupil.taught(stage, label, design(pupil.basis, label))
+            earlier, pupil = pupil, pupil.with_label(stage, label, design(pupil.basis, label))
             taught[stage].append(label)
 
     def barrier_error_eV(potential):

@@ -50,7 +50,7 @@ def lessons(truth):
 def fitted_to(teacher, lessons):
     pupil = Potential.untaught("P", None, None)
     for number, (frame, rows) in enumerate(lessons):
-        pupil = pupil.taught(str(number), labelled(frame, teacher), rows)
+        pupil = pupil.with_label(str(number), labelled(frame, teacher), rows)
     return pupil
 
 
@@ -80,7 +80,7 @@ def test_a_fit_recovers_the_whole_potential_that_made_its_labels(truth, pupil, m
 
 def test_the_ridge_leaves_a_pair_potential_as_it_is(truth, lessons):
     pairs = replace(truth)
-    vars(pairs)["coefficients"] = truth.coefficients * (np.arange(len(truth.moment)) < 2)
+    vars(pairs)["coefficients"] = truth.coefficients * (np.arange(len(truth.right_hand_side)) < 2)
     pupil = fitted_to(pairs, lessons)
     assert labelled(molecules(101), pairs).get_forces().std() > 0.1
     force, pressure, energy = pupil.differences(labelled(molecules(101), pairs))
@@ -100,7 +100,7 @@ def test_a_grade_is_high_for_the_unseen_and_falls_once_that_is_taught(truth, pup
     strange = molecules(103, rattle_A=0.22)
     familiar, unseen = (force_rows(pupil.basis, x) for x in (molecules(104, 0.05), strange))
     assert pupil.grades(familiar).max() < 3 < pupil.grades(unseen).max()
-    taught = pupil.taught("new", labelled(strange, truth), design(pupil.basis, strange))
+    taught = pupil.with_label("new", labelled(strange, truth), design(pupil.basis, strange))
     # A fitted row's leverage is at most 1, and a strong force is fitted with a larger error.
     sizes = np.linalg.norm(labelled(strange, truth).get_forces(), axis=1)
     assert (taught.grades(unseen) <= np.hypot(1, sizes / 2.5)).all()
@@ -194,7 +194,7 @@ def test_a_potential_is_stored_whole_and_damage_is_named(pupil):
     again = Potential.unpacked(packed := pupil.packed(), "file")
     assert again.coefficients == pytest.approx(pupil.coefficients, rel=1e-9)
     assert (again.labels, again.volumes_A3) == (pupil.labels, pupil.volumes_A3)
-    broken = replace(pupil, moment=pupil.moment * np.nan).packed()
+    broken = replace(pupil, right_hand_side=pupil.right_hand_side * np.nan).packed()
     for content in (b"", b"text", packed[:-100], broken):
         with pytest.raises(InputError, match="file is no potential"):
             Potential.unpacked(content, "file")

@@ -5,7 +5,7 @@ import numpy as np
 from aimd_flows.analysis.neighbours import Bonds
 from aimd_flows.analysis.phosphorus.clusters import cluster_statistics
 from aimd_flows.analysis.phosphorus.molecules import P4Units, find_p4_units
-from aimd_flows.analysis.phosphorus.orientation import Packing
+from aimd_flows.analysis.phosphorus.orientation import OrientationalCorrelation
 from aimd_flows.analysis.phosphorus.rotation import report_rotation
 from aimd_flows.analysis.phosphorus.survival import Survival
 from aimd_flows.analysis.report import Report
@@ -20,7 +20,7 @@ class Phosphorus:
     def __init__(self, trajectory: Trajectory, bond_A: float, followed: bool) -> None:
         self._trajectory, self._bond_A = trajectory, bond_A
         self._members = trajectory.numbers == PHOSPHORUS
-        self._packing = Packing()
+        self._orientation = OrientationalCorrelation()
         interval_fs = trajectory.interval_fs if followed else None
         self._survival = Survival(interval_fs) if interval_fs else None
         self._first_molecules: P4Units | None = None
@@ -34,7 +34,7 @@ class Phosphorus:
         frame = tetrahedra.nodes[:, 0] // batch.atoms
         if self._first_molecules is None:
             self._first_molecules = tetrahedra.where(frame == 0)
-        self._packing.add(block, batch, tetrahedra)
+        self._orientation.add(block, batch, tetrahedra)
         if self._survival:
             links = np.bincount(bonds.first, minlength=len(members))[tetrahedra.nodes].sum(axis=1)
             self._survival.add(tetrahedra.nodes, links == 12, len(batch), batch.atoms)
@@ -48,7 +48,7 @@ class Phosphorus:
 
     def report(self, report: Report) -> dict[str, np.ndarray]:
         """Gives the series that only the whole run shows."""
-        self._packing.report(report)
+        self._orientation.report(report)
         if not (self._survival and self._first_molecules):
             return {}
         lasting, first = set(self._survival.lasting), self._first_molecules

@@ -8,8 +8,8 @@ from aimd_flows.analysis.neighbours import Bonds, dot, group_ends, pairs_at_each
 
 
 class P4Units(NamedTuple):
-    nodes: np.ndarray  # [quartets, 4]
-    offsets: np.ndarray  # [quartets, 4, 3]: each atom's place, from the first
+    nodes: np.ndarray  # [units, 4]
+    offsets: np.ndarray  # [units, 4, 3]: each atom's place, from the first
 
     def where(self, keep: np.ndarray) -> "P4Units":
         return P4Units(self.nodes[keep], self.offsets[keep])
@@ -28,7 +28,7 @@ def vertex_directions(places: np.ndarray) -> np.ndarray:
 def find_p4_units(bonds: Bonds, bond_A: float) -> tuple[P4Units, P4Units]:
     """Tetrahedra (all six bonds) and, among the other atoms, butterflies (five).
 
-    Further bonds are ignored, so a contact breaks nothing. No atom is in two quartets.
+    Further bonds are ignored, so a contact breaks nothing. No atom is in two units.
     """
     a, b = pairs_at_each_centre(bonds.first)
     pair, c = ranges(b + 1, group_ends(bonds.first)[b])

@@ -16,7 +16,7 @@ _KINDS = ("face_to_face", "apex_to_apex", "apex_to_face")
 _EDGES = np.linspace(0.5, 1, 21)  # random pairs almost never fall lower
 
 
-class Packing:
+class OrientationalCorrelation:
     def __init__(self) -> None:
         self._shells = Shells(10.0, 0.1)
         self._radial, self._orientation = Blocks(), Blocks()
