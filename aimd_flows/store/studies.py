@@ -26,10 +26,16 @@ def study_documents(
     studies = [readable(x, f"Study {x['_id']}") for x in found.sort(["campaign", "order"])]
     if all(study["state"] != UNFINISHED for study in studies):
         return studies
-    jobs = defaultdict(list)
-    for job in store.database.jobs.find(own, ["campaign_id", "study", "state", "error"]):
-        jobs[job["campaign_id"], job["study"]].append(job)
-    return [_with_state(study, jobs[study["campaign_id"], study["name"]]) for study in studies]
+    fields = ["campaign_id", "study", "plan.name", "state", "error"]
+    return with_states(studies, store.database.jobs.find(own, fields).sort("order"))
+
+
+def with_states(studies: Iterable[Document], jobs: Iterable[Document]) -> list[Document]:
+    """Each unfinished study, and each such part, with the state and the error of its jobs."""
+    own = defaultdict(list)
+    for job in jobs:
+        own[job["campaign_id"], job["study"]].append(job)
+    return [_with_state(study, own[study["campaign_id"], study["name"]]) for study in studies]
 
 
 def study_record(study: Document) -> dict[str, Any]:
@@ -41,11 +47,15 @@ def study_record(study: Document) -> dict[str, Any]:
     return record
 
 
-def _with_state(study: Document, jobs: list[Document]) -> Document:
-    if study["state"] != UNFINISHED:
+def _with_state(study: Document, jobs: list[Document], prefix: str = "") -> Document:
+    """The names of a part's jobs begin with `prefix`."""
+    if study["state"] == COMPLETED:
         return study
+    jobs = [job for job in jobs if job["plan"]["name"].startswith(prefix)]
+    parts = [_with_state(x, jobs, f"{prefix}{x['name']}.") for x in study.get("parts", ())]
+    if study["state"] == FAILED:
+        return study | {"parts": parts}
     states = {job["state"] for job in jobs}
     state = next((x for x in ("running", FAILED, "interrupted") if x in states), "waiting")
     error = next((job["error"] for job in jobs if job["state"] == FAILED), None)
-    parts = [_with_state(part, jobs) | {"error": part["error"]} for part in study["parts"]]
-    return study | {"state": state, "error": error, "parts": parts}
+    return study | {"state": state, "error": None if prefix else error, "parts": parts}

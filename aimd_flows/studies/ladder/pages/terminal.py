@@ -1,15 +1,14 @@
-"""Results and progress for a terminal."""
+"""Rungs and their means, for a terminal."""
 
 from itertools import groupby
 from typing import Any
 
 from aimd_flows.analysis.rounding import with_error
 from aimd_flows.engines.registry import SURROGATE
-from aimd_flows.store.documents import Document
-from aimd_flows.store.progress import progress, steps_now
 from aimd_flows.studies.ladder.results.provenance import unlike
-from aimd_flows.views.formats import duration, table
+from aimd_flows.views.formats import table
 from aimd_flows.views.learning import SURROGATE_NOTE
+from aimd_flows.views.terminal import campaigns_table, progress_lines  # noqa: F401
 
 _MEANS = {
     "T (K)": ("temperature", "K"),
@@ -22,13 +21,6 @@ _CHECKS = {
     "F - DFT (eV/A)": ("dft_force_difference", "eV_per_A"),
     "P - DFT (GPa)": ("dft_pressure_difference", "GPa"),
 }
-_LIVE = {
-    "temperature_K": "{:.0f} K",
-    "pressure_GPa": "{:.2f} GPa",
-    "density_g_cm3": "{:.3f} g/cm3",
-    "gap_eV": "gap {:.2f} eV",
-}
-_BAR_WIDTH = 24
 
 
 def results_tables(rows: list[dict[str, Any]]) -> str:
@@ -78,60 +70,3 @@ def _length_note(short: list[dict[str, Any]]) -> str:
 
 def remarks(row: dict[str, Any]) -> list[str]:
     return row["warnings"] + ([f"Failed: {row['error']}"] if row["error"] else [])
-
-
-def campaigns_table(campaigns: list[dict[str, Any]]) -> str:
-    return table(
-        [
-            "campaign",
-            "engine",
-            "theory",
-            "state",
-            "rungs done",
-            "too short",
-            "failed",
-            "steps",
-            "time left",
-        ],
-        (
-            [
-                campaign["campaign"],
-                campaign["engine"],
-                campaign["theory"],
-                campaign["state"],
-                f"{campaign['rungs_completed']}/{campaign['rungs']}",
-                campaign["rungs_too_short"],
-                campaign["rungs_failed"],
-                f"{campaign['steps']}/{campaign['planned_steps']}",
-                _time_left(campaign),
-            ]
-            for campaign in campaigns
-        ),
-    )
-
-
-def _time_left(campaign: dict[str, Any]) -> str:
-    if campaign["state"] in ("completed", "failed"):
-        return "-"
-    left = duration(campaign["time_left_s"])
-    return f"more than {left}" if campaign.get("searching") else left
-
-
-def progress_lines(rungs: list[Document]) -> list[str]:
-    """A bar for the whole, and the latest step of each running rung."""
-    whole = progress(rungs)
-    filled = _BAR_WIDTH * whole["steps"] // max(1, whole["planned_steps"])
-    line = (
-        f"[{'#' * filled:.<{_BAR_WIDTH}}] {whole['rungs_completed']}/{whole['rungs']} rungs, "
-        f"{whole['steps']}/{whole['planned_steps']} steps"
-    )
-    if whole["state"] not in ("completed", "failed"):
-        line += f", about {duration(whole['time_left_s'])} left"
-    return [line, *(_running(rung) for rung in rungs if rung["state"] == "running")]
-
-
-def _running(rung: Document) -> str:
-    line = f"  {rung['plan']['key']}: step {steps_now(rung)}/{rung['planned_steps']}"
-    live = rung["live"] or {}
-    now = [form.format(live[name]) for name, form in _LIVE.items() if name in live]
-    return f"{line}, now {', '.join(now)}" if now else line

@@ -1,0 +1,118 @@
+"""Studies, campaigns and progress, as text for a terminal."""
+
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from aimd_flows.store.documents import RUNGS, Document, collection_of
+from aimd_flows.store.progress import progress, steps_now
+from aimd_flows.views.formats import duration, table
+from aimd_flows.views.quantities import cell_text, layout
+
+# What a job that runs dynamics reports of its latest step.
+_LIVE = {
+    "temperature_K": "{:.0f} K",
+    "pressure_GPa": "{:.2f} GPa",
+    "density_g_cm3": "{:.3f} g/cm3",
+    "gap_eV": "gap {:.2f} eV",
+}
+_BAR_WIDTH = 24
+_IN_ASCII = str.maketrans("Å²³", "A23")  # as units are typed
+
+
+def studies_text(studies: Iterable[Document]) -> str:
+    """Of stored studies, as `study_documents` gives them. Their figures are not needed."""
+    return "\n\n".join(_study_text(study) for study in studies)
+
+
+def _study_text(study: Document, outer_model: str | None = None) -> str:
+    kind = "" if study["kind"] == study["name"] else f" ({study['kind']})"
+    title = f"{study['name']}{kind}: {study['state']}"
+    if "campaign" in study:
+        title = f"{study['campaign']}: {title}"
+    if study["model"] != outer_model:
+        title += f", with {study['model']}"
+    body = [*_study_lines(study)]
+    body += [f"part {_study_text(part, study['model'])}" for part in study["parts"]]
+    return "\n".join([title, *(textwrap.indent(text, "  ") for text in body)])
+
+
+def _study_lines(study: Document) -> Iterator[str]:
+    values = layout(study["values"])
+    width = max((len(name) for name, _ in values.lines), default=0)
+    for name, text in values.lines:
+        yield f"{name:<{width}}  {text.translate(_IN_ASCII)}"
+    for found in values.tables:
+        yield _table_text(vars(found)).translate(_IN_ASCII)
+    yield from map(_table_text, study.get("tables", ()))
+    yield from (f"warning: {warning}" for warning in study["warnings"])
+    if study["error"]:
+        yield f"Failed: {study['error']}"
+
+
+def _table_text(found: Mapping[str, Any]) -> str:
+    body = table(found["columns"], (map(cell_text, row) for row in found["rows"]))
+    below = f"{body}\n{found['caption']}".rstrip()
+    return f"{found['title']}:\n{textwrap.indent(below, '  ')}"
+
+
+def campaigns_table(campaigns: Sequence[Mapping[str, Any]]) -> str:
+    """Of the records of `status --json`. It counts rungs where all jobs are rungs."""
+    studies = any(campaign["studies"] for campaign in campaigns)
+    rows = [_campaign_cells(campaign, studies) for campaign in campaigns]
+    if not any(campaign["rungs"] for campaign in campaigns):
+        for row in rows:
+            del row["too short"]
+    return table(list(rows[0]) if rows else ["campaign"], (row.values() for row in rows))
+
+
+def _campaign_cells(campaign: Mapping[str, Any], studies: bool) -> dict[str, Any]:
+    cells = {key: campaign[key] for key in ("campaign", "engine", "theory", "state")}
+    if studies:
+        done = f"{campaign['studies_completed']}/{campaign['studies']}"
+        cells["studies done"] = done if campaign["studies"] else "-"
+    return cells | {
+        "jobs done" if studies else "rungs done": (
+            f"{campaign['jobs_completed']}/{campaign['jobs']}"
+        ),
+        "too short": campaign["rungs_too_short"],
+        "failed": campaign["jobs_failed"],
+        "steps": f"{campaign['steps']}/{campaign['planned_steps']}",
+        "time left": _time_left(campaign),
+    }
+
+
+def _time_left(campaign: Mapping[str, Any]) -> str:
+    if campaign["state"] in ("completed", "failed"):
+        return "-"
+    left = duration(campaign["time_left_s"])
+    if campaign["studies_completed"] < campaign["studies"]:  # they plan more as they go
+        return f"more than {left}" if campaign["time_left_s"] >= 1 else "unknown"
+    return f"more than {left}" if campaign["searching"] else left
+
+
+def progress_lines(jobs: list[Document]) -> list[str]:
+    """A bar for the whole, and the latest step of each running job."""
+    whole = progress(jobs)
+    filled = _BAR_WIDTH * whole["steps"] // max(1, whole["planned_steps"])
+    only_rungs = whole["rungs"] == whole["jobs"]
+    line = (
+        f"[{'#' * filled:.<{_BAR_WIDTH}}] {whole['jobs_completed']}/{whole['jobs']} "
+        f"{'rungs' if only_rungs else 'jobs'}, {whole['steps']}/{whole['planned_steps']} steps"
+    )
+    if whole["state"] not in ("completed", "failed"):
+        if only_rungs:
+            line += f", about {duration(whole['time_left_s'])} left"
+        elif whole["time_left_s"] >= 1:
+            line += f", about {duration(whole['time_left_s'])} left for these"
+    return [line, *(_running(job) for job in jobs if job["state"] == "running")]
+
+
+def _running(job: Document) -> str:
+    name = job["plan"]["key"]
+    if collection_of(job["_id"]) != RUNGS:
+        name = f"{job['study']}: {job['plan']['name']}"
+    line = f"  {name}: step {steps_now(job)}/{job['planned_steps']}"
+    live = job["live"] or {}
+    now = [form.format(live[key]) for key, form in _LIVE.items() if key in live]
+    return f"{line}, now {', '.join(now)}" if now else line
