@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -24,6 +24,13 @@ _SAMPLING = {
     "target_errors",
     "max_production_steps",
 }
+#: What atoms may carry for a calculator: our key, and the name of ASE's array.
+ATOM_PROPERTIES = {
+    "magnetic_moments": "initial_magmoms",
+    "charges": "initial_charges",
+    "tags": "tags",
+}
+_DIGESTED = ("numbers", "positions_A", "cell_A", "masses_amu", "momenta")
 FOLDER_NAME = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,39}$"
 # These reach engines' commands, and a stored spec may come from anyone.
 Ensemble = Annotated[str, Field(pattern=r"^[a-z][a-z-]*$")]
@@ -35,13 +42,17 @@ class Record(BaseModel):
 
 
 class StoredAtoms(Record):
-    """What a structure file held, in ASE's units."""
+    """The atoms of a file, a crystal or an `Atoms` object, in ASE's units."""
 
     numbers: list[int]
     positions_A: list[list[float]]
     cell_A: list[list[float]]
     masses_amu: list[float]
     momenta: list[list[float]] | None
+    magnetic_moments: list[float] | list[list[float]] | None = None  # initial, in μB
+    charges: list[float] | None = None  # initial, in e
+    tags: list[int] | None = None
+    pbc: list[bool] | None = None  # None: periodic along all three axes
 
 
 class StructureSpec(Record):
@@ -52,8 +63,29 @@ class StructureSpec(Record):
     density_g_cm3: float
     file: str | None
     content: StoredAtoms | None
-    notes: list[str] = []  # on how the file was read
-    warnings: list[str] = []  # what the file held that the dynamics leaves out
+    notes: list[str] = []  # on how it was read or built
+    warnings: list[str] = []  # what it holds that the engine leaves out
+    formula: dict[Symbol, int] | None = None  # of a liquid: the atoms in one formula unit
+    by_element: dict[str, dict[Symbol, float]] | None = None  # a liquid's ATOM_PROPERTIES
+
+    @property
+    def source(self) -> str:
+        """Where it came from, in a few words."""
+        return self.file or self.builder or "given atoms"
+
+    @property
+    def formula_atoms(self) -> int:
+        """A liquid of another size needs a multiple of this."""
+        if self.formula:
+            return sum(self.formula.values())
+        return 4 if self.builder == "p4-liquid" else 1
+
+    def properties_digest(self) -> str | None:
+        """Of the atoms' magnetic moments, charges and tags. None if they have none."""
+        held = self.by_element
+        if self.content:
+            held = self.content.model_dump(include=set(ATOM_PROPERTIES), exclude_none=True)
+        return _digest(json.dumps(held, sort_keys=True)) if held else None
 
 
 class DynamicsSpec(Record):
@@ -234,14 +266,28 @@ class CampaignSpec(Record):
         settings = self.with_files_digested()
         del settings["description"], settings["earlier"]
         for structure in filter(None, (x["structure"] for x in (settings, *settings["studies"]))):
-            del structure["file"], structure["notes"], structure["warnings"]
+            for key in ("file", "notes", "warnings", "by_element"):
+                del structure[key]
             if content := structure.pop("content"):
-                structure["file"] = f"content {_digest(json.dumps(content))}"
+                digested = {key: content[key] for key in _DIGESTED}
+                structure["file"] = f"content {_digest(json.dumps(digested))}"
+        # These count only where an engine reads them. Older campaigns did not store them.
+        label = "moments, charges and tags"
+        if reads_atom_properties(self.engine):
+            settings["structure"][label] = self.structure.properties_digest()
+        for study, compared in zip(self.studies, settings["studies"], strict=True):
+            if reads_atom_properties(self.engine_of(study)):
+                compared[label] = self.structure_of(study).properties_digest()
         return settings
 
     def with_files_digested(self) -> dict[str, Any]:
         """As a dictionary, without the megabytes of a potential."""
         return with_files(self.model_dump(), short_digest)
+
+
+def reads_atom_properties(engine: Mapping[str, Any]) -> bool:
+    """Whether magnetic moments, charges and tags reach this engine, or its teacher."""
+    return str(engine.get("teacher", engine).get("name")).lower() == "ase"
 
 
 def campaign_id(name: str) -> str:

@@ -24,7 +24,7 @@ def carbon_liquid(atoms: int, density_g_cm3: float, cell: str, rng: np.random.Ge
     """Disordered carbon in a "cubic" or "fcc" cell. It still needs equilibrating with DFT."""
     if atoms < 2:
         raise InputError(f"structure.atoms: liquid carbon needs at least 2 atoms, not {atoms}.")
-    liquid = filled_cell("C", atoms, density_g_cm3, cell)
+    liquid = filled_cell(["C"] * atoms, density_g_cm3, cell)
     if density_g_cm3 > HIGHEST_DENSITY_G_CM3:
         raise InputError(
             f"structure.density: {density_g_cm3:g} g/cm3 is too high to build liquid carbon at. "

@@ -1,15 +1,43 @@
-"""Cell shapes and mass density."""
+"""Compositions, cell shapes and mass density."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from ase import Atoms, units
+from ase.data import chemical_symbols
+from ase.formula import Formula
 
 from aimd_flows.errors import InputError
+from aimd_flows.text_files import halfwidth
 
 G_CM3_PER_AMU_A3 = 1e27 / units.kg
 
 _SHAPES = {"cubic": np.eye(3), "fcc": 1.0 - np.eye(3)}
+_SUBSCRIPTS = str.maketrans("₀₁₂₃₄₅₆₇₈₉", "0123456789")
+
+
+def formula_counts(formula: str) -> dict[str, int]:
+    """The atoms of each element, in the order written, with any common factor divided out."""
+    try:
+        counts = Formula(halfwidth(formula).translate(_SUBSCRIPTS).replace(" ", "")).count()
+    except ValueError:
+        counts = {}
+    if not counts or not all(n > 0 and x in chemical_symbols[1:] for x, n in counts.items()):
+        raise InputError(
+            f"structure.formula: {formula[:60]!r} is not a chemical formula. Write symbols and "
+            "whole numbers, as in MgSiO3 or Cu64Zr36."
+        )
+    return reduced(counts)
+
+
+def reduced(counts: Mapping[str, int]) -> dict[str, int]:
+    factor = math.gcd(*counts.values())
+    return {element: count // factor for element, count in counts.items()}
+
+
+def formula_text(counts: Mapping[str, int]) -> str:
+    return "".join(f"{element}{count if count > 1 else ''}" for element, count in counts.items())
 
 
 def density_g_cm3(atoms: Atoms) -> float:
@@ -28,11 +56,11 @@ def scaled_to_density(atoms: Atoms, density_g_cm3: float) -> Atoms:
     return scaled
 
 
-def filled_cell(symbol: str, count: int, density_g_cm3: float, shape: str) -> Atoms:
-    """`count` atoms, all still at the origin, in a periodic cell of this shape and density."""
+def filled_cell(symbols: Sequence[str], density_g_cm3: float, shape: str) -> Atoms:
+    """These atoms, all still at the origin, in a periodic cell of this shape and density."""
     if shape not in _SHAPES:
         raise InputError(f"structure.cell: {shape!r} is not a cell shape; use cubic or fcc.")
-    return scaled_to_density(Atoms([symbol] * count, cell=_SHAPES[shape], pbc=True), density_g_cm3)
+    return scaled_to_density(Atoms(symbols, cell=_SHAPES[shape], pbc=True), density_g_cm3)
 
 
 def _length_factor(atoms: Atoms, target_g_cm3: float) -> float:

@@ -32,8 +32,13 @@ def load_structure(
     """
     path = typed_path(path)
     frame, notes = _last_frame(path, format, elements)
+    return io.Structure(checked_copy(frame, f"structure.file: {path}"), notes)
+
+
+def checked_copy(frame: Atoms, where: str) -> Atoms:
+    """With only what a study can use. Errors begin with `where`."""
     if len(frame) > MOST_ATOMS:
-        raise InputError(f"structure.file: give at most {MOST_ATOMS} atoms, not {len(frame)}.")
+        raise InputError(f"{where}: give at most {MOST_ATOMS} atoms, not {len(frame)}.")
     atoms = Atoms(numbers=frame.numbers, positions=frame.positions, cell=frame.cell, pbc=frame.pbc)
     for name in ("masses", "momenta", "initial_magmoms", "initial_charges", "tags"):
         if frame.has(name):
@@ -44,15 +49,15 @@ def load_structure(
             atoms.set_array(f"initial_{name}", computed[name])
     if any(_restrains(constraint) for constraint in frame.constraints):
         raise InputError(
-            f"structure.file: {path} fixes or constrains atoms, but the dynamics moves them all. "
-            "Remove the constraints (selective dynamics, move_mask) from the file."
+            f"{where} fixes or constrains atoms, but the dynamics moves them all. "
+            "Remove the constraints (selective dynamics, move_mask) from it."
         )
     try:
         check_structure(atoms)
     except InputError as error:
         fault = str(error).removeprefix("structure: ")
-        raise InputError(f"structure.file: {path}: {fault}") from None
-    return io.Structure(atoms, notes)
+        raise InputError(f"{where}: {fault}") from None
+    return atoms
 
 
 def _last_frame(path: Path, format: str | None, elements: Sequence[str] | None) -> io.Structure:

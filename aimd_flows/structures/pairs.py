@@ -50,8 +50,13 @@ def sum_by_atom(atom: np.ndarray, vectors: np.ndarray, count: int) -> np.ndarray
     return np.stack(sums, axis=1, dtype=float)
 
 
-def soft_repulsion(pairs: Pairs, diameter_A: float, count: int) -> tuple[float, np.ndarray]:
-    """The sum of squared overlaps of spheres, and its gradient [count, 3]."""
+def soft_repulsion(
+    pairs: Pairs, diameter_A: float | np.ndarray, count: int
+) -> tuple[float, np.ndarray]:
+    """The sum of squared overlaps of spheres, and its gradient [count, 3].
+
+    Every pair is closer than `diameter_A`, which may have a value for each.
+    """
     overlap = diameter_A - pairs.distances
     push = (2 * overlap / pairs.distances)[:, None] * pairs.vectors
     return float(overlap @ overlap / 2), sum_by_atom(pairs.first, push, count)

@@ -29,7 +29,7 @@ def p4_liquid(atoms: int, density_g_cm3: float, cell: str, rng: np.random.Genera
     thesis, Amsterdam, 2006, section 4.2), unless the density leaves no room on that open lattice.
     """
     require_whole_molecules(atoms)
-    liquid = filled_cell("P", atoms, density_g_cm3, cell)
+    liquid = filled_cell(["P"] * atoms, density_g_cm3, cell)
     lattice, molecules = liquid.cell.array, atoms // 4
     published = atoms == 64 and cell == "fcc"
     spacing_A = 1.1 * np.cbrt(liquid.cell.volume / molecules)  # spheres that just jam

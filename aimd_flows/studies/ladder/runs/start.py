@@ -1,22 +1,23 @@
 """The atoms that a rung starts from."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from ase import Atoms
 
 from aimd_flows import structures
-from aimd_flows.errors import RunError
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.md.dynamics import draw_velocities
-from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.campaign import MOST_ATOMS, CampaignSpec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.spec.units import tidy
-from aimd_flows.structures.phosphorus import require_whole_molecules
-from aimd_flows.structures.start import LIQUIDS, placed_atoms
+from aimd_flows.structures.builders import LIQUIDS, require_formula_units
+from aimd_flows.structures.start import placed_atoms
 
 # Scaling a cell to more than this times its density makes atoms overlap.
 MOST_COMPRESSION = 2.0
-# Enough of a liquid to tell whether more of it can be built. A multiple of 4, for P4.
+# Enough of a liquid to tell whether more of it can be built.
 _TRIAL_ATOMS = 1000
 
 
@@ -34,6 +35,10 @@ def starting_atoms(spec: CampaignSpec, rung: Rung) -> Atoms:
 
 def require_buildable(spec: CampaignSpec, roots: Sequence[Rung]) -> None:
     """Raise what `starting_atoms` would for these rungs, without building a large cell for each."""
+    if roots and spec.structure.atoms < 2:
+        raise InputError(
+            f"structure: dynamics needs 2 to {MOST_ATOMS} atoms, not 1. Add repeat: [4, 4, 4]."
+        )
     starts = {(_starting_density(spec, rung), rung.exploring_atoms): rung for rung in roots}
     densest: dict[int, float] = {}
     for (density, _), rung in starts.items():
@@ -42,10 +47,10 @@ def require_buildable(spec: CampaignSpec, roots: Sequence[Rung]) -> None:
             starting_atoms(own, rung)  # a small cell may fail by chance, at any density
         else:
             densest[own.structure.atoms] = max(density, densest.get(own.structure.atoms, 0.0))
+    unit = spec.structure.formula_atoms
+    trial = spec.structure.model_copy(update={"atoms": math.ceil(_TRIAL_ATOMS / unit) * unit})
     for count, density in densest.items():
-        if spec.structure.builder == "p4-liquid":
-            require_whole_molecules(count)
-        trial = spec.structure.model_copy(update={"atoms": _TRIAL_ATOMS})
+        require_formula_units(spec.structure, count)
         placed_atoms(trial, density, np.random.default_rng(spec.seed))
 
 
