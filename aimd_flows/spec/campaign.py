@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -34,6 +34,8 @@ _DIGESTED = ("numbers", "positions_A", "cell_A", "masses_amu", "momenta")
 FOLDER_NAME = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,39}$"
 # These reach engines' commands, and a stored spec may come from anyone.
 Ensemble = Annotated[str, Field(pattern=r"^[a-z][a-z-]*$")]
+Thermostat = Literal["nose-hoover", "csvr", "langevin"]
+CellMotion = Literal["isotropic", "anisotropic", "flexible"]
 Symbol = Annotated[str, Field(pattern=r"^[A-Z][a-z]{0,2}$")]
 
 
@@ -98,6 +100,8 @@ class DynamicsSpec(Record):
     levels_interval_steps: int
     target_errors: dict[str, float] = {}  # in the units of the averages
     max_production_steps: int = 0
+    thermostat: Thermostat = "nose-hoover"
+    cell: CellMotion = "isotropic"  # how a barostat may change it
 
 
 class StatePoint(Record):

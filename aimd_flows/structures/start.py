@@ -89,9 +89,7 @@ def _unit_cell(block: StructureBlock, beside: Path) -> tuple[Atoms, list[str], s
             atoms.set_momenta(block.inline.momenta)
             atoms.pbc = block.inline.pbc or True
         except (ValueError, IndexError, KeyError) as error:
-            raise InputError(
-                f"structure.inline: its lists do not fit together ({error})."
-            ) from None
+            raise InputError(f"structure.inline: its lists do not match ({error}).") from None
         return checked_copy(atoms, "structure.inline"), [], None
     path = beside / typed_path(block.file or "")
     atoms, notes = load_structure(path, block.format, block.elements)
