@@ -91,6 +91,12 @@ def flags_in(words):
     return {word.partition("=")[0] for word in words if re.match("--?[a-z]", word)}
 
 
+def imported_from_us(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("aimd_flows"):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
 def needs_more_than_we_ship(block):
     """Whether it names a user's own file, or a calculator that is not installed."""
     calculators = re.findall(r"calculator: (\w+)", block)
@@ -148,8 +154,8 @@ def test_commands_take_the_flags_that_are_shown(page):
             assert word in command.commands, words
             command = command.commands[word]
         assert flags_in(words) <= flags(command), words
-        if command.name in ("run", "check") and re.fullmatch("[a-z][\\w-]+", words[1]):
-            assert words[1] in ready_campaigns(), words
+        if named := re.match(r"(?:run|check) ([a-z][\w-]+)(?: |$)", " ".join(words)):
+            assert named[1] in ready_campaigns(), words
 
 
 @every_page
@@ -166,11 +172,19 @@ def test_every_command_and_ready_campaign_is_listed():
 
 @every_page
 def test_python_parses_and_its_names_can_be_imported(page):
-    for block in fenced(page, "python"):
-        for node in ast.walk(ast.parse(block)):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("aimd_flows"):
-                for name in node.names:
-                    assert pkgutil.resolve_name(f"{node.module}.{name.name}")
-    for code in inline_code(page):
-        if re.fullmatch(r"aimd_flows(\.\w+)+", code):
-            assert pkgutil.resolve_name(code)
+    names = [name for block in fenced(page, "python") for name in imported_from_us(block)]
+    names += [code for code in inline_code(page) if re.fullmatch(r"aimd_flows(\.\w+)+", code)]
+    for name in names:
+        assert pkgutil.resolve_name(name) is not None
+
+
+def test_the_benchmarks_import_names_that_exist():
+    """They are too long to run here, so a renaming would break them unnoticed."""
+    for script in ROOT.glob("benchmarks/**/*.py"):
+        for name in imported_from_us(script.read_text("utf-8")):
+            assert pkgutil.resolve_name(name) is not None
+
+
+def test_the_benchmarks_campaigns_are_valid():
+    for path in ROOT.glob("benchmarks/**/*.yaml"):
+        assert read_campaign_file(path).ladders
