@@ -10,6 +10,7 @@ from aimd_flows.io.restarts import Mark
 
 _SHORTEST_STEP_FS = 0.024  # the atomic unit of time
 _SHORT_STEP_FS = 0.25  # only Car-Parrinello and reactive force fields go below it
+_LONGEST_STEP_FS = 50.0
 _ROUNDING = 0.05  # of an interval: how far a printed time may lie from its place
 
 
@@ -28,6 +29,8 @@ def frame_times(marks: list[Mark], given: Timing, chosen: slice, notes: Notes) -
     times = _continued(own, new_clock)
     if times is not None:
         times = _unrounded(times, np.arange(len(times)) if steps is None else steps)
+    if notes.time_unit_guessed and times is not None and steps is not None and len(steps) > 1:
+        _require_plausible_step(np.median(np.diff(times) / np.diff(steps)))
     if given.md_step_fs is not None:
         if steps is None:
             raise InputError("--md-step: the frames do not count their steps. Give --timestep.")
@@ -64,6 +67,15 @@ def _unrounded(times: np.ndarray, steps: np.ndarray) -> np.ndarray:
     line = times[0] + (steps - steps[0]) * (times[-1] - times[0]) / (steps[-1] - steps[0])
     error = np.abs(times - line).max() / np.diff(line).min()
     return line if 1e-9 < error < _ROUNDING else times
+
+
+def _require_plausible_step(step_fs: float) -> None:
+    """Files of one frame each cannot show their unit of time until they are put together."""
+    if step_fs > _LONGEST_STEP_FS:
+        raise InputError(
+            f"--units: the files name none, and in `metal` units one step would be {step_fs:g} fs. "
+            "Give --units real, or the style that LAMMPS used."
+        )
 
 
 def _require_agreement(option: str, given_fs: float, own_fs: np.ndarray, what: str) -> None:

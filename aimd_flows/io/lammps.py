@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 
@@ -16,19 +17,23 @@ from ase.io.lammpsrun import construct_cell
 from aimd_flows.errors import InputError
 from aimd_flows.io import elements
 from aimd_flows.io.reading import Frame, Reading
-from aimd_flows.io.text import Lines, columns, is_blank, is_cut, open_text, plain_numbers
+from aimd_flows.io.text import NUMBER, Lines, columns, is_blank, is_cut, open_text, plain_numbers
 
 FS_PER_TIME_UNIT = {
     "metal": 1e3, "real": 1.0, "electron": 1.0, "nano": 1e6, "micro": 1e9, "si": 1e15, "cgs": 1e15,
 }  # fmt: skip
 _COLDEST_K = 0.05  # velocities in Å/fs, taken for Å/ps, give a millionth of the temperature
+# Atoms take steps of 0.1 to 20 fs. That is under this number in ps, and over it in fs.
+_LONGEST_STEP_PS = 0.05
+_DUMP_CLOCK = re.compile(rf"ITEM: TIME\s+(?P<time>{NUMBER})\s+ITEM: TIMESTEP\s+(?P<step>\d+)\s")
+XYZ_CLOCK = re.compile(rf"Timestep[=:] ?(?P<step>\d+)\s+Time[=:] ?(?P<time>{NUMBER})\s")
 
 
 def unit_style(reading: Reading, declared: str | None) -> str:
     given = reading.hints.units
     if declared and given and declared != given:
         raise InputError(f"it says that its units are `{declared}`. Leave --units out.")
-    style = declared or given
+    style = declared or given or reading.memo.get("style_by_timestep")
     if style is None:
         remedy = "" if reading.hints.for_structure else " If not, give --units."
         reading.assumed(f"it names no units, so they are LAMMPS's `metal` (Å, ps, eV).{remedy}")
@@ -37,8 +42,41 @@ def unit_style(reading: Reading, declared: str | None) -> str:
     return style or "metal"
 
 
-def _doubt_units(reading: Reading, atoms: Atoms, declared: str | None) -> None:
-    if not (declared or reading.hints.units) and 0 < atoms.get_temperature() < _COLDEST_K:
+def infer_units_from_timestep(reading: Reading, clock: re.Pattern[str]) -> None:
+    """For a file that gives times and no units: a step too long to be in ps shows `real` units."""
+    if reading.hints.units or reading.hints.for_structure or "style_by_timestep" in reading.memo:
+        return
+    reading.memo["style_by_timestep"] = None
+    if (timestep := _first_timestep(reading, clock)) is None:
+        reading.notes.time_unit_guessed = True
+    elif timestep > _LONGEST_STEP_PS:
+        reading.memo["style_by_timestep"] = "real"
+        reading.assumed(
+            f"it names no units. Its MD step of {timestep:g} is too long to be in ps, so they are "
+            "LAMMPS's `real` (Å, fs, kcal/mol). If not, give --units."
+        )
+
+
+def _first_timestep(reading: Reading, clock: re.Pattern[str]) -> float | None:
+    """Time per step, from the first two frames between which both advance."""
+    recent: deque[str] = deque(maxlen=4)
+    previous = None
+    with open_text(reading) as file:
+        for line in file:
+            recent.append(line)
+            if len(recent) < 2 or "timestep" not in recent[-2].lower():
+                continue
+            if found := clock.search("".join(recent)):
+                step, time = int(found["step"]), float(found["time"])
+                if previous and step > previous[0] and time > previous[1]:
+                    return (time - previous[1]) / (step - previous[0])
+                previous = step, time
+    return None
+
+
+def _check_velocity_units(reading: Reading, atoms: Atoms, declared: str | None) -> None:
+    known = declared or reading.hints.units or reading.memo.get("style_by_timestep")
+    if not known and 0 < atoms.get_temperature() < _COLDEST_K:
         remedy = "Remove them." if reading.hints.for_structure else "Give --units real."
         reading.warn(
             f"its velocities give under {_COLDEST_K} K, as if they were in `real` units. {remedy}"
@@ -62,6 +100,8 @@ def dump_frames(reading: Reading) -> Iterator[Frame]:
             count, model = count + 1, rows
             time_fs = None
             if "TIME" in items:
+                if not declared:
+                    infer_units_from_timestep(reading, _DUMP_CLOCK)
                 time_fs = float(items["TIME"][1]) * FS_PER_TIME_UNIT[unit_style(reading, declared)]
             build = partial(_dump_atoms, reading, items["BOX"], header, rows, declared)
             yield Frame(build, int(items["TIMESTEP"][1].split()[0]), time_fs)
@@ -117,16 +157,26 @@ def _dump_atoms(
     cell = convert(_box(box), "distance", style, "ASE")
     periodic = [not re.fullmatch("[fsm]{2}", word) for word in box[0].split()[-3:]]
     atoms = Atoms(_dump_elements(reading, labels, masses, len(rows)), cell=cell, pbc=periodic)
-    form = next((form for form in ("", "s", "u", "su") if f"x{form}" in table), None)
+    forms = ("u", "su", "", "s") if reading.hints.unwrapped else ("", "s", "u", "su")
+    form = next((form for form in forms if f"x{form}" in table), None)
     if form is None or f"z{form}" not in table:
         raise InputError("it holds no positions. Dump x, y and z.")
     keys = [axis + form for axis in "xyz"]
     atoms.positions = numbers(*keys) @ cell if "s" in form else quantity("distance", *keys)
+    if reading.hints.unwrapped and "u" not in form:
+        if table.keys() >= {"ix", "iy", "iz"}:
+            atoms.positions += numbers("ix", "iy", "iz") @ cell
+            reading.assumed("its positions are unwrapped by its image flags.")
+        elif any(periodic):
+            reading.warn(
+                f"LAMMPS wraps {keys[0]} into the cell, so --unwrapped gives a wrong diffusion "
+                "coefficient. Leave it out, or dump xu, yu and zu, or the image flags."
+            )
     if masses is not None and not elements.are_placeholders(masses):
         elements.weigh_isotopes(reading, atoms, masses)
     if table.keys() >= {"vx", "vy", "vz"}:
         atoms.set_velocities(quantity("velocity", "vx", "vy", "vz"))
-        _doubt_units(reading, atoms, declared)
+        _check_velocity_units(reading, atoms, declared)
     if "q" in table:
         atoms.set_initial_charges(quantity("charge", "q")[:, 0])
     if table.keys() >= {"fx", "fy", "fz"}:
@@ -197,7 +247,7 @@ def data_frames(reading: Reading) -> Iterator[Frame]:
                 atoms.set_velocities(velocities)
         else:
             reading.assumed("its own masses are used, which are not the standard ones.")
-    _doubt_units(reading, atoms, declared)
+    _check_velocity_units(reading, atoms, declared)
     yield Frame(lambda: atoms)
 
 

@@ -39,6 +39,7 @@ class Hints:
     units: str | None = None  # a LAMMPS unit style
     has_cell: bool = False  # so that no file of cells is looked for
     for_structure: bool = False  # the hints come from a campaign's `structure` block
+    unwrapped: bool = False  # of a file that has both kinds of position, take the unwrapped
 
     def option(self, name: str) -> str:
         return f"structure.{name}" if self.for_structure else f"--{name}"
@@ -49,6 +50,7 @@ class Notes:
 
     def __init__(self) -> None:
         self.files: list[dict[str, Any]] = []
+        self.time_unit_guessed = False  # LAMMPS's ps, with nothing in the file to confirm it
         self._sentences: dict[tuple[str, str], dict[Path | None, None]] = {}
 
     def add(self, kind: str, sentence: str, path: Path | None = None) -> None:

@@ -119,6 +119,8 @@ def _unit_style(reading: Reading, comment: str, rows: list[str]) -> str | None:
         shown = None
         if "Temperature=" in comment:
             shown = xyz_keys.style_by_temperature(reading, *_parsed(reading, comment, rows))
+        if shown is None and lammps.XYZ_CLOCK.search(comment):
+            lammps.infer_units_from_timestep(reading, lammps.XYZ_CLOCK)
         reading.memo["style"] = lammps.unit_style(reading, shown)
     return reading.memo["style"]
 

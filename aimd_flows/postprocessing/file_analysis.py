@@ -1,7 +1,7 @@
 """The analysis of a person's own files."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -45,6 +45,7 @@ def analyse_files(
     engine: Mapping[str, Any] | None = None,
     say: Callable[[str], None] = print,
 ) -> Report:
+    source = replace(source, hints=replace(source.hints, unwrapped=known.unwrapped))
     whole = load_trajectory(source.frames(), known.unwrapped or source.unwrapped)
     trajectory = whole[_discarded(whole, known.equilibration_fs, options) :]
     thermal = thermodynamic_series(trajectory)
