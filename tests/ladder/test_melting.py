@@ -113,6 +113,12 @@ def test_only_the_first_phase_counts_as_reverting(first, last, reverts, kind, lo
     assert found["coexistence_between"] == {"temperature_K": [lowest, 1800]}
 
 
+def test_two_phases_at_one_state_point_are_told_in_their_order():
+    rows = [rung("fcc", T) for T in (1200, 1400, 1600)]
+    (found,) = judged([*rows, rung("liquid", 1600, rung="prolonged"), rung("liquid", 1800)])
+    assert "At 1600 K it is first an fcc crystal, and then a liquid." in found["evidence"]
+
+
 def test_a_diagram_has_both_limits_as_brackets():
     study = Findings.of(lines_of(cycle(last="bcc"), {}), {})
     text = diagram_text({"theory": None} | study.diagram)
@@ -246,3 +252,14 @@ def test_an_equation_of_state_has_every_rung_and_joins_no_odd_one(collapse):
     assert "bisect_6: It is denser than climb_4" in figure.warnings[0]
     assert "repeat_10: This replica kept the old phase" in figure.warnings[1]
     assert study.diagram["equations_of_state"][1]["murnaghan"]["reduced_chi_square"] < 0.1
+
+
+@pytest.mark.parametrize(("defects", "reverts"), [(0.0, True), (0.02, True), (0.08, False)])
+def test_a_crystal_that_froze_below_the_first_rung_is_compared_with_the_trend(defects, reverts):
+    rows = cycle(last="unnamed", freezes=700)
+    rows[-1]["enthalpy_eV_per_atom"] += defects
+    (found,) = judged(rows)
+    assert found["hysteresis"]["reverts"] is reverts
+    assert found["reverse_limit"]["temperature_K"] == 600
+    # The line through three rungs of error 0.001 is carried one step back.
+    assert ("by 0.0800 ± 0.0019 eV/atom" in verdicts_text([found])) is not reverts

@@ -203,8 +203,9 @@ def _left_out(line: Line, odd: dict[str, str]) -> Iterator[Record]:
     remarks = line.left_out | odd
     states = [*line.rungs, *(state for sweep in line.sweeps for state in sweep.states)]
     for name, state in {state.name: state for state in states if state.name in remarks}.items():
-        point = {x: state.values[x] for x in ("temperature", "pressure", "density")}
-        yield {"from": name} | flat(point) | {"remark": remarks[name]}
+        point = flat({x: state.values[x] for x in ("temperature", "pressure", "density")})
+        known = {key: None if math.isnan(value) else value for key, value in point.items()}
+        yield {"from": name, **known, "remark": remarks[name]}
 
 
 def _equations_of_state(verdicts: Sequence[Verdict], odd: Container[str]) -> Iterator[Record]:

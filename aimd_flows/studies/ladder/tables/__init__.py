@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aimd_flows.analysis.structure.phase import PHASES, classify_phase
+from aimd_flows.analysis.structure.lattice import LATTICES
+from aimd_flows.analysis.structure.phase import CRYSTAL, PHASES, classify_phase
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import keyword
 from aimd_flows.spec.campaign import DENSEST_G_CM3
@@ -53,6 +54,7 @@ def read_table(path: Path, say: Say) -> list[Entry]:
         records = _records(sheet, columns, say)
         for key in ("ensemble", "direction", *HISTORY):
             _fill_gaps(records, key, say)
+        _mention_unknown_lattices(records, say)
         entries = _entries(records, list(columns.values()), say)
         _require_lines(entries)
     except InputError as error:
@@ -128,6 +130,13 @@ def _fill_gaps(records: Sequence[Record], key: str, say: Say) -> None:
         say(f"The {key} is empty in {lines_named(filled)}, and was taken from the rows beside it.")
     if left and key != "ensemble":
         say(f"The {key} is empty in {lines_named(left)}. Such rows make sweeps of their own.")
+
+
+def _mention_unknown_lattices(records: Sequence[Record], say: Say) -> None:
+    """The column may as well hold lattice constants."""
+    given = [(line, keyword(cells["lattice"])) for line, cells in records if "lattice" in cells]
+    if lines := [line for line, name in given if name not in LATTICES]:
+        say(f"The lattice is not used in {lines_named(lines)}. Known are: {', '.join(LATTICES)}.")
 
 
 def _entries(records: Sequence[Record], columns: Sequence[Column], say: Say) -> list[Entry]:
@@ -218,6 +227,10 @@ def _entry(row: dict[str, Any], cells: Mapping[str, str], line: int) -> Entry:
     )
     if "matter" in cells:
         row["matter"] = _choice("matter", cells["matter"], PHASES)
+    if (lattice := keyword(cells.get("lattice", ""))) in LATTICES:
+        row["lattice"] = lattice
+        if "matter" not in cells:
+            row["matter"] = CRYSTAL
     direction = None
     if word := keyword(cells.get("direction", "")).replace("\u2212", "-"):
         direction = _DIRECTIONS[_choice("direction", _ALSO.get(word, word), tuple(_DIRECTIONS))]

@@ -94,7 +94,7 @@ _MEASURES = (
 POINT = ("temperature_K", "pressure_GPa", "density_g_cm3")
 HISTORY = ("campaign", "ladder", "replica")
 _REQUIRED = (*POINT, "ensemble")
-_WORDS = ("ensemble", "direction", "matter", *HISTORY, "role", "parent")
+_WORDS = ("ensemble", "direction", "matter", "lattice", *HISTORY, "role", "parent")
 _MEASURE_OF = {key: x for x in _MEASURES for key in keys(x.name, x.key_unit)}
 _MEASURE_OF |= {f"target_{key}": _MEASURE_OF[key] for key in POINT}
 NUMBERS = tuple(_MEASURE_OF)
@@ -230,14 +230,24 @@ def _with_unit_below(column: Column, below: str) -> Column:
 
 
 def _unit_fault(column: Column, first_cell: str) -> str | None:
-    if column.measure is None or column.unit:
+    if column.measure is None:
         return None
+    if column.unit:
+        return _power_fault(column)
     name, choices = column.measure.name, column.measure.choices()
     if column.typed_unit:
         return f"{column.typed_unit[:40]!r} is not among the units of {name}: {choices}."
     if column.is_error or column.measure.unit(first_cell.lstrip("0123456789.,+-()± ")):
         return None
     return f"Give its unit, as in '{column.heading[:60]} ({next(iter(column.measure.factors))})'."
+
+
+def _power_fault(column: Column) -> str | None:
+    """Papers write "D (10^5 cm2/s)" for D × 10^5, which is the opposite of what it says."""
+    power = _POWER_OF_TEN.match(_plain(column.typed_unit))
+    if power and int(power[1]) > 0 and column.key.startswith("diffusion"):
+        return f"If its unit is 1e-{int(power[1])}, not 1e{int(power[1])}, write it so."
+    return None
 
 
 def _without_repeats(usable: dict[int, Column], unused: dict[int, str]) -> dict[int, Column]:

@@ -4,7 +4,13 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from aimd_flows.studies.ladder.lines.states import QUANTITIES, State, clearly, differ_in_order
+from aimd_flows.studies.ladder.lines.states import (
+    QUANTITIES,
+    Measured,
+    State,
+    clearly,
+    differ_in_order,
+)
 from aimd_flows.studies.ladder.lines.sweeps import Sweep
 from aimd_flows.studies.ladder.lines.words import amount, described, measured
 from aimd_flows.studies.ladder.verdicts.jumps import Jump
@@ -51,13 +57,21 @@ def unlike_the_old_phase(jump: Jump, state: State) -> str | None:
     if not (old.solid and state.solid) or (old.lattice and state.lattice):
         return None
     for name in ("enthalpy", jump.sweep.response, "coordination"):
-        offset = jump.offset(name, state)
+        offset = jump.offset(name, state) or _large_extrapolated_offset(jump, name, state)
         if offset and clearly(name, offset, state.at(name)):
             return (
                 f"{described(state)} with another structure or many defects: its "
                 f"{QUANTITIES[name].words} differs from the way out's by {measured(name, offset)}"
             )
     return None
+
+
+def _large_extrapolated_offset(jump: Jump, name: str, state: State) -> Measured | None:
+    """A straight line misses the old phase's curvature, so only much of the jump counts."""
+    offset = jump.extrapolated_offset(name, state)
+    if offset is None or name not in jump.agreeing:
+        return None
+    return offset if offset.mean / jump.steps[name].size.mean > _REMAINS else None
 
 
 def reverse_branch(jump: Jump, returns: Iterable[Sweep]) -> ReverseBranch | None:

@@ -211,6 +211,21 @@ class Jump:
         error = math.hypot(state.values[name].error, old_error)
         return Measured(state.at(name) - self._old_phase(name, state), error)
 
+    def extrapolated_offset(self, name: str, state: State) -> Measured | None:
+        """From the old phase's trend, before its first state and at most its range away."""
+        if name not in self.steps or name not in state.values:
+            return None
+        x, _ = self._old_branch[name]
+        near, distance = x[:_TREND_STATES], x[0] - self.sweep.place(state)
+        if not 0 < distance <= near[-1] - near[0]:
+            return None
+        old = [each for each in self.sweep.states if name in each.values][: len(near)]
+        weights = [-distance * weight for weight in _slope_weights(near)]
+        weights[0] += 1
+        errors = [w * each.values[name].error for w, each in zip(weights, old, strict=True)]
+        error = math.hypot(state.values[name].error, *errors)
+        return Measured(state.at(name) - self._old_phase(name, state), error)
+
     def nearest_old(self, state: State) -> State:
         """The state before the jump whose state point is closest to this one's."""
         distances = np.abs(self.sweep.progress[: self.index] - self.sweep.place(state))

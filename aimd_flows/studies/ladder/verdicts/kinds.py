@@ -113,6 +113,9 @@ def _overlaps(verdict: Verdict, low: float, high: float) -> bool:
 
 
 def _sides(axis: str, before: State, after: State) -> str:
+    if before.at(axis) == after.at(axis):
+        at = amount(axis, after.at(axis))
+        return f"At {at} it is first {described(before)}, and then {described(after)}."
     first, second = (f"{described(x)} at {amount(axis, x.at(axis))}" for x in (before, after))
     return f"It is {first} and {second}."
 
