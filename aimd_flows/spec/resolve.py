@@ -83,8 +83,10 @@ def _exploring_atoms(
         raise InputError(f"{where}.atoms: only a builder's first ladder can choose. Remove it.")
     if block.rewind and block.after:
         raise InputError(f"{where}.rewind: it needs the first molecules whole. Remove `after`.")
-    if structure.builder == "p4-liquid" and (block.atoms or 0) % 4:
-        raise InputError(f"{where}.atoms: P4 molecules need a multiple of 4, not {block.atoms}.")
+    if block.atoms and block.atoms % (unit := structure.formula_atoms):
+        raise InputError(
+            f"{where}.atoms: whole formula units need a multiple of {unit}, not {block.atoms}."
+        )
     return (
         earlier[block.after.ladder].exploring_atoms
         if block.after

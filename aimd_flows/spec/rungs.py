@@ -5,15 +5,17 @@ import math
 from collections.abc import Iterable
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from aimd_flows.spec.campaign import (
     CampaignSpec,
+    CellMotion,
     DynamicsSpec,
     Ensemble,
     LadderSpec,
     Record,
     StatePoint,
+    Thermostat,
 )
 
 # A liquid does not rearrange in less, whatever the statistics of its vibrations suggest.
@@ -26,7 +28,7 @@ Key = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._+-]*$")]  # it name
 
 
 class Conditions(Record):
-    """All that an engine is told about a stretch of dynamics."""
+    """All that an engine is told about one stage of dynamics."""
 
     ensemble: str
     temperature_K: float
@@ -36,6 +38,15 @@ class Conditions(Record):
     barostat_time_fs: float
     frame_interval_steps: int
     levels_interval_steps: int
+    thermostat: Thermostat = "nose-hoover"
+    cell: CellMotion = "isotropic"
+    seed: int = 0  # of a stochastic thermostat's noise
+
+    @model_serializer(mode="wrap")
+    def _without_defaults(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Checkpoints hold this text, and those from before a field was added must still match."""
+        fields = type(self).model_fields
+        return {key: x for key, x in serialise(self).items() if x != fields[key].default}
 
 
 class Rung(Record):
@@ -91,6 +102,7 @@ class Rung(Record):
             ensemble=self.ensemble,
             temperature_K=self.point.temperature_K,
             pressure_GPa=self.point.pressure_GPa,
+            seed=0 if dynamics.thermostat == "nose-hoover" else self.seed,
             **dynamics.model_dump(include=set(Conditions.model_fields)),
         )
         nvt = production.model_copy(update={"ensemble": "nvt", "pressure_GPa": None})
