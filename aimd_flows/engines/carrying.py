@@ -4,7 +4,15 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from aimd_flows.spec.model import IONS, electronic_temperature, functional_of, model_of, teacher_of
+from aimd_flows.spec.model import (
+    IONS,
+    OWN_DFT,
+    electronic_temperature,
+    functional_of,
+    is_own_dft,
+    model_of,
+    teacher_of,
+)
 
 FUNCTIONALS = ("lda", "blyp", "bp86", "pbe")  # those of both DFT engines
 _ELEMENT_OF_FILE = re.compile(r"([A-Z][a-z]?)[-_.]")
@@ -23,12 +31,12 @@ class Carried(NamedTuple):
 def carried_over(run: Mapping[str, Any], block: Mapping[str, Any]) -> Carried:
     """`block`, which names its engine, with the run's model wherever it is silent.
 
-    `run` is a resolved or imported engine. A surrogate passes on its teacher's model, and a
-    classical engine has nothing to pass on.
+    `run` is a resolved or imported engine. A surrogate passes on its teacher's model, and only
+    pyscf and cpmd know what one another's settings mean.
     """
     run = teacher_of(run)
     carried = Carried({}, [])
-    if "xc" not in run:
+    if not (is_own_dft(run) and block["name"] in OWN_DFT):
         return Carried(dict(block), [])
     _functional(run, block, carried)
     _smearing(run, block, carried)

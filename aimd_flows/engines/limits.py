@@ -1,4 +1,4 @@
-"""Where spin-restricted DFT at the Γ point is unfit. docs/pyscf-engine.md has the evidence."""
+"""Where spin-restricted DFT at the Γ point is unfit. docs/validation.md has the evidence."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from ase.geometry import minkowski_reduce
 
-from aimd_flows.engines.registry import DFT, theory_of
+from aimd_flows.spec.model import is_own_dft
 from aimd_flows.structures.pairs import pairs_within
 
 # Atoms in a cube as wide as the cell. Just under 64 and 216, to allow for vacancies.
@@ -24,7 +24,7 @@ _DIOXYGEN_A = 1.38
 def dft_warnings(engine: Mapping[str, Any], atoms: Atoms) -> list[str]:
     """For a resolved `engine` block. A surrogate inherits the limits of its teacher."""
     engine = engine.get("teacher", engine)
-    if theory_of(engine["name"]) != DFT:
+    if not is_own_dft(engine):
         return []
     if engine["name"] == "cpmd" and "keywords" not in engine:  # imported, with any input at all
         return []

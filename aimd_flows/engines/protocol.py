@@ -9,10 +9,25 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
+from ase.calculators.singlepoint import SinglePointCalculator
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
+from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
+
+RESULTS = ("energy", "free_energy", "forces", "stress")
+#: The electronic temperature of a static calculation, if the settings give none.
+STATIC_SMEARING_K = 300.0
+
+
+class Capabilities(NamedTuple):
+    """What an engine can do beyond energies and forces."""
+
+    stress: bool = False
+    eigenvalues: bool = False
+    native_dynamics: bool = False  # its own program integrates the motion
+    moments_and_charges: bool = False  # it is told the atoms' initial ones, and their tags
 
 
 class Resources(NamedTuple):
@@ -62,9 +77,20 @@ def clock(step: int, timestep_fs: float) -> dict[str, Any]:
     return {"step": step, "time_fs": round(step * timestep_fs, 9)}
 
 
-class Engine(Protocol):
-    """One instance serves one rung, so it may keep what is costly to rebuild between segments."""
+def with_results(atoms: Atoms, results: Mapping[str, Any]) -> Atoms:
+    """A copy that carries these results, in ASE's names and units."""
+    frame = atoms.copy()
+    frame.calc = SinglePointCalculator(frame, **results)
+    return frame
 
+
+class Engine(Protocol):
+    """One instance serves one job, so it may keep what is costly to rebuild between segments."""
+
+    #: What kind of model it is, in a word or two, for tables and pages.
+    theory: ClassVar[str]
+    #: Keys of its settings that leave the model as it is. A dot reaches into a mapping.
+    numerical_keys: ClassVar[tuple[str, ...]]
     #: Distributions whose versions go into a rung's provenance.
     packages: ClassVar[tuple[str, ...]]
     #: Wall time between checkpoints, long enough to hide the cost of making one.
@@ -75,7 +101,15 @@ class Engine(Protocol):
     exact_ensembles: ClassVar[tuple[str, ...]]
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
-        """`settings` is what `resolve` gave."""
+        """`settings` is what `resolve` gave. They may come from an archive, so run nothing."""
+
+    @staticmethod
+    def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:
+        """From the resolved settings alone."""
+
+    @property
+    def capabilities(self) -> Capabilities:
+        """Those of this instance's settings."""
 
     @staticmethod
     def installation() -> str:
@@ -89,7 +123,11 @@ class Engine(Protocol):
         """
 
     @staticmethod
-    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
+    def describe(
+        settings: Mapping[str, Any],
+        ensembles: Collection[str],
+        dynamics: DynamicsSpec | None = None,
+    ) -> str:
         """Sentences for a methods section, on the forces and any ensembles' integrator."""
 
     def timescales(self, atoms: Atoms) -> Timescales:
@@ -118,13 +156,25 @@ class Engine(Protocol):
         raises RunError.
         """
 
-    def calculator(self, atoms: Atoms, folder: Path) -> BaseCalculator:
-        """Its energy, forces and stress for structures of these elements, in any cell."""
+    def calculator(
+        self, atoms: Atoms, folder: Path, temperature_K: float | None = None
+    ) -> BaseCalculator:
+        """Its energy, free energy, forces and stress for structures of these elements, in any cell.
+
+        It is quickest for structures near the last one. Forces and stress are the derivatives of
+        the free energy.
+
+        Args:
+            atoms: A structure like those to come. A DFT mesh is chosen for its cell.
+            folder: For any files that it writes.
+            temperature_K: Of the ions, for electrons that follow them. None is a static
+                calculation, in which those are at STATIC_SMEARING_K.
+        """
 
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
     ) -> tuple[Atoms, Eigenvalues | None]:
-        """A copy of one frame with its energy, forces and stress, and its levels.
+        """A copy of one frame with its energy, forces and stress, and its eigenvalues.
 
-        These have their participation ratios, and are None if they are not wanted.
+        These are None if they are not wanted, or if the engine has none.
         """

@@ -1,40 +1,70 @@
-"""Engines by name. Each is imported only when a campaign uses it."""
+"""Engines by name. Each is imported only when a campaign uses it.
+
+Another package adds an engine with an entry point in the group `aimd_flows.engines`.
+"""
 
 import hashlib
 import json
 from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import entry_points
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
-from aimd_flows.spec.model import model_of
+from aimd_flows.spec.model import NUMERICAL_KEYS, model_of
 
 if TYPE_CHECKING:
     from ase import Atoms
 
-    from aimd_flows.engines.protocol import Engine
+    from aimd_flows.engines.protocol import Capabilities, Engine
 
 DFT, CLASSICAL, SURROGATE = "DFT", "classical", "surrogate"
+ASE_CALCULATOR, UNSPECIFIED = "ASE calculator", "unspecified"
+GROUP = "aimd_flows.engines"
+# Each has its theory here too, so that listing results imports no engine.
 ENGINES = {
     "pyscf": ("aimd_flows.engines.pyscf.engine:PySCFEngine", DFT),
     "cpmd": ("aimd_flows.engines.cpmd.engine:CPMDEngine", DFT),
     "lammps": ("aimd_flows.engines.lammps.engine:LAMMPSEngine", CLASSICAL),
+    "ase": ("aimd_flows.engines.ase.engine:ASEEngine", ASE_CALCULATOR),
     SURROGATE: ("aimd_flows.engines.surrogate.engine:SurrogateEngine", SURROGATE),
 }
 DEFAULT_ENGINE = "pyscf"
 
 
 def engine_class(name: str) -> type["Engine"]:
-    if name not in ENGINES:
-        hint = suggestion(name, [known for known in ENGINES if known != SURROGATE])
+    if name in ENGINES:
+        return resolve_name(ENGINES[name][0])
+    added = {point.name: point for point in entry_points(group=GROUP)}
+    if name not in added:
+        hint = suggestion(name, [known for known in (*ENGINES, *added) if known != SURROGATE])
         raise InputError(f"engine.name: {name!r} is not an engine. {hint}")
-    return resolve_name(ENGINES[name][0])
+    try:
+        return added[name].load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"engine.name: {added[name].value} cannot be loaded ({error}). Install its package "
+            "again."
+        ) from None
 
 
+@cache
 def theory_of(name: str) -> str:
-    return ENGINES[name][1]
+    """Results stay readable where the package of their engine is missing."""
+    if name in ENGINES:
+        return ENGINES[name][1]
+    try:
+        return engine_class(name).theory
+    except InputError:
+        return UNSPECIFIED
+
+
+def capabilities_of(settings: Mapping[str, Any]) -> "Capabilities":
+    """What the engine of these resolved settings can do. No calculator is imported."""
+    return engine_class(settings["name"]).capabilities_of(settings)
 
 
 def name_in(block: Mapping[str, Any], default: str = DEFAULT_ENGINE) -> str:
@@ -48,7 +78,10 @@ def resolve_block(
     block: Mapping[str, Any], atoms: "Atoms", beside: Path, default: str = DEFAULT_ENGINE
 ) -> dict[str, Any]:
     name, keys = name_in(block, default), {k: v for k, v in block.items() if k != "name"}
-    return {"name": name} | engine_class(name).resolve(keys, atoms, beside)
+    engine = engine_class(name)
+    # Stored, so that models can be compared where the engine is not installed.
+    numerical = {NUMERICAL_KEYS: list(engine.numerical_keys)} if engine.numerical_keys else {}
+    return {"name": name} | numerical | engine.resolve(keys, atoms, beside)
 
 
 def fingerprint(settings: Mapping[str, Any]) -> str:

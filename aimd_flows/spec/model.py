@@ -1,12 +1,14 @@
 """Which physical model an engine's resolved settings define, and what to call it.
 
-Every key belongs to the model unless it is listed here as not doing so. A key that an engine
-gains later therefore counts until someone has decided that it is harmless.
+Every key belongs to the model unless it is listed as not doing so: here for the engines that
+have stored results without such a list, and under NUMERICAL_KEYS in the settings of any other.
+A key that an engine gains later therefore counts until someone has decided that it is harmless.
 """
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any
 
 from aimd_flows.spec.campaign import differences
@@ -14,7 +16,10 @@ from aimd_flows.spec.engine_files import short_digest
 
 Engine = Mapping[str, Any]
 IONS = "the ions'"  # an electronic temperature that follows each rung's
+NUMERICAL_KEYS = "numerical_keys"
 
+OWN_DFT = ("pyscf", "cpmd")
+_LISTED_HERE = (*OWN_DFT, "lammps", "surrogate")
 _NOT_THE_MODEL = {
     # Convergence, and what is written out.
     *("scf_tolerance", "empty_states", "kspace_style", "sample_interval"),
@@ -34,28 +39,53 @@ _NOT_THE_MODEL = {
 _RETRY_MAY_CHANGE = ("electronic_temperature_K", "keywords", "template", "pulay_cutoff_Ry")
 _FUNCTIONAL_ALIASES = {"bp": "bp86", "pade": "lda"}
 _PROGRAMS = {"pyscf": "PySCF", "cpmd": "CPMD", "lammps": "LAMMPS"}
-_LONGEST_PAIR_COEFF = 48
+_LONGEST_PAIR_COEFF = _LONGEST_ARGUMENTS = 48
+_file_digest = lru_cache(maxsize=8)(short_digest)  # every job's key needs it, and models are large
+
+
+def is_own_dft(engine: Engine) -> bool:
+    """Whether it has `xc` and the other DFT settings, with the meanings that they have here."""
+    return engine.get("name") in OWN_DFT
 
 
 def model_of(engine: Engine) -> dict[str, Any]:
     """Equal for two engines if, and only if, their results may be pooled.
 
-    Empty settings are left out, so that a stored engine equals one with a newer, unused key.
+    Of the engines listed here, empty settings are left out, so that a stored one equals one with
+    a newer, unused key. For any other, false may well differ from its default.
     """
-    model = {key: value for key, value in engine.items() if key not in _NOT_THE_MODEL}
+    if engine["name"] not in _LISTED_HERE:
+        return _with_digests(_without(engine, [NUMERICAL_KEYS, *engine.get(NUMERICAL_KEYS, ())]))
+    model = _with_digests(_without(engine, _NOT_THE_MODEL))
     if "teacher" in engine:
         model["teacher"] = model_of(teacher_of(engine))
     elif "xc" in engine:
         model["xc"] = functional_of(engine)
         model["electronic_temperature_K"] = electronic_temperature(engine)
-    if files := engine.get("files"):
-        model["files"] = {name: short_digest(content) for name, content in files.items()}
     return {key: value for key, value in model.items() if not _is_empty(value)}
+
+
+def _without(settings: Engine, keys: Collection[str]) -> dict[str, Any]:
+    """A dot in a key reaches into a mapping."""
+    kept = {key: value for key, value in settings.items() if key not in keys}
+    for key, value in kept.items():
+        inner = [x.removeprefix(f"{key}.") for x in keys if x.startswith(f"{key}.")]
+        if inner and isinstance(value, dict):
+            kept[key] = _without(value, inner)
+    return kept
+
+
+def _with_digests(model: dict[str, Any]) -> dict[str, Any]:
+    if files := model.pop("files", None):
+        model["files"] = {name: _file_digest(content) for name, content in files.items()}
+    return model
 
 
 def fixed_model(engine: Engine) -> dict[str, Any]:
     """The part of the model that no `retry` may change."""
     model = model_of(engine)
+    if engine["name"] not in _LISTED_HERE:
+        return model
     if "teacher" in engine:
         kelvin = model["teacher"]["electronic_temperature_K"]  # all labels must share it
         teacher = fixed_model(engine["teacher"]) | {"electronic_temperature_K": kelvin}
@@ -105,11 +135,24 @@ def _described(model: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The model in words, and the settings that those leave out."""
     rest = dict(model)
     name = rest.pop("name")
+    if name == "ase":
+        return _calculator_words(rest), rest
+    if name not in _LISTED_HERE:
+        return name, rest
     if "teacher" in rest:
         words, rest["teacher"] = _described(rest["teacher"])
         return f"surrogate of {words}", rest
     parts = _dft_words(rest) if "xc" in rest else _potential_words(rest)
     return f"{_PROGRAMS.get(name, name)} {', '.join(parts)}".strip(), rest
+
+
+def _calculator_words(rest: dict[str, Any]) -> str:
+    """Takes out of `rest` what it spells out."""
+    arguments = ", ".join(f"{key}={value!r}" for key, value in sorted(rest["arguments"].items()))
+    if len(arguments) > _LONGEST_ARGUMENTS:
+        return rest.pop("calculator")
+    del rest["arguments"]
+    return f"{rest.pop('calculator')}({arguments})" if arguments else rest.pop("calculator")
 
 
 def _dft_words(rest: dict[str, Any]) -> list[str]:

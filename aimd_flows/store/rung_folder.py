@@ -62,6 +62,9 @@ class RungFolder:
         atoms = Atoms(
             **{name: arrays[name] for name in ("numbers", "positions", "cell", "momenta")},
             masses=arrays.get("masses"),
+            magmoms=arrays.get("initial_magmoms"),
+            charges=arrays.get("initial_charges"),
+            tags=arrays.get("tags"),
             pbc=True,
         )
         state = {name[6:]: value for name, value in arrays.items() if name.startswith("state.")}

@@ -6,25 +6,32 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar
 
-from ase import Atoms, units
-from ase.calculators.singlepoint import SinglePointCalculator
-from ase.stress import full_3x3_to_voigt_6_stress
+from ase import Atoms
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.analysis.electronic.electrons import participation_ratios
-from aimd_flows.engines.cpmd import cost, outputs, physics, program, samples
+from aimd_flows.engines.cpmd import cost, physics, program, samples
+from aimd_flows.engines.cpmd.calculator import CPMDCalculator, results_in
 from aimd_flows.engines.cpmd.description import sentences
 from aimd_flows.engines.cpmd.input_reader import departures
 from aimd_flows.engines.cpmd.inputs import Inputs
-from aimd_flows.engines.cpmd.layout import Layout
-from aimd_flows.engines.cpmd.md_files import KBAR
 from aimd_flows.engines.cpmd.populations import lowdin_populations
 from aimd_flows.engines.cpmd.segment import SegmentRun
 from aimd_flows.engines.cpmd.settings import CPMDBlock, Settings
 from aimd_flows.engines.cpmd.state import State
-from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment
+from aimd_flows.engines.protocol import (
+    STATIC_SMEARING_K,
+    Capabilities,
+    Checkpoint,
+    Estimate,
+    Resources,
+    Segment,
+    with_results,
+)
+from aimd_flows.engines.registry import DFT
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.md.dynamics import default_timestep_fs
+from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 from aimd_flows.spec.units import TIME_CONSTANT
@@ -37,6 +44,9 @@ _MOST_TROUBLED_SEGMENTS = 5
 
 
 class CPMDEngine:
+    theory: ClassVar[str] = DFT
+    capabilities = Capabilities(stress=True, eigenvalues=True, native_dynamics=True)
+    numerical_keys: ClassVar[tuple[str, ...]] = ()  # spec/model.py lists them
     packages: ClassVar[tuple[str, ...]] = ()
     segment_seconds: ClassVar[float] = 120.0
     stop_seconds: ClassVar[float] = 60.0
@@ -44,6 +54,10 @@ class CPMDEngine:
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
         self._settings = Settings.stored(settings)
+
+    @staticmethod
+    def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:
+        return CPMDEngine.capabilities
 
     @staticmethod
     def installation() -> str:
@@ -54,7 +68,11 @@ class CPMDEngine:
         return CPMDBlock.read(dict(block), "engine").resolved(atoms, beside).model_dump()
 
     @staticmethod
-    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
+    def describe(
+        settings: Mapping[str, Any],
+        ensembles: Collection[str],
+        dynamics: DynamicsSpec | None = None,
+    ) -> str:
         return " ".join(sentences(settings, ensembles))
 
     def timescales(self, atoms: Atoms) -> Timescales:
@@ -70,6 +88,16 @@ class CPMDEngine:
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
         settings, variable_cell = self._settings, conditions.ensemble == "npt"
+        if conditions.thermostat != "nose-hoover":
+            raise InputError(
+                "dynamics.thermostat: CPMD runs Nosé-Hoover chains only. Remove the key, or use "
+                "the pyscf engine."
+            )
+        if variable_cell and conditions.cell != "isotropic":
+            raise InputError(
+                "dynamics.cell: CPMD varies the cell isotropically only. Remove the key, or use "
+                "the pyscf engine."
+            )
         if variable_cell and settings.method == "free-energy":
             raise InputError(
                 "engine.method: CPMD 4.3 gives wrong pressures with free-energy in NPT. Give the "
@@ -136,26 +164,22 @@ class CPMDEngine:
                 "electron_mass."
             )
 
+    def calculator(
+        self, atoms: Atoms, folder: Path, temperature_K: float | None = None
+    ) -> CPMDCalculator:
+        kelvin = STATIC_SMEARING_K if temperature_K is None else temperature_K
+        return CPMDCalculator(self._settings, atoms, kelvin, folder / "calculator")
+
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
     ) -> tuple[Atoms, Eigenvalues | None]:
-        inputs, layout = Inputs(self._settings, atoms, temperature_K), Layout(atoms)
+        inputs = Inputs(self._settings, atoms, temperature_K)
         folder.mkdir(parents=True, exist_ok=True)
         inputs.write_pseudopotentials(folder)
         sample = samples.take_sample(inputs, folder, restart=False, pulay=False)
         if not sample.converged(inputs):
             raise RunError(f"CPMD's electrons did not converge. See the outputs in {folder}.")
-        energy = outputs.total_energy_Ha(sample.wavefunction) * units.Hartree
-        forces = layout.vectors_back(outputs.forces_au(sample.wavefunction))
-        stress = -KBAR * layout.tensor_back(outputs.pressure_tensor_kbar(sample.wavefunction))
-        frame = atoms.copy()
-        frame.calc = SinglePointCalculator(
-            frame,
-            energy=energy,
-            free_energy=energy,
-            forces=forces * units.Hartree / units.Bohr,
-            stress=full_3x3_to_voigt_6_stress(stress),
-        )
+        frame = with_results(atoms, results_in(sample.wavefunction, atoms))
         if not with_levels:
             return frame, None
         levels, _ = sample.results(inputs, atoms.info.get("step", 0))

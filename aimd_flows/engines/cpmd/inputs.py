@@ -82,18 +82,18 @@ class Inputs:
         )
 
     @property
-    def _electrons(self) -> list[str]:
+    def electrons(self) -> list[str]:
         return ["WAVEFUNCTION"] + ["DENSITY"] * (self.settings.method == "free-energy")
 
     @property
     def electrons_and_atoms(self) -> list[str]:
         """The RESTART items that bring back one configuration."""
-        return [*self._electrons, "COORDINATES", *(["CELL"] if self.reference_a else [])]
+        return [*self.electrons, "COORDINATES", *(["CELL"] if self.reference_a else [])]
 
     @property
     def first_start(self) -> list[str]:
         """The RESTART items for converged electrons, and atoms from a GEOMETRY file."""
-        return [*self._electrons, "GEOFILE"]
+        return [*self.electrons, "GEOFILE"]
 
     def continuation(self, ensemble: str, thermostats: bool = True) -> list[str]:
         """The RESTART items that carry the dynamics on."""

@@ -3,20 +3,20 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+from aimd_flows.md.description import CELLS, THERMOSTATS
+from aimd_flows.spec.campaign import DynamicsSpec
+
 _NAMED = {
     "lcbop": "the LCBOP potential (Los and Fasolino, 2003)",
     "rebo": "the REBO potential (Brenner et al., 2002)",
     "airebo": "the AIREBO potential (Stuart, Tutein and Harrison, 2000)",
     "geo2": "Tsuchiya's pair potential (2000), cut off at 10 Å",
 }
-_CELLS = {
-    "isotropic": "the volume isotropically",
-    "anisotropic": "the three lengths of the cell",
-    "flexible": "the cell's lengths and angles",
-}
 
 
-def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterator[str]:
+def sentences(
+    settings: Mapping[str, Any], ensembles: Collection[str], dynamics: DynamicsSpec | None
+) -> Iterator[str]:
     own = f"pair style {settings['pair_style']} ({'; '.join(settings['pair_coeff'])})"
     potential = _NAMED.get(settings["potential"], own)
     if settings["kspace_style"]:
@@ -24,7 +24,14 @@ def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterat
     if settings["tail"]:
         potential += ", with the tail correction"
     yield f"Forces were classical, from {potential}, in LAMMPS."
-    barostat = ""
-    if "npt" in ensembles:
-        barostat = f", and in NPT its barostat varied {_CELLS[settings['cell']]}"
-    yield f"The thermostat was its Nosé-Hoover chain{barostat}."
+    if ensembles:
+        yield dynamics_sentence(settings["cell"], ensembles, dynamics)
+
+
+def dynamics_sentence(cell: str, ensembles: Collection[str], dynamics: DynamicsSpec | None) -> str:
+    """`cell` is the engine's, which holds unless `dynamics` frees the cell."""
+    if dynamics and dynamics.cell != "isotropic":
+        cell = dynamics.cell
+    thermostat = THERMOSTATS[dynamics.thermostat if dynamics else "nose-hoover"]
+    barostat = f", and in NPT its barostat varied {CELLS[cell]}" if "npt" in ensembles else ""
+    return f"LAMMPS held the temperature by {thermostat}{barostat}."

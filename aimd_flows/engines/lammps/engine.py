@@ -13,15 +13,26 @@ from ase import Atoms
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.lammps import library
+from aimd_flows.engines.lammps.calculator import LAMMPSCalculator
 from aimd_flows.engines.lammps.description import sentences
 from aimd_flows.engines.lammps.elements import mismatch
 from aimd_flows.engines.lammps.failures import BlowUp
 from aimd_flows.engines.lammps.potentials import NAMED
 from aimd_flows.engines.lammps.settings import LAMMPSBlock, Settings, require_neutral
 from aimd_flows.engines.lammps.simulation import Simulation, evaluated
-from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment, clock
+from aimd_flows.engines.protocol import (
+    Capabilities,
+    Checkpoint,
+    Estimate,
+    Resources,
+    Segment,
+    clock,
+    with_results,
+)
+from aimd_flows.engines.registry import CLASSICAL
 from aimd_flows.errors import InputError, RunError, TransientError
 from aimd_flows.md.dynamics import default_timestep_fs
+from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
@@ -41,6 +52,9 @@ class _Paused(NamedTuple):
 
 
 class LAMMPSEngine:
+    theory: ClassVar[str] = CLASSICAL
+    capabilities = Capabilities(stress=True, native_dynamics=True)
+    numerical_keys: ClassVar[tuple[str, ...]] = ()  # spec/model.py lists them
     packages: ClassVar[tuple[str, ...]] = ("lammps",)
     segment_seconds: ClassVar[float] = 20.0
     stop_seconds: ClassVar[float] = 4.0
@@ -55,6 +69,10 @@ class LAMMPSEngine:
         """A `watcher` is shown a frame every so many steps and the last, and may raise."""
         self._settings, self._watcher = Settings.model_validate(settings), watcher
         self._paused: _Paused | None = None
+
+    @staticmethod
+    def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:
+        return LAMMPSEngine.capabilities
 
     @staticmethod
     def installation() -> str:
@@ -75,8 +93,12 @@ class LAMMPSEngine:
         return settings.model_dump()
 
     @staticmethod
-    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
-        return " ".join(sentences(settings, ensembles))
+    def describe(
+        settings: Mapping[str, Any],
+        ensembles: Collection[str],
+        dynamics: DynamicsSpec | None = None,
+    ) -> str:
+        return " ".join(sentences(settings, ensembles, dynamics))
 
     def timescales(self, atoms: Atoms) -> Timescales:
         step_fs = default_timestep_fs(atoms)
@@ -181,10 +203,18 @@ class LAMMPSEngine:
         fault = mismatch(self._settings)
         return (f"The potential is for other elements: {fault}",) if fault else ()
 
+    def calculator(
+        self, atoms: Atoms, folder: Path, temperature_K: float | None = None
+    ) -> LAMMPSCalculator:
+        return LAMMPSCalculator(self._settings)
+
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
     ) -> tuple[Atoms, Eigenvalues | None]:
-        raise InputError("engine: LAMMPS has no electrons. Choose pyscf or cpmd.")
+        calculator = self.calculator(atoms, folder)
+        with closing(calculator):
+            calculator.get_forces(atoms)
+            return with_results(atoms, calculator.results), None
 
 
 @cache

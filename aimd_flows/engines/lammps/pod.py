@@ -143,9 +143,7 @@ class _Describer(Simulation):
     def strained(self, strain: np.ndarray) -> np.ndarray:
         """The sums over all atoms, in the first cell so strained. No turn can change them."""
         cell = self._basis @ self._atoms.cell.array @ voigt_6_to_full_3x3_strain(strain)
-        (x, _, _), (xy, y, _), (xz, yz, z) = np.linalg.cholesky(cell @ cell.T).tolist()
-        sides = f"x final 0 {x} y final 0 {y} z final 0 {z}"
-        self._run(f"change_box all {sides} xy final {xy} xz final {xz} yz final {yz} remap")
+        self._change_box(np.linalg.cholesky(cell @ cell.T), remap=True)
         self.set_up()
         return self.by_atom().sum(axis=0)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.data import atomic_masses, atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from aimd_flows.engines.lammps import library
@@ -57,11 +58,11 @@ class Simulation:
     ) -> None:
         """`plain_npt` leaves LAMMPS's ensemble and its conserved energy uncorrected."""
         self._settings, self._atoms = settings, atoms.copy()
+        self._placings = 0
         self._mass = float(atoms.get_masses().sum())
         self._lammps, self._scratch = library.start(), TemporaryDirectory()
         self.close = weakref.finalize(self, _close, self._lammps, self._scratch)
-        cell = np.linalg.cholesky(atoms.cell.array @ atoms.cell.array.T)
-        self._turn = np.linalg.solve(cell, atoms.cell.array)
+        cell = self._orient(atoms)
         if restart is None:
             self._create(_untilting(cell) @ cell)
         else:
@@ -83,6 +84,19 @@ class Simulation:
     def set_up(self) -> None:
         """Also fits the Ewald mesh to the cell as it is now."""
         self._run("run 0 post no")
+
+    def place(self, atoms: Atoms) -> None:
+        """Put other atoms, in any cell, under the same potential. For statics only."""
+        self._atoms, self._mass = atoms.copy(), float(atoms.get_masses().sum())
+        cell = self._orient(atoms)
+        box = _untilting(cell) @ cell
+        self._placings += 1
+        # LAMMPS would report the last energy again for the same step.
+        self._run("delete_atoms group all", f"reset_timestep {self._placings}")
+        self._change_box(box)
+        self._fill(box)
+        self._last_box, self._basis = box, _whole_shifts(box, cell)
+        self._run(f"neighbor {_skin_A(self._settings, atoms)} bin")
 
     def step(self, count: int) -> None:
         self._run(f"run {count} pre no post no")
@@ -147,12 +161,24 @@ class Simulation:
         self._run("fix centre all external pf/array 1", "fix_modify centre energy no virial yes")
         self._lammps.fix_external_set_virial_global("centre", [self._centre_eV] * 3 + [0.0] * 3)
 
+    def _orient(self, atoms: Atoms) -> np.ndarray:
+        """Find the rotation that makes their cell lower triangular, and give that cell."""
+        cell = np.linalg.cholesky(atoms.cell.array @ atoms.cell.array.T)
+        self._turn = np.linalg.solve(cell, atoms.cell.array)
+        return cell
+
+    def _change_box(self, box: np.ndarray, remap: bool = False) -> None:
+        (x, _, _), (xy, y, _), (xz, yz, z) = box.tolist()
+        sides = f"x final 0 {x} y final 0 {y} z final 0 {z}"
+        tilts = f"xy final {xy} xz final {xz} yz final {yz}"
+        self._run(f"change_box all {sides} {tilts}{' remap' if remap else ''}")
+
     def _box(self) -> np.ndarray:
         low, high, xy, yz, xz, *_ = self._lammps.extract_box()
         return np.diag(np.subtract(high, low)) + [[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]
 
     def _create(self, box: np.ndarray) -> None:
-        atoms, elements = self._atoms, self._settings.elements
+        elements = self._settings.elements
         (x, _, _), (xy, y, _), (xz, yz, z) = box.tolist()
         self._run(
             "units metal",
@@ -162,6 +188,10 @@ class Simulation:
             f"create_box {len(elements)} cell",
             f"labelmap atom {' '.join(f'{i} {name}' for i, name in enumerate(elements, 1))}",
         )
+        self._fill(box)
+
+    def _fill(self, box: np.ndarray) -> None:
+        atoms, elements = self._atoms, self._settings.elements
         masses = atoms.get_masses()
         images, fractions = np.divmod(atoms.positions @ np.linalg.inv(box @ self._turn), 1.0)
         velocities = without_net(atoms.get_momenta(), masses) / masses[:, None]
@@ -174,7 +204,9 @@ class Simulation:
             [self._lammps.encode_image_flags(*image) for image in images.astype(int).tolist()],
         )
         for element in elements:
-            self._run(f"mass {element} {masses[atoms.symbols == element][0]}")
+            own = masses[atoms.symbols == element]
+            mass = own[0] if len(own) else atomic_masses[atomic_numbers[element]]
+            self._run(f"mass {element} {mass}")
         self._run(*(f"set type {name} charge {q}" for name, q in self._settings.charges.items()))
 
     def _force_field(self) -> list[str]:

@@ -46,9 +46,19 @@ _KINDS: dict[str, tuple[Any, object]] = {
 class PySCFCalculator(Calculator):
     """Spin-restricted Kohn-Sham DFT with GTH pseudopotentials, in any periodic cell.
 
-    `energy` and `free_energy` are both Mermin's free energy, whose derivatives the forces and the
-    stress are. `basis` (one name, or one for each element) and `cutoff_Ry` (of the density)
-    default by element. An SCF that cannot be converged raises `RunError`.
+    `energy` and `free_energy` are both the free energy of Mermin, Phys. Rev. 137, A1441 (1965),
+    whose derivatives the forces and the stress are. It samples the Γ point alone. The
+    pseudopotentials are from Hartwigsen, Goedecker and Hutter, PRB 58, 3641 (1998). An SCF that
+    cannot be converged raises `RunError`.
+
+    Args:
+        xc: The functional: lda, blyp, bp86 or pbe.
+        basis: A Gaussian basis set, or one for each element. None chooses by element.
+        cutoff_Ry: The plane-wave cutoff of the density, in Ry. None chooses by element.
+        electronic_temperature_K: Of the Fermi-Dirac occupations, in K.
+        dispersion: A Grimme correction, such as d3, or None.
+        scf_tolerance: How closely the SCF is converged. Smaller is closer.
+        max_memory_GB: The most that it may use, in GB. None takes a share of what is free.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
@@ -66,6 +76,7 @@ class PySCFCalculator(Calculator):
     ) -> None:
         self._identity = ""
         self._meshes: Meshes | None = None
+        self._kept_meshes: Meshes | None = None
         self._history = History()
         self._solution: Solution | None = None
         super().__init__(
@@ -131,11 +142,20 @@ class PySCFCalculator(Calculator):
             raise RunError("DFT gave a result that is not finite. Check for overlapping atoms.")
         self.results, self._solution = results | {"energy": results["free_energy"]}, solution
 
+    def keep_mesh_of(self, cell: np.ndarray) -> None:
+        """Use the FFT mesh of this cell, in Å, for all cells within 4% strain of it.
+
+        Their energies are then one smooth function of the strain, in whatever order they come.
+        """
+        self._kept_meshes = Meshes(np.array(cell) / Bohr)
+
     def _follow(self, identity: str, cell: np.ndarray) -> Meshes:
         """Forget what belongs to other atoms or settings, or to a cell too unlike this one."""
         if identity != self._identity:
             self._identity, self._history, self._meshes = identity, History(), None
-        if self._meshes is None or not self._meshes.suit(cell):
+        if self._kept_meshes is not None and self._kept_meshes.suit(cell):
+            self._meshes = self._kept_meshes
+        elif self._meshes is None or not self._meshes.suit(cell):
             self._meshes = Meshes(cell)
         return self._meshes
 

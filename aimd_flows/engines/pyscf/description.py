@@ -3,12 +3,17 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+from aimd_flows.md.description import integrator_sentence
+from aimd_flows.spec.campaign import DynamicsSpec
+
 _DISPERSION = {"d3": "zero", "d3bj": "Becke-Johnson"}
 
 
-def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterator[str]:
+def sentences(
+    settings: Mapping[str, Any], ensembles: Collection[str], dynamics: DynamicsSpec | None
+) -> Iterator[str]:
     bases = ", ".join(f"{name} for {element}" for element, name in settings["basis"].items())
-    what = "Born-Oppenheimer forces" if ensembles else "Labels"
+    what = "Born-Oppenheimer forces" if ensembles else "Energies, forces and stresses"
     yield (
         f"{what} came from spin-restricted Kohn-Sham DFT at the Γ point, with the "
         f"{settings['xc'].upper()} functional, GTH pseudopotentials ({settings['pseudo']}), a "
@@ -24,6 +29,5 @@ def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterat
         f"Occupations {filling}, and each SCF ended at a change of the density matrix under "
         f"{settings['scf_tolerance']:g} (Frobenius norm over √atoms)."
     )
-    barostat = ", with an isotropic Martyna-Tobias-Klein barostat in NPT" * ("npt" in ensembles)
     if ensembles:
-        yield f"The thermostat was a Nosé-Hoover chain of length 4{barostat}."
+        yield integrator_sentence(ensembles, dynamics)

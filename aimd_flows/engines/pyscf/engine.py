@@ -1,8 +1,6 @@
 """The engine protocol, served by `PySCFCalculator` and ASE's integrators."""
 
-import math
-import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
@@ -10,35 +8,36 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.singlepoint import SinglePointCalculator
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
 from aimd_flows.analysis.electronic.electrons import participation_ratios
-from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment, clock
+from aimd_flows.engines.calculator_engine import CalculatorEngine, State, as_part, part_of
+from aimd_flows.engines.protocol import (
+    RESULTS,
+    STATIC_SMEARING_K,
+    Capabilities,
+    Checkpoint,
+    Estimate,
+)
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.description import sentences
 from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.settings import PySCFSettings
-from aimd_flows.errors import RunError
-from aimd_flows.md import dynamics as ase_dynamics
-from aimd_flows.spec.resolve import Timescales
+from aimd_flows.engines.registry import DFT
+from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.rungs import Conditions
 
 if TYPE_CHECKING:
     from aimd_flows.engines.pyscf.calculator import PySCFCalculator
 
-_RESULTS = ("energy", "free_energy", "forces", "stress")
 
-
-class PySCFEngine:
+class PySCFEngine(CalculatorEngine):
+    theory: ClassVar[str] = DFT
     packages: ClassVar[tuple[str, ...]] = ("pyscf", "vesin", "dftd3")
-    segment_seconds: ClassVar[float] = 20.0
-    stop_seconds: ClassVar[float] = 4.0
-    exact_ensembles: ClassVar[tuple[str, ...]] = ("nve", "nvt", "npt")
 
-    def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
-        self._settings, self._resources = settings, resources
-        self._live: tuple[Checkpoint, Conditions, ase_dynamics.Dynamics] | None = None
+    @staticmethod
+    def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:
+        return Capabilities(stress=True, eigenvalues=True)
 
     @staticmethod
     def installation() -> str:
@@ -49,77 +48,71 @@ class PySCFEngine:
         return PySCFSettings.read(dict(block), "engine").resolved(atoms.get_chemical_symbols())
 
     @staticmethod
-    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
-        return " ".join(sentences(settings, ensembles))
-
-    def timescales(self, atoms: Atoms) -> Timescales:
-        return Timescales(
-            ase_dynamics.default_timestep_fs(atoms),
-            ase_dynamics.DEFAULT_THERMOSTAT_TIME_FS,
-            ase_dynamics.DEFAULT_BAROSTAT_TIME_FS,
-        )
+    def describe(
+        settings: Mapping[str, Any],
+        ensembles: Collection[str],
+        dynamics: DynamicsSpec | None = None,
+    ) -> str:
+        return " ".join(sentences(settings, ensembles, dynamics))
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
-        method = Method(**{field.name: self._settings[field.name] for field in fields(Method)})
-        cost = estimate_cost(atoms, method, self._resources.threads, self._resources.memory_GB)
+        method = Method(**{field.name: self.settings[field.name] for field in fields(Method)})
+        cost = estimate_cost(atoms, method, self.resources.threads, self.resources.memory_GB)
         # The empty levels of a frame cost about one more step.
         seconds = cost.seconds_per_step * (1 + 1 / conditions.levels_interval_steps)
         return Estimate(seconds, cost.memory_GB, cost.minimum_memory_GB)
 
-    def advance(
-        self,
-        start: Checkpoint,
-        conditions: Conditions,
-        max_steps: int,
-        folder: Path,
-        on_step: Callable[[dict[str, float]], None],
-        should_stop: Callable[[], bool],
-        seconds: float = math.inf,
-    ) -> Segment:
-        deadline = time.monotonic() + seconds
-        live, self._live = self._live, None
-        unbroken = live is not None and live[0] is start and live[1] == conditions
-        dynamics = live[2] if live and unbroken else self._restore(start, conditions)
-        atoms, calculator = dynamics.atoms, dynamics.atoms.calc
-        frames: list[Atoms] = []
-        series: list[dict[str, float]] = []
-        levels: list[Eigenvalues] = []
-        for step in range(start.step + 1, start.step + max_steps + 1):
-            try:
-                dynamics.step()
-            except RunError:
-                if not series:
-                    raise
-                # Keep the steps that led here. The next segment meets the failure at its first.
-                return Segment(_checkpoint(dynamics, step - 1, {}), frames, series, levels)
-            now = clock(step, conditions.timestep_fs)
-            series.append(now | dynamics.observe() | _electrons(calculator))
-            if step % conditions.frame_interval_steps == 0:
-                frames.append(_frame(atoms, now))
-            if step % conditions.levels_interval_steps == 0:
-                levels.append(_levels(calculator, step))
-            on_step(series[-1])
-            if should_stop() or time.monotonic() > deadline:
-                break
-        latest = {name: np.array(calculator.results[name]) for name in _RESULTS}
-        latest["temperature_K"] = np.array(calculator.parameters.electronic_temperature_K)
-        end = _checkpoint(dynamics, start.step + len(series), latest)
-        self._live = (end, conditions, dynamics)
-        return Segment(end, frames, series, levels)
+    def calculator(
+        self, atoms: Atoms, folder: Path, temperature_K: float | None = None
+    ) -> "PySCFCalculator":
+        calculator = self._calculator(STATIC_SMEARING_K if temperature_K is None else temperature_K)
+        calculator.keep_mesh_of(atoms.cell.array)
+        return calculator
 
-    def evaluate(
-        self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
-    ) -> tuple[Atoms, Eigenvalues | None]:
-        atoms = atoms.copy()
-        atoms.calc = self._calculator(temperature_K)
-        atoms.get_stress()
-        levels = _levels(atoms.calc, atoms.info.get("step", 0)) if with_levels else None
-        return _frame(atoms, atoms.info), levels
+    def resumed_calculator(
+        self, start: Checkpoint, conditions: Conditions, folder: Path
+    ) -> "PySCFCalculator":
+        calculator = self._calculator(conditions.temperature_K)
+        calculator.import_state(part_of(start.state, "calculator"))
+        latest = part_of(start.state, "latest")
+        smearing_K = calculator.parameters.electronic_temperature_K
+        if start.step > 0 and latest.get("temperature_K") == smearing_K:
+            # Reusing the last forces makes a resumed run follow the unbroken one.
+            calculator.atoms = start.atoms.copy()
+            calculator.results = {name: latest[name][()] for name in RESULTS}
+        return calculator
+
+    def export_state(self, calculator: "PySCFCalculator", with_results: bool) -> State:
+        state = as_part("calculator", calculator.export_state())
+        if not with_results:
+            return state
+        latest = {name: np.array(calculator.results[name]) for name in RESULTS}
+        latest["temperature_K"] = np.array(calculator.parameters.electronic_temperature_K)
+        return state | as_part("latest", latest)
+
+    def columns(self, calculator: "PySCFCalculator") -> dict[str, float]:
+        electrons = calculator.get_number_of_electrons()
+        return {
+            "entropy_term_eV": calculator.results["entropy_term"],
+            "gap_eV": homo_lumo_gap(calculator.get_frontier_levels(), electrons),
+            "fermi_eV": calculator.get_fermi_level(),
+            "scf_iterations": calculator.results["scf_iterations"],
+            "scf_retries": calculator.results["scf_retries"],
+        }
+
+    def eigenvalues(self, calculator: "PySCFCalculator", step: int) -> Eigenvalues:
+        return Eigenvalues(
+            step,
+            calculator.get_eigenvalues(),
+            calculator.get_fermi_level(),
+            calculator.get_number_of_electrons(),
+            participation_ratios(calculator.get_populations()),
+        )
 
     def _calculator(self, ionic_temperature_K: float) -> "PySCFCalculator":
         from aimd_flows.engines.pyscf.calculator import PySCFCalculator  # slow to import
 
-        settings = self._settings
+        settings = self.settings
         fixed_K = settings["electronic_temperature_K"]
         return PySCFCalculator(
             xc=settings["xc"],
@@ -128,72 +121,5 @@ class PySCFEngine:
             electronic_temperature_K=ionic_temperature_K if fixed_K is None else fixed_K,
             dispersion=settings["dispersion"],
             scf_tolerance=settings["scf_tolerance"],
-            max_memory_GB=self._resources.memory_GB,
+            max_memory_GB=self.resources.memory_GB,
         )
-
-    def _restore(self, start: Checkpoint, conditions: Conditions) -> ase_dynamics.Dynamics:
-        atoms = start.atoms.copy()
-        atoms.calc = calculator = self._calculator(conditions.temperature_K)
-        calculator.import_state(_part(start.state, "calculator"))
-        latest = _part(start.state, "latest")
-        smearing_K = calculator.parameters.electronic_temperature_K
-        if start.step > 0 and latest.get("temperature_K") == smearing_K:
-            # Reusing the last forces makes a resumed run follow the unbroken one.
-            calculator.atoms = atoms.copy()
-            calculator.results = {name: latest[name][()] for name in _RESULTS}
-        dynamics = ase_dynamics.Dynamics(
-            atoms,
-            conditions.ensemble,
-            conditions.timestep_fs,
-            conditions.temperature_K,
-            conditions.pressure_GPa,
-            conditions.thermostat_time_fs,
-            conditions.barostat_time_fs,
-        )
-        dynamics.import_state(_part(start.state, "dynamics"))
-        return dynamics
-
-
-def _checkpoint(
-    dynamics: ase_dynamics.Dynamics, step: int, latest: dict[str, np.ndarray]
-) -> Checkpoint:
-    parts = {
-        "dynamics": dynamics.export_state(),
-        "calculator": dynamics.atoms.calc.export_state(),
-        "latest": latest,
-    }
-    state = {f"{part}.{name}": parts[part][name] for part in parts for name in parts[part]}
-    return Checkpoint(dynamics.atoms.copy(), step, state)
-
-
-def _part(state: Mapping[str, np.ndarray], part: str) -> dict[str, np.ndarray]:
-    prefix = f"{part}."
-    return {name.removeprefix(prefix): state[name] for name in state if name.startswith(prefix)}
-
-
-def _electrons(calculator: "PySCFCalculator") -> dict[str, float]:
-    electrons = calculator.get_number_of_electrons()
-    return {
-        "entropy_term_eV": calculator.results["entropy_term"],
-        "gap_eV": homo_lumo_gap(calculator.get_frontier_levels(), electrons),
-        "fermi_eV": calculator.get_fermi_level(),
-        "scf_iterations": calculator.results["scf_iterations"],
-        "scf_retries": calculator.results["scf_retries"],
-    }
-
-
-def _levels(calculator: "PySCFCalculator", step: int) -> Eigenvalues:
-    return Eigenvalues(
-        step,
-        calculator.get_eigenvalues(),
-        calculator.get_fermi_level(),
-        calculator.get_number_of_electrons(),
-        participation_ratios(calculator.get_populations()),
-    )
-
-
-def _frame(atoms: Atoms, info: Mapping[str, Any]) -> Atoms:
-    frame = atoms.copy()
-    frame.info = dict(info)
-    frame.calc = SinglePointCalculator(frame, **{key: atoms.calc.results[key] for key in _RESULTS})
-    return frame

@@ -31,7 +31,7 @@ _FUNCTIONAL_ALIASES = {"bp": "bp86", "pade": "lda"}
 # The long-ranged MOLOPT set is nearly linearly dependent in dense carbon.
 _DEFAULT_BASIS = {"P": "gth-dzvp-molopt"}
 _FALLBACK_BASIS = "gth-dzvp-molopt-sr"
-# From the convergence table in docs/pyscf-engine.md.
+# From the convergence table in docs/validation.md.
 _DEFAULT_CUTOFF_RY = {"P": 100.0, "C": 200.0}
 
 

@@ -17,9 +17,10 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
+from aimd_flows.engines.lammps.calculator import LAMMPSCalculator
 from aimd_flows.engines.lammps.engine import LAMMPSEngine
-from aimd_flows.engines.protocol import Checkpoint, Estimate, Resources, Segment
-from aimd_flows.engines.registry import engine_class
+from aimd_flows.engines.protocol import Capabilities, Checkpoint, Estimate, Resources, Segment
+from aimd_flows.engines.registry import SURROGATE, engine_class
 from aimd_flows.engines.surrogate.description import sentences
 from aimd_flows.engines.surrogate.trial import GRADED_STEPS, TrialSegment
 from aimd_flows.errors import InputError, Interrupted, RunError
@@ -31,6 +32,7 @@ from aimd_flows.mlip.potential import Potential
 from aimd_flows.mlip.settings import Settings
 from aimd_flows.mlip.tolerances import DIFFERENCES, shares_of_tolerance, within_tolerance
 from aimd_flows.mlip.training_set import LabellingFailed, TrainingSet
+from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
@@ -46,6 +48,9 @@ _REFITTED = "The potential was refitted, which may shift its energy a little"
 
 
 class SurrogateEngine:
+    theory: ClassVar[str] = SURROGATE
+    capabilities = Capabilities(stress=True, native_dynamics=True)
+    numerical_keys: ClassVar[tuple[str, ...]] = ()  # spec/model.py lists them
     packages: ClassVar[tuple[str, ...]] = ("lammps", "pyscf")
     segment_seconds: ClassVar[float] = 20.0
     stop_seconds: ClassVar[float] = 4.0
@@ -59,6 +64,10 @@ class SurrogateEngine:
         self._candidate: Graded | None = None  # since the last label
 
     @staticmethod
+    def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:
+        return SurrogateEngine.capabilities
+
+    @staticmethod
     def installation() -> str:
         return LAMMPSEngine.installation()
 
@@ -67,8 +76,12 @@ class SurrogateEngine:
         raise InputError("engine.name: name the DFT engine here, and add a `learn` block.")
 
     @staticmethod
-    def describe(settings: Mapping[str, Any], ensembles: Collection[str]) -> str:
-        return " ".join(sentences(Settings.model_validate(settings), ensembles))
+    def describe(
+        settings: Mapping[str, Any],
+        ensembles: Collection[str],
+        dynamics: DynamicsSpec | None = None,
+    ) -> str:
+        return " ".join(sentences(Settings.model_validate(settings), ensembles, dynamics))
 
     def timescales(self, atoms: Atoms) -> Timescales:
         step_fs = default_timestep_fs(atoms)
@@ -76,7 +89,8 @@ class SurrogateEngine:
         return Timescales(step_fs, *times_fs, frame_interval_steps=_FRAME_STEPS)
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
-        dft = self._teacher.estimate(atoms, conditions.model_copy(update={"ensemble": "nvt"}))
+        plain = {"ensemble": "nvt", "thermostat": "nose-hoover"}  # the DFT takes no steps
+        dft = self._teacher.estimate(atoms, conditions.model_copy(update=plain))
         labelling = _STEPS_PER_LABEL * dft.seconds_per_step / self._dft_interval(conditions)
         return dft._replace(seconds_per_step=_SECONDS_PER_ATOM_STEP * len(atoms) + labelling)
 
@@ -135,9 +149,22 @@ class SurrogateEngine:
             self._explore(teaching, potential, graded, due)
         return segment
 
+    def calculator(
+        self, atoms: Atoms, folder: Path, temperature_K: float | None = None
+    ) -> LAMMPSCalculator:
+        """The potential that it was given, frozen: what the campaign learns does not count."""
+        if not self._settings.files:
+            raise InputError(
+                "learn.potential: a study needs a finished potential, and none is given. Name a "
+                "ready one or a folder from `aimd-flows fit`, or give the study its own engine."
+            )
+        potential = self._settings.first_potential()
+        return LAMMPSCalculator(potential.basis.settings(potential.coefficients))
+
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
     ) -> tuple[Atoms, Eigenvalues | None]:
+        """By the reference DFT, which alone has eigenvalues."""
         kelvin = self._settings.electronic_temperature_K
         return self._teacher.evaluate(atoms, kelvin, folder, with_levels)
 

@@ -1,0 +1,1 @@
+"""Any ASE calculator as an engine, named by its import path."""
