@@ -71,10 +71,10 @@ class Rubber(Model):
     """The springs follow any strain F of the cell, whose shape costs a neo-Hookean energy.
 
     That is μ (tr B - 3) / 2, for B = FᵀF / det(F)^(2/3). It does not depend on the volume, which is
-    distributed as the ideal gas's. Each free strain of the shape holds kT/2, to order kT/μ.
+    distributed as the ideal gas's.
     """
 
-    MODULUS_eV = 20.0
+    MODULUS_eV = 2.0
     UNSTRAINING = np.linalg.inv(TRICLINIC)
 
     def calculate(self, atoms, properties, system_changes):
@@ -92,6 +92,19 @@ class Rubber(Model):
             "forces": (pull.mean(axis=0) - pull + self.net_force) @ back.T,
             "stress": self.MODULUS_eV * (shape - shape.trace() / 3 * np.eye(3)) / volume,
         }
+
+
+def mean_shape_eV(cell):
+    """By quadrature over the three logarithmic stretches, which sum to zero."""
+    a, b = (x.ravel() for x in np.meshgrid(*[np.linspace(-1.5, 1.5, 151)] * 2))
+    stretches = np.stack([a, b, -a - b], axis=1)
+    if cell == "anisotropic":  # of the cell's vectors
+        axes, measure = TRICLINIC, 1.0
+    else:  # along principal axes, whose directions are integrated out
+        axes, measure = np.eye(3), np.abs(np.sinh(stretches - np.roll(stretches, 1, 1))).prod(1)
+    strains = np.linalg.inv(axes) * np.exp(stretches)[:, None] @ axes
+    energies = Rubber.MODULUS_eV * ((strains**2).sum(axis=(1, 2)) - 3) / 2
+    return np.average(energies, weights=measure * np.exp(-energies / kT))
 
 
 def each(kinds):
@@ -187,9 +200,9 @@ def test_npt_samples_the_isobaric_ensemble(repulsion, pressure_GPa, barostat_tim
 
 
 @pytest.mark.parametrize(
-    ("thermostat", "cell", "shapes"), [("csvr", "anisotropic", 2), ("langevin", "flexible", 5)]
+    ("thermostat", "cell"), [("csvr", "anisotropic"), ("langevin", "flexible")]
 )
-def test_a_cell_that_changes_shape_samples_the_isobaric_ensemble(thermostat, cell, shapes):
+def test_a_cell_that_changes_shape_samples_the_isobaric_ensemble(thermostat, cell):
     atoms, rows = model(kind=Rubber), []
     dynamics = Dynamics(atoms, "npt", 5.0, T, 0.35, 30.0, 60.0, thermostat=thermostat, cell=cell)
     for _ in range(2500):
@@ -200,7 +213,7 @@ def test_a_cell_that_changes_shape_samples_the_isobaric_ensemble(thermostat, cel
     scale = kT / (0.35 * units.GPa)  # of the gamma distribution V^4 exp(-PV/kT)
     assert_mean(series["volume_A3"], 5 * scale, 0.035)
     assert_mean((series["volume_A3"] - 5 * scale) ** 2, 5 * scale**2, 0.15)
-    assert_mean(series["shape_eV"], shapes * kT / 2, 0.07)
+    assert_mean(series["shape_eV"], mean_shape_eV(cell), 0.07)
     assert_canonical(series["kinetic_energy_eV"], 9)
     assert_canonical(series["potential_energy_eV"] - series["shape_eV"], 9)
     same_angles = np.allclose(atoms.cell.angles(), model().cell.angles())
