@@ -1,6 +1,10 @@
 """Hold a stored spec to the rules of a campaign file: an archive may come from anyone."""
 
+import json
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from pydantic import ValidationError
 
@@ -10,7 +14,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, MOST_STEPS, CampaignSpec
 from aimd_flows.spec.engine_files import engines_in
 from aimd_flows.spec.rungs import Rung, plan_rungs
-from aimd_flows.store.home import RUNG_FILE
+from aimd_flows.store.home import ITEMS, RUNG_FILE
 from aimd_flows.store.rung_file import read_rung_file
 
 _ANY_RESOURCES = Resources(threads=1, memory_GB=1.0)
@@ -48,6 +52,44 @@ def require_valid_rung_file(spec: CampaignSpec, folder: Path) -> None:
         raise InputError(f"{where} is that of {plans[0].key}. Put its own back.")
     for plan in plans:
         _require_valid_plan(spec, plan)
+
+
+def calculators_named(folder: Path) -> list[str]:
+    """A line on each calculator that a campaign's folder names, with its arguments and files.
+
+    They are looked for everywhere: the campaign file is kept for `extend`, and one study's result
+    may hand an engine to another.
+    """
+    lines: list[str] = []
+    for path in [*sorted(folder.rglob("*.json")), *sorted(folder.rglob(ITEMS))]:
+        if path.is_file():
+            with path.open(errors="replace") as file:
+                for text in file if path.name == ITEMS else [file.read()]:
+                    lines += _calculators_in(text)
+    return list(dict.fromkeys(lines))
+
+
+def _calculators_in(value: Any) -> Iterator[str]:
+    if isinstance(value, str) and value.lstrip().startswith(("{", "[")):
+        with suppress(ValueError):
+            value = json.loads(value)
+    if isinstance(value, dict):
+        if value.get("calculator"):
+            yield _calculator_line(value)
+        value = list(value.values())
+    if isinstance(value, list):
+        for item in value:
+            yield from _calculators_in(item)
+
+
+def _calculator_line(engine: dict[str, Any]) -> str:
+    """As JSON, so that no character can hide another on a terminal."""
+    line = json.dumps(engine["calculator"]).strip('"')
+    if arguments := engine.get("arguments"):
+        line += f" with the arguments {json.dumps(arguments)}"
+    if isinstance(files := engine.get("files"), dict) and files:
+        line += f", from the archive's own files {json.dumps(list(files))}"
+    return line
 
 
 def _require_valid_plan(spec: CampaignSpec, rung: Rung) -> None:

@@ -45,7 +45,11 @@ class ASEEngine(CalculatorEngine):
 
     @staticmethod
     def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:
-        return Capabilities(settings["stress"], settings["eigenvalues"], moments_and_charges=True)
+        return Capabilities(
+            stress=settings.get("stress", True),
+            eigenvalues=settings.get("eigenvalues", False),
+            moments_and_charges=True,
+        )
 
     @staticmethod
     def installation() -> str:
