@@ -17,9 +17,12 @@ class TransientError(RunError):
     """A failure whose cause lies outside the calculation, and may pass."""
 
 
+Setback = TransientError  # its name in version 0.1.0
+
+
 class DiskFull(TransientError):
     """The home folder's disk has no room, and so its database cannot run."""
 
 
 class Superseded(Exception):
-    """Another worker has taken over the rung, so this one may write nothing more."""
+    """Another worker has taken over the job, so this one may write nothing more."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import IO, Any
 
 from aimd_flows.errors import InputError
 
@@ -62,6 +63,21 @@ def read_text(path: Path, kind: str, most_bytes: int, say: Say = say_nothing) ->
             say(f"{path}, line {line}, is not UTF-8, so the file was read as Windows-1252.")
             return text
     raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.")
+
+
+@contextmanager
+def new_file(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
+    """For a user's output. It replaces nothing, and is deleted if writing it fails."""
+    try:
+        file = path.open("xb") if binary else path.open("x", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"-o: {path}: {error.strerror}. Name a new file.") from None
+    try:
+        with file:
+            yield file
+    except BaseException:
+        path.unlink()
+        raise
 
 
 def typed_lines(text: str) -> list[str]:

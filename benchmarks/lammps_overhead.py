@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from fireworks.core.rocket_launcher import launch_rocket
 
 from aimd_flows.campaigns.plan import load_spec, make_plan
-from aimd_flows.cli.session import Session
+from aimd_flows.campaigns.session import Session
 from aimd_flows.engines.lammps.settings import Settings
 from aimd_flows.engines.lammps.simulation import Simulation
 from aimd_flows.store.embedded import EmbeddedServer

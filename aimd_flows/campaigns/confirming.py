@@ -7,7 +7,10 @@ from dataclasses import replace
 from ase.io.extxyz import write_extxyz
 
 from aimd_flows.campaigns.plan import Plan, TypedCampaign, make_plan, resolve_source
+from aimd_flows.campaigns.session import Session
 from aimd_flows.errors import InputError
+from aimd_flows.execution import machine
+from aimd_flows.execution.supervisor import Allocation
 from aimd_flows.mlip.settings import smears
 from aimd_flows.mlip.training_set import FOLDER, learning_spec
 from aimd_flows.spec.campaign import CampaignSpec
@@ -19,6 +22,28 @@ from aimd_flows.studies.ladder.lines.tree import START_OF
 from aimd_flows.studies.ladder.results.transitions import campaign_verdicts
 
 _LONGEST_NAME = 100
+
+
+def confirm(
+    session: Session,
+    name: str,
+    keys: Sequence[str],
+    overrides: Sequence[str],
+    workers: int,
+    memory: str | None,
+    submit_only: bool,
+) -> list[str]:
+    """Gives the names of the new campaigns."""
+    plans = confirming_plans(session.store, name, keys, overrides, memory)
+    workers = min(workers, len(plans), machine.cores())
+    share = machine.share(workers, memory)
+    for plan in plans:
+        for estimate in plan.estimates.values():
+            machine.require_memory(estimate, share, plan.spec.structure.atoms, workers)
+    specs = [session.submit(plan).spec for plan in plans]
+    if not submit_only:
+        session.work([spec.id for spec in specs], Allocation(workers, share))
+    return [spec.name for spec in specs]
 
 
 def confirming_plans(

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.engines.registry import engine_class, resolve_block
-from aimd_flows.errors import InputError
 from aimd_flows.execution import machine
 from aimd_flows.md.dynamics import default_timestep_fs
 from aimd_flows.mlip.settings import limits_of, resolve_learning
-from aimd_flows.spec.campaign import DENSEST_G_CM3, CampaignSpec
+from aimd_flows.spec.campaign import CampaignSpec, StudySpec
 from aimd_flows.spec.campaign_file import (
     CampaignFile,
     campaign_file,
@@ -23,19 +22,13 @@ from aimd_flows.spec.campaign_file import (
 from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.overrides import dropped_key_warnings
 from aimd_flows.spec.resolve import resolve_schedule
-from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung, plan_rungs, wall_seconds
+from aimd_flows.spec.rungs import Conditions, Rung, plan_rungs, wall_seconds
 from aimd_flows.spec.yaml_text import with_override
-from aimd_flows.structures import scaled_to_density
 from aimd_flows.structures.start import resolve_structure, template_atoms
+from aimd_flows.studies.ladder.planning import estimate_rungs
 from aimd_flows.studies.ladder.runs.preparing import resolve_preparation
-from aimd_flows.studies.ladder.runs.start import MOST_COMPRESSION, require_buildable
 from aimd_flows.studies.resolving import StudyEstimate, estimate_studies, resolve_studies
 from aimd_flows.text_files import Say, say_nothing
-
-# NPT seldom changes a liquid's or a solid's density by more than this factor.
-_USUAL_NPT_FACTOR = 4.0
-# Beyond these, a pressure in bar or MPa has probably been typed as GPa, or with a stray sign.
-_USUAL_PRESSURES_GPa = (-10.0, 1000.0)
 
 
 @dataclass(frozen=True)
@@ -47,6 +40,7 @@ class Plan:
     estimates: dict[str, Estimate]  # by rung key
     warnings: list[str]
     studies: list[StudyEstimate]
+    studies_memory_GB: float  # of one worker
     source: "TypedCampaign | None" = None
 
     @property
@@ -65,8 +59,20 @@ class Plan:
     @property
     def memory_GB(self) -> float:
         """Of one worker."""
-        wanted = max((estimate.memory_GB for estimate in self.estimates.values()), default=0.0)
-        return min(wanted, self.resources.memory_GB)
+        wanted = [self.studies_memory_GB, *(x.memory_GB for x in self.estimates.values())]
+        return min(max(wanted), self.resources.memory_GB)
+
+    @property
+    def engine_names(self) -> list[str]:
+        """Of those that it will start."""
+        spec = self.spec
+        engines = [spec.engine_of(study) for study in spec.studies]
+        if spec.ladders:
+            engines.insert(0, spec.engine)
+        if spec.prepare:
+            engines.append(spec.prepare.engine)
+        engines += [engine["teacher"] for engine in engines if "teacher" in engine]
+        return list(dict.fromkeys(engine["name"] for engine in engines))
 
     def under_stored_name(self, names: Iterable[str]) -> "Plan":
         """A name that only looks like a stored campaign's must not begin a second one."""
@@ -102,7 +108,14 @@ def plan_file(
     name_or_path: str, overrides: Iterable[str] = (), workers: int = 1, memory: str | None = None
 ) -> Plan:
     assumed: list[str] = []
-    typed, overrides = read_source(name_or_path, assumed.append), list(overrides)
+    typed = read_source(name_or_path, assumed.append)
+    return plan_source(typed, list(overrides), workers, memory, assumed)
+
+
+def plan_source(
+    typed: TypedCampaign, overrides: list[str], workers: int, memory: str | None, assumed: list[str]
+) -> Plan:
+    """`assumed` says what was taken for granted in reading its file."""
     source = typed.with_overrides(overrides)
     plan = make_plan(resolve_source(source), workers, memory)
     dropped = dropped_key_warnings(typed.tree, source.tree, overrides)
@@ -130,7 +143,9 @@ def resolve_source(
         return resolve_learning(file, teacher, atoms, beside, timestep_fs)
 
     first_density = next(iter(file.ladders[0].density_g_cm3), None) if file.ladders else None
-    structure = block("structure", lambda: resolve_structure(file.structure, beside, first_density))
+    structure = block(
+        "structure", lambda: resolve_structure(file.structure, beside, first_density, file.engine)
+    )
     atoms = template_atoms(structure, structure.density_g_cm3)
     settings = block("engine", stepping_engine, "learn")
     timescales = engine_class(settings["name"])(settings, machine.share(1)).timescales(atoms)
@@ -164,109 +179,34 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
     used = min(workers, branches, machine.cores())
     resources = machine.share(used, memory)
     machine.check_settings()
-    engine = engine_class(spec.engine["name"])(spec.engine, resources)
-
-    # An NPT rung is costed at the last density that is known above it in the tree.
-    densities: dict[str | None, float] = {None: spec.structure.density_g_cm3}
-    for rung in rungs:
-        densities[rung.key] = rung.point.density_g_cm3 or densities[rung.parent]
-    _require_sane_densities(rungs, spec.structure.density_g_cm3)
-    start = template_atoms(spec.structure, spec.structure.density_g_cm3)
-    costs: dict[tuple[Any, ...], Estimate] = {}
-    estimates = {}
-    for rung in rungs:
-        density = densities[rung.key]
-        if (kind := (density, rung.ensemble, rung.exploring_atoms)) not in costs:
-            own, conditions = rung.own_spec(spec), rung.stages(spec.dynamics)[-1][1]
-            costing = engine_class(own.engine["name"])(own.engine, resources)
-            atoms = template_atoms(own.structure, density) if rung.exploring_atoms else start
-            costs[kind] = costing.estimate(scaled_to_density(atoms, density), conditions)
-            machine.require_memory(costs[kind], resources, own.structure.atoms, used)
-        estimates[rung.key] = costs[kind]
-    require_buildable(spec, [rung for rung in rungs if not rung.parent])
-
-    warnings = _likely_slips(rungs, densities)
-    warnings += dict.fromkeys(text for cost in costs.values() for text in cost.warnings)
-    warnings += spec.structure.warnings + dft_warnings(spec.engine, start)
+    estimates, warnings = estimate_rungs(spec, rungs, resources, used)
     if used < workers:
         limit = "independent branches" if used == branches else "cores"
         warnings.append(f"Using {used} of the {workers} workers: there are no more {limit}.")
-    usual_fs = engine.timescales(start).timestep_fs
-    if spec.dynamics.timestep_fs > 2 * usual_fs:
-        warnings.append(
-            f"A timestep of {spec.dynamics.timestep_fs:g} fs is long for these atoms, for which "
-            f"the default is {usual_fs:g} fs. Watch the conserved energy."
-        )
-    shortest_steps = 1000 * SHORTEST_PRODUCTION_PS / spec.dynamics.timestep_fs
-    if short := sum(r.production_steps < shortest_steps and not r.exploring_atoms for r in rungs):
-        warnings.append(
-            f"Too short for physics: {short} of {len(rungs)} rungs have under "
-            f"{SHORTEST_PRODUCTION_PS:g} ps of production."
-        )
-    if most := spec.dynamics.max_production_steps:
-        factor = sum(r.discarded_steps + most for r in rungs) / sum(r.steps for r in rungs)
-        warnings.append(f"Reaching the target errors may take up to {factor:.2g} times as long.")
-    for ladder in spec.ladders:
-        if ladder.search:
-            warnings.append(
-                f"{ladder.name!r} is a search. The estimate is for its {len(ladder.points())} "
-                f"rungs of climbing, and its budget is {ladder.search.max_rungs} rungs in all."
-            )
-    if budget_s := spec.engine.get("budget_s"):
-        warnings.append(
-            "A surrogate does the stepping. Any first labels and those of untrusted frames are not "
-            f"in the estimate, and may take up to the budget of {budget_s / 3600:.3g} core hours."
-        )
-    studies = estimate_studies(spec)
+    studies, studies_GB = [], 0.0
+    for own, study in zip(spec.studies, estimate_studies(spec), strict=True):
+        cost = _starting_cost(spec, own, resources)
+        machine.require_memory(cost, resources, study.atoms, used)
+        studies.append(study._replace(warnings=[*cost.warnings, *study.warnings]))
+        studies_GB = max(studies_GB, cost.memory_GB)
     warnings += [f"{study.name}: {text}" for study in studies for text in study.warnings]
-    return Plan(spec, rungs, used, resources, estimates, warnings, studies)
+    warnings = spec.structure.warnings + warnings
+    return Plan(spec, rungs, used, resources, estimates, warnings, studies, studies_GB)
 
 
-def _likely_slips(rungs: list[Rung], densities: dict[str | None, float]) -> list[str]:
-    """Warnings about the first rung of each kind that could run, but is seldom what was meant."""
-    lowest, highest = _USUAL_PRESSURES_GPa
-    in_npt = {rung.key for rung in rungs if rung.point.density_g_cm3 is None}
-    found: dict[str, str] = {}
-    for rung in rungs:
-        where = f"Rung {rung.index} of {rung.ladder!r} is at {rung.point.label()}"
-        pressure_GPa, before = rung.point.pressure_GPa, densities[rung.parent]
-        compression = densities[rung.key] / before
-        if pressure_GPa is not None and not lowest <= pressure_GPa <= highest:
-            found.setdefault(
-                "pressure",
-                f"{where}, where the cell may collapse or fly apart. Check the sign and the unit.",
-            )
-        if rung.parent in in_npt:
-            if not 1 / _USUAL_NPT_FACTOR <= compression <= _USUAL_NPT_FACTOR:
-                found.setdefault(
-                    "after NPT",
-                    f"{where}, far from the {before:g} g/cm3 at which the NPT before it begins. "
-                    "It fails if that ends at under half its density. Check the unit.",
-                )
-        elif rung.parent and compression < 1 / MOST_COMPRESSION:
-            found.setdefault(
-                "density",
-                f"{where}, under half the {before:g} g/cm3 before it, so scaling the cell may "
-                "break bonds. Check the unit, or add rungs in between.",
-            )
-    return list(found.values())
-
-
-def _require_sane_densities(rungs: list[Rung], start_g_cm3: float) -> None:
-    """The density that an NPT parent reaches is known only when its child starts."""
-    held = {rung.key: rung.point.density_g_cm3 for rung in rungs}
-    for rung in rungs:
-        if rung.parent and held[rung.key] is None:
-            continue
-        density = held[rung.key] or start_g_cm3
-        where = f"density: rung {rung.index} of {rung.ladder!r} is at {density:g} g/cm3"
-        if density > DENSEST_G_CM3:
-            raise InputError(
-                f"{where}, where atoms overlap throughout. Check the number and its unit."
-            )
-        before = held[rung.parent] if rung.parent else None
-        if before and density > MOST_COMPRESSION * before:
-            raise InputError(
-                f"{where}, over twice the {before:g} g/cm3 before it, so atoms would overlap "
-                "when the cell is scaled. Add rungs in between."
-            )
+def _starting_cost(spec: CampaignSpec, study: StudySpec, resources: Resources) -> Estimate:
+    """Of the forces on a study's first structure. A supercell that it makes will need more."""
+    structure, settings = spec.structure_of(study), spec.engine_of(study)
+    atoms = template_atoms(structure, structure.density_g_cm3)
+    engine = engine_class(settings["name"])(settings, resources)
+    # Engines cost a step of dynamics, whose memory does not depend on these.
+    at_rest = Conditions(
+        ensemble="nvt",
+        temperature_K=300.0,
+        pressure_GPa=None,
+        **engine.timescales(atoms)._asdict(),
+    )
+    warnings = [*study.structure.warnings] if study.structure else []
+    if study.source is None or study.engine:  # or else its source has given them
+        warnings += dft_warnings(settings, atoms)
+    return engine.estimate(atoms, at_rest)._replace(warnings=tuple(warnings))

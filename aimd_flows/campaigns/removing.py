@@ -1,17 +1,66 @@
 """Remove a campaign: its folder, its documents and its workflow."""
 
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from fireworks import LaunchPad
 
-from aimd_flows.errors import InputError
+from aimd_flows.campaigns.session import Session
+from aimd_flows.errors import DiskFull, InputError
 from aimd_flows.execution.workflow import remove_workflow
+from aimd_flows.spec import campaign as campaign_spec
 from aimd_flows.store.connection import DatabaseError
 from aimd_flows.store.documents import Store
-from aimd_flows.store.home import Home
+from aimd_flows.store.home import STUDIES, Home
 from aimd_flows.store.leases import is_leased
+from aimd_flows.text_files import Say
+
+
+def remove_named(
+    name: str, home: Home, connect: Callable[[], Session], confirm: Say, say: Say
+) -> None:
+    """`confirm` is told what would be deleted, and raises to prevent that."""
+    try:
+        session = connect()
+    except DiskFull:  # the files go first, to make room for the database
+        if (campaign_id := campaign_spec.campaign_id(name)) not in home.campaign_ids():
+            raise
+        folder = home.campaign_folder(campaign_id)
+        confirm(f"{name}, with its results and {folder}")
+        remove_files(home, campaign_id)
+        say(f"Removed {folder}. If the database still has no room, free more and repeat this.")
+        with connect() as session:
+            remove(session.store, session.launchpad, campaign_id)
+        say(f"Removed {name} from the database too.")
+        return
+    with session:
+        _remove_stored(session.store, session.launchpad, name, confirm, say)
+
+
+def _remove_stored(store: Store, launchpad: LaunchPad, name: str, confirm: Say, say: Say) -> None:
+    campaign = store.campaign(name)
+    folder = folder_to_remove(store, campaign["_id"])
+    if folder and (original := store.other_home_of(campaign["_id"])):
+        confirm(f"the copy in {folder}")
+        remove_files(store.home, campaign["_id"])
+        say(f"Removed {folder}. The database keeps the campaign that is in {original.path}.")
+        return
+    contents = []
+    if rungs := store.rungs({"campaign_id": campaign["_id"]}, ["steps"]):
+        contents.append(f"{len(rungs)} rung(s) with {sum(x['steps'] for x in rungs)} steps")
+    contents += [f"the study {study['name']}" for study in campaign["spec"].get("studies", ())]
+    what = f"{campaign['name']}: {', '.join(contents)}"
+    if folder is None:
+        what += f" (it has no files in {store.home.path}, and any elsewhere stay)"
+    elif folder.is_symlink():
+        what += f", and the link {folder} (the files in {folder.resolve()} stay)"
+    else:
+        what += f", and {folder}"
+    confirm(what)
+    remove(store, launchpad, campaign["_id"])
+    say(f"Removed {what}.")
 
 
 def folder_to_remove(store: Store, campaign_id: str) -> Path | None:
@@ -39,7 +88,9 @@ def remove(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
 def remove_files(home: Home, campaign_id: str) -> None:
     """Only the folder, with no word to the database."""
     with home.campaigns_lock():
-        if running := next(filter(is_leased, home.campaign_folder(campaign_id).iterdir()), None):
+        folder = home.campaign_folder(campaign_id)
+        jobs = [*folder.iterdir(), *folder.glob(f"{STUDIES}/*/*")]
+        if running := next(filter(is_leased, jobs), None):
             raise InputError(f"{running.name} is running. End its `run` or `work` first.")
         _delete_folder(home, campaign_id)
 

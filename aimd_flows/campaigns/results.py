@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from aimd_flows.campaigns.study_records import study_records
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.ranges import Range
 from aimd_flows.store.connection import open_store
-from aimd_flows.store.documents import Document, rung_id
+from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.progress import standings
 from aimd_flows.studies.ladder.results.decisions import decision_row, decisions
 from aimd_flows.studies.ladder.results.listing import rung_query
@@ -47,6 +48,18 @@ class Results:
         self._store.note_dead_workers()
         return [standing.record for standing in standings(self._store)]
 
+    def studies(self, campaign: str) -> list[dict[str, Any]]:
+        """What `aimd-flows results --json` prints: a record for each study, in the file's order.
+
+        Each has `kind`, `name`, `state`, `warnings`, `error`, `model` and the values of its kind,
+        whose keys carry their units. A ladder has its `verdicts`, and its rungs as `points`.
+
+        Args:
+            campaign: Its name.
+        """
+        self._store.note_dead_workers()
+        return study_records(self._store, self._store.campaign(campaign))
+
     def rungs(
         self,
         campaign: str | None = None,
@@ -79,17 +92,19 @@ class Results:
         """The verdicts on a campaign's finished rungs, as `transitions --json` prints them."""
         from aimd_flows.studies.ladder.results.transitions import campaign_verdicts  # brings SciPy
 
-        return campaign_verdicts(self._store, campaign)
+        return campaign_verdicts(self._store, with_ladders(self._store, campaign)["name"])
 
     def phase_diagram(self, *campaigns: str) -> dict[str, Any]:
         """Of campaigns on one substance with one model, as `phase-diagram --json` prints it."""
         from aimd_flows.studies.ladder.results.transitions import campaigns_diagram
 
+        for name in campaigns:
+            with_ladders(self._store, name)
         return campaigns_diagram(self._store, campaigns)
 
     def decisions(self, campaign: str) -> list[dict[str, Any]]:
         """Each step of the campaign's searches, with its reason."""
-        found = decisions(self._store, campaign_id=self._store.campaign(campaign)["_id"])
+        found = decisions(self._store, campaign_id=with_ladders(self._store, campaign)["_id"])
         return [decision_row(decision) for decision in found]
 
     def spec(self, campaign: str) -> dict[str, Any]:
@@ -161,12 +176,22 @@ class Results:
         return self._folder(campaign, rung).frames()
 
     def _rung(self, campaign: str, rung: str) -> Document:
-        return self._store.rung(rung_id(self._store.campaign(campaign)["_id"], str(rung)))
+        return self._store.rung(rung_id(with_ladders(self._store, campaign)["_id"], str(rung)))
 
     def _folder(self, campaign: str, rung: str) -> "RungFolder":
         from aimd_flows.store.rung_folder import RungFolder  # brings ASE
 
         return RungFolder(self._store.folder_of(self._rung(campaign, rung)))
+
+
+def with_ladders(store: Store, name: str) -> Document:
+    """A campaign, for something that only ladders have."""
+    if not (campaign := store.campaign(name))["spec"]["ladders"]:
+        raise InputError(
+            f"campaign: this is for ladders, and {campaign['name']} has none. "
+            "`aimd-flows results` shows what its studies found."
+        )
+    return campaign
 
 
 def _array(column: list, kind: type | None = None) -> "np.ndarray":

@@ -6,8 +6,8 @@ from contextlib import ExitStack
 
 from fireworks import LaunchPad
 
-from aimd_flows.campaigns.plan import TypedCampaign, make_plan, read_source, resolve_source
-from aimd_flows.campaigns.rebuilding import Say, catch_up
+from aimd_flows.campaigns.plan import TypedCampaign, make_plan, resolve_source
+from aimd_flows.campaigns.rebuilding import catch_up
 from aimd_flows.campaigns.revision_file import Changes, Revision, apply_changes, finish_revision
 from aimd_flows.campaigns.stored_spec import require_valid
 from aimd_flows.errors import InputError
@@ -16,28 +16,36 @@ from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.revision import afresh, lengthened, longer_by, replanned, revised
 from aimd_flows.spec.rungs import CLIMB, Rung
 from aimd_flows.spec.units import Duration
-from aimd_flows.store.documents import Document, Store, rung_id
+from aimd_flows.store.documents import SUPERSEDED, Document, Store, rung_id
 from aimd_flows.store.home import CHECKPOINT, read_campaign
 from aimd_flows.store.leases import leasing
 from aimd_flows.studies.ladder.results.decisions import decisions
 from aimd_flows.studies.ladder.runs.lost_rungs import restart_lost
-from aimd_flows.text_files import typed_path
+from aimd_flows.text_files import Say, say_nothing
 
 
 def revise(
     store: Store,
     launchpad: LaunchPad,
-    name_or_file: str,
+    name: str,
     overrides: Sequence[str],
     retrying: bool,
     more: Duration | None = None,
     only: str | None = None,
     memory: str | None = None,
-    say: Say = lambda _: None,
+    say: Say = say_nothing,
+    edited: TypedCampaign | None = None,
 ) -> Revision:
-    """`more` lengthens every rung, or `only` that one. All is checked before anything changes."""
-    edited = read_source(name_or_file) if typed_path(name_or_file).is_file() else None
-    campaign = store.campaign(edited.file().name if edited else name_or_file)
+    """`more` lengthens every rung, or `only` that one. All is checked before anything changes.
+
+    `edited` is the campaign's file, if it is to replace the one that was stored.
+    """
+    campaign = store.campaign(name)
+    if more and not campaign["spec"]["ladders"]:
+        raise InputError(
+            f"--time: this lengthens ladders, and {campaign['name']} has none. A study runs on to "
+            "a smaller target, as in --set studies.0.target_error='1 %'."
+        )
     if "origin" in campaign:
         raise InputError(f"{campaign['name']} was imported. Carry it on there, and import again.")
     kept = campaign["_id"]
@@ -74,9 +82,49 @@ def revise(
             reopened=reopened,
             seconds_per_step=costs,
         )
+        before = _job_states(store, kept)
         done = apply_changes(store, launchpad, changes, held)
     done.lost, done.new_settings = lost, bool(new.changes_from(old))
+    _count_studies(done, old, new)
+    for identifier, state in _job_states(store, kept).items():
+        if state in ("waiting", "interrupted", "running"):
+            done.jobs_retried += before.get(identifier) == "failed"
+            done.jobs_queued += before.get(identifier) in (None, "completed", SUPERSEDED)
     return done
+
+
+def outcome(done: Revision, spec: Document, retrying: bool) -> str:
+    """What to tell the user."""
+    if done.repeated:
+        return "Nothing was added twice. Run it with `aimd-flows work` or `queue`."
+    if summary := done.summary():
+        return f"{done.name}: {summary}. Run it with `aimd-flows work` or `queue`."
+    job = "job" if spec.get("studies") else "rung"
+    if done.new_settings:
+        hint = "The new settings hold for any that are added."
+    elif retrying:
+        hint = f"No {job} has failed."
+    else:
+        hint = f"Give {'--time, ' if spec['ladders'] else ''}--set or an edited file."
+    return f"No {job} of {done.name} has changed. {hint}"
+
+
+def _job_states(store: Store, campaign_id: str) -> dict[str, str]:
+    found = store.database.jobs.find({"campaign_id": campaign_id}, ["state"])
+    return {job["_id"]: job["state"] for job in found}
+
+
+def _count_studies(done: Revision, old: CampaignSpec, new: CampaignSpec) -> None:
+    def settings(campaign: CampaignSpec) -> dict[str, tuple]:
+        own = zip(campaign.studies, campaign.comparable()["studies"], strict=True)
+        return {study.name: (keys, campaign.engine_of(study)) for study, keys in own}
+
+    before = settings(old)
+    for name, now in settings(new).items():
+        if name not in before:
+            done.studies_added.append(name)
+        elif now != before[name]:
+            done.studies_changed.append(name)
 
 
 def _revised_spec(

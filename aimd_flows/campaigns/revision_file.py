@@ -7,7 +7,7 @@ later step is safe to repeat, so after a kill the next command finishes it.
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +42,7 @@ class Changes(Record):
 
 @dataclass
 class Revision:
-    """What was done, in numbers of rungs."""
+    """What was done. The counts are of rungs, unless their names say otherwise."""
 
     name: str
     added: int = 0
@@ -52,8 +52,29 @@ class Revision:
     retried: int = 0  # from their checkpoints
     searches: int = 0  # which had ended, and go on
     lost: int = 0  # whose folders were deleted
+    studies_added: list[str] = field(default_factory=list)
+    studies_changed: list[str] = field(default_factory=list)
+    jobs_queued: int = 0  # of studies: new ones, and finished ones that are to run on
+    jobs_retried: int = 0
     new_settings: bool = False
     repeated: bool = False  # it only finished the same command, which had been cut short
+
+    def summary(self) -> str:
+        """Empty if nothing was done."""
+        counts = {
+            "rung(s) added": self.added,
+            "rung(s) lengthened": self.lengthened,
+            "waiting rung(s) planned anew": self.replanned,
+            "failed rung(s) set aside, to start anew": self.restarted,
+            "failed rung(s) to go on from their checkpoints": self.retried,
+            "rung(s) without a folder to run anew": self.lost,
+            "search(es) reopened": self.searches,
+            "job(s) queued": self.jobs_queued,
+            "failed job(s) to try again": self.jobs_retried,
+        }
+        parts = [f"study {name} added" for name in self.studies_added]
+        parts += [f"study {name} changed" for name in self.studies_changed]
+        return ", ".join(parts + [f"{count} {what}" for what, count in counts.items() if count])
 
 
 def unfinished_revisions(home: Home) -> list[str]:

@@ -1,36 +1,30 @@
-"""Store a campaign and queue its rungs. Doing so again adds only what is missing."""
+"""Store a campaign and queue its jobs. Doing so again adds only what is missing."""
 
-from filelock import BaseFileLock
 from fireworks import LaunchPad
 
 from aimd_flows.campaigns.plan import Plan
-from aimd_flows.campaigns.rebuilding import Say, catch_up
+from aimd_flows.campaigns.rebuilding import catch_up
 from aimd_flows.errors import InputError
 from aimd_flows.execution.launchpad import fireworks_of
 from aimd_flows.execution.workflow import add_workflow, reconcile
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.store.campaign_folder import keep_files, upgrade_campaign, write_campaign
 from aimd_flows.store.documents import SUPERSEDED, Store
-from aimd_flows.store.home import Home
 from aimd_flows.store.leases import lease_if_free
 from aimd_flows.studies.advancing import advance
 from aimd_flows.studies.ladder.results.decisions import undecided
 from aimd_flows.studies.ladder.runs.lost_rungs import restart_lost
 from aimd_flows.studies.ladder.runs.registering import register
+from aimd_flows.text_files import Say, say_nothing
 
 _MOST_CHANGES_SHOWN = 20
 _FIELDS = ["campaign_id", "state", "tries", "plan.key", "plan.role"]
 
 
-def campaigns_lock(home: Home) -> BaseFileLock:
-    """Held to add, change or remove a campaign."""
-    return home.campaigns_lock()
-
-
-def submit(plan: Plan, store: Store, launchpad: LaunchPad, say: Say = lambda _: None) -> bool:
-    """Say whether the campaign is new. If it is not, its failed rungs are queued again."""
+def submit(plan: Plan, store: Store, launchpad: LaunchPad, say: Say = say_nothing) -> bool:
+    """Say whether the campaign is new. If it is not, its failed jobs are queued again."""
     spec = plan.spec
-    with campaigns_lock(store.home):
+    with store.home.campaigns_lock():
         known = store.find_campaign(spec.id)
         if known and "origin" in known:
             raise InputError(

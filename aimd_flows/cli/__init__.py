@@ -13,20 +13,20 @@ from aimd_flows.cli import (
     analyze,
     campaigns,
     doctor,
-    elsewhere,
     export,
     learning,
+    maintenance,
     queue,
     reading,
     showing,
+    transfer,
     transitions,
-    upkeep,
 )
 from aimd_flows.cli.options import HomeOption, note
 from aimd_flows.errors import InputError, RunError
 
 app = typer.Typer(
-    help="Ladders of ab initio molecular dynamics. Try: aimd-flows run phosphorus-quick",
+    help="Simulate phases and their transitions. Try: aimd-flows run phosphorus-quick",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -36,9 +36,15 @@ app = typer.Typer(
 for command in (campaigns.run, campaigns.check, campaigns.submit, campaigns.work):
     app.command()(command)
 app.command()(queue.queue)
-for upkeep_command in (upkeep.stop, upkeep.extend, upkeep.retry, upkeep.remove):
-    app.command()(upkeep_command)
+for command in (
+    maintenance.stop,
+    maintenance.extend,
+    maintenance.retry,
+    maintenance.remove,
+):
+    app.command()(command)
 app.command()(reading.status)
+app.command()(reading.results)
 app.command()(reading.query)
 for verdicts in (transitions.transitions, transitions.phase_diagram, transitions.decisions):
     app.command()(verdicts)
@@ -50,8 +56,8 @@ app.command()(analyze.analyze)
 app.command()(export.export)
 app.command()(analyze.check_functional)
 app.command()(reading.workflows)
-app.command()(elsewhere.cpmd_inputs)
-app.command("import")(elsewhere.import_)
+app.command()(transfer.cpmd_inputs)
+app.command("import")(transfer.import_)
 app.command()(doctor.doctor)
 app.add_typer(doctor.database, name="database")
 

@@ -22,9 +22,6 @@ if TYPE_CHECKING:
     from aimd_flows.postprocessing.frame_source import FrameSource
     from aimd_flows.spec.units import Dimension
 
-_LONGEST_REACH_A = 30.0
-_LONGEST_BOND_A = 5.0
-_WIDEST_SHELL_A = 10.0
 _ONLY_FOR_FILES = (
     *("format", "units", "cell", "timestep", "md_step", "elements", "input", "frames", "unwrapped"),
     *("equilibration", "ensemble", "temperature", "pressure"),
@@ -105,25 +102,13 @@ class Request:
                 raise InputError(f"{_flag(name)}: this is for files. A campaign knows its own.")
 
     def options(self) -> "Options":
-        from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH, Options
-        from aimd_flows.spec.units import ENERGY, LENGTH
+        from aimd_flows.campaigns.analysing import analysis_options
 
-        rule: str | float | None = self.coordination and self.coordination.lower()
-        if rule not in (None, FIRST_MINIMUM, SMOOTH):
-            if not re.match(r"[-+.\d]", str(rule)):
-                raise InputError(f"--coordination: give {FIRST_MINIMUM}, {SMOOTH} or a radius.")
-            rule = self._quantity("coordination", LENGTH, _WIDEST_SHELL_A)
-        if self.k_max is not None and not 0.5 <= self.k_max <= 30:
-            raise InputError("--k-max: give between 0.5 and 30, in 1/Å.")
-        given: dict[str, Any] = {
-            "coordination": rule,
-            "bond_A": self._quantity("bond", LENGTH, _LONGEST_BOND_A),
-            "r_max_A": self._quantity("r_max", LENGTH, _LONGEST_REACH_A),
-            "k_max_per_A": self.k_max,
-            "broadening_eV": self._quantity("broadening", ENERGY, 2.0),
-            "windows": self.windows,
-        }
-        return Options(**{key: x for key, x in given.items() if x is not None})
+        return analysis_options(**self.choices())
+
+    def choices(self) -> dict[str, Any]:
+        names = ("coordination", "bond", "r_max", "k_max", "broadening", "windows")
+        return {name: getattr(self, name) for name in names}
 
     def source(self) -> "FrameSource":
         from aimd_flows.io.clock import Timing
@@ -155,20 +140,10 @@ class Request:
             self._quantity("pressure", PRESSURE, above=-float("inf")),
         )
 
-    def _quantity(
-        self, name: str, dimension: "Dimension", most: float = float("inf"), above: float = 0.0
-    ) -> float | None:
-        if (text := getattr(self, name)) is None:
-            return None
-        option = _flag(name)
-        try:
-            value = dimension.parse(text)
-        except InputError as error:
-            raise InputError(f"{option}: {error}") from None
-        if not above < value <= most:
-            limit = f"at most {most:g} {dimension.unit}" if value > most else "more than zero"
-            raise InputError(f"{option}: give {limit}, not {text}.")
-        return value
+    def _quantity(self, name: str, dimension: "Dimension", above: float = 0.0) -> float | None:
+        from aimd_flows.spec.blocks import quantity
+
+        return quantity(_flag(name), getattr(self, name), dimension, above=above)
 
 
 def takes_request(command: Callable[..., None]) -> Callable[..., None]:

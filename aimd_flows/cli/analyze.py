@@ -53,35 +53,16 @@ def of_files(request: Request) -> "Report":
 def _of_campaign(
     request: Request, queue: bool, own_levels: bool, home: Path | None
 ) -> list[dict[str, Any]]:
-    from aimd_flows.cli.session import Session
-    from aimd_flows.flows.tasks import analysis_firework
-    from aimd_flows.studies.ladder.results import reanalysis as rung_analysis
-    from aimd_flows.studies.ladder.results.provenance import unlike
-    from aimd_flows.studies.ladder.results.rows import analysis_rows, rung_rows
+    from aimd_flows import Campaign
 
-    options, block = request.options(), engine_block(request.engine)
-    session = Session(home)
-    store = session.store
-    rungs = rung_analysis.chosen_rungs(store, request.campaign or "", request.rung)
-    tasks = [
-        (rung["_id"], options, request.levels)
-        + (rung_analysis.engine_for(store, rung, block, note) if request.levels else None,)
-        for rung in rungs
-    ]
-    if own_levels:
-        for rung in rungs:
-            rung_analysis.use_own_levels(store, rung)
-    if queue:
-        for task in tasks:
-            session.launchpad.add_wf(analysis_firework(*task))
-        note(f"Queued {len(tasks)} task(s). Run them with `rlaunch rapidfire`.")
-        return []
-    for task in tasks:
-        rung_analysis.reanalyse(store, *task, note)
-    whole_campaign = store.rungs({"campaign_id": rungs[0]["campaign_id"]})
-    for sentence in unlike(rung_rows(store, whole_campaign)).values():
-        note(f"warning: {sentence}")
-    return analysis_rows(store, [store.rung(rung["_id"]) for rung in rungs])
+    return Campaign.stored(request.campaign or "", home=home).analyze(
+        request.rung,
+        levels=request.levels,
+        engine=engine_block(request.engine),
+        own_levels=own_levels,
+        queue=queue,
+        **request.choices(),
+    )
 
 
 def check_functional(

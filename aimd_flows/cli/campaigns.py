@@ -1,8 +1,7 @@
 """`run`, and its parts: `check`, `submit` and `work`."""
 
-import math
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+import time
+from typing import Annotated
 
 import typer
 
@@ -14,13 +13,7 @@ from aimd_flows.cli.options import (
     SpecArgument,
     WorkersOption,
     note,
-    quantity,
 )
-
-if TYPE_CHECKING:
-    from aimd_flows.campaigns.plan import Plan
-
-_BATCH_IDLE_SECONDS = 60.0
 
 
 def run(
@@ -32,18 +25,11 @@ def run(
     home: HomeOption = None,
 ) -> None:
     """Run a campaign to its end. Run it again, and it resumes."""
-    plan = _plan(spec, overrides, workers, memory, home)
+    from aimd_flows import Campaign
+    from aimd_flows.cli.terminal import Terminal
 
-    from aimd_flows.cli.session import Session
-    from aimd_flows.engines.registry import engine_class
-    from aimd_flows.execution.supervisor import Allocation
-
-    engine_class(plan.spec.engine["name"]).installation()
-    if plan.spec.prepare:
-        engine_class(plan.spec.prepare.engine["name"]).installation()
-    session = Session(home)
-    plan = session.submit(plan)
-    session.work([plan.spec.id], Allocation(plan.workers, plan.resources), as_json)
+    campaign = Campaign.from_file(spec, overrides, home=home, say=Terminal(as_json))
+    campaign.run(workers, memory).close()
 
 
 def check(
@@ -54,12 +40,12 @@ def check(
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Validate a campaign; show its rungs, time and memory."""
-    from aimd_flows.cli.plan_report import plan_record, plan_text
+    """Validate a campaign; show its work, time and memory."""
+    from aimd_flows import Campaign
     from aimd_flows.views import formats
 
-    plan = _plan(spec, overrides, workers, memory, home)
-    print(formats.as_json(plan_record(plan)) if as_json else plan_text(plan))
+    checked = Campaign.from_file(spec, overrides, home=home).check(workers, memory)
+    print(formats.as_json(checked) if as_json else checked)
 
 
 def submit(
@@ -69,11 +55,9 @@ def submit(
     home: HomeOption = None,
 ) -> None:
     """Queue a campaign for `work` or `rlaunch`."""
-    plan = _plan(spec, overrides, 1, memory, home)
+    from aimd_flows import Campaign
 
-    from aimd_flows.cli.session import Session
-
-    Session(home).submit(plan)
+    Campaign.from_file(spec, overrides, home=home).submit(memory)
     note("Run it with `aimd-flows work`.")
 
 
@@ -82,7 +66,7 @@ def work(
     workers: WorkersOption = 1,
     memory: MemoryOption = None,
     wall_time: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Hand rungs back before this, as in 24h.")
+        str | None, typer.Option(metavar="TIME", help="Hand jobs back before this, as in 24h.")
     ] = None,
     batch: Annotated[
         bool, typer.Option("--batch", help="Leave stopped campaigns, and end after a minute idle.")
@@ -91,34 +75,25 @@ def work(
     home: HomeOption = None,
 ) -> None:
     """Run submitted campaigns until nothing is left."""
-    from aimd_flows.cli.session import Session
-    from aimd_flows.execution import machine
-    from aimd_flows.execution.supervisor import Allocation
+    from aimd_flows import Campaign
+    from aimd_flows.cli.terminal import Terminal
+
+    wall_time, terminal = _time_left(wall_time), Terminal(as_json)
+    if name is None:
+        Campaign.work_on_all(workers, memory, wall_time, batch, home=home, say=terminal)
+    else:
+        campaign = Campaign.stored(name, home=home, say=terminal)
+        campaign.work(workers, memory, wall_time, batch).close()
+
+
+def _time_left(wall_time: str | None) -> str | None:
+    """A scheduler's clock has run since this process started."""
+    import psutil
+
+    from aimd_flows.spec.blocks import quantity
     from aimd_flows.spec.units import WALL_TIME
 
-    if workers > machine.cores():
-        note(f"Using {machine.cores()} of the {workers} workers: there are no more cores.")
-        workers = machine.cores()
-    wall_seconds = quantity("--wall-time", wall_time, WALL_TIME) or math.inf
-    idle_seconds = _BATCH_IDLE_SECONDS if batch else math.inf
-    shift = Allocation(workers, machine.share(workers, memory), wall_seconds, idle_seconds)
-    machine.check_settings()
-    session = Session(home)
-    if name is None and not batch:
-        session.catch_up()
-    campaign_ids = session.unfinished() if name is None else [session.store.campaign(name)["_id"]]
-    if not campaign_ids:
-        note("Nothing is waiting. Queue a campaign with `aimd-flows submit`.")
-    for campaign_id in () if batch else campaign_ids:
-        session.resume(campaign_id, named=name is not None)
-    session.work(campaign_ids, shift, as_json)
-
-
-def _plan(
-    spec: str, overrides: list[str] | None, workers: int, memory: str | None, home: Path | None
-) -> "Plan":
-    from aimd_flows.campaigns.earlier_editions import as_stored
-    from aimd_flows.campaigns.plan import plan_file
-    from aimd_flows.store.home import Home
-
-    return plan_file(spec, as_stored(spec, overrides or (), Home.locate(home)), workers, memory)
+    if (seconds := quantity("--wall-time", wall_time, WALL_TIME)) is None:
+        return None
+    age = max(0.0, time.time() - psutil.Process().create_time())
+    return f"{max(seconds - age, 0.001)} s"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from aimd_flows.cli.options import HomeOption, JsonOption, note
+from aimd_flows.cli.options import HomeOption, JsonOption
 from aimd_flows.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -36,37 +36,19 @@ def launchpad(home: HomeOption = None) -> None:
 @database.command()
 def rebuild(home: HomeOption = None) -> None:
     """Bring the database up to what the run folders hold."""
-    from aimd_flows.campaigns import rebuilding
-    from aimd_flows.cli.session import Session
+    from aimd_flows.campaigns.session import Session
 
-    session, faults = Session(home), 0
-    for campaign_id in (found := session.home.campaign_ids()):
-        try:
-            with session.home.campaigns_lock():
-                faults += rebuilding.rebuild(session.store, session.launchpad, campaign_id, note)
-        except (InputError, RunError) as error:
-            faults += 1
-            note(f"{campaign_id}: {error}")
-    if faults:
-        raise RunError(f"{faults} folder(s) could not be read, as said above. The rest is in.")
-    note(f"The database holds all of the {len(found)} campaign(s) in {session.home.path}.")
+    Session(home).rebuild()
 
 
 @database.command()
 def stop(home: HomeOption = None) -> None:
     """Stop the embedded server now, rather than when it has been idle."""
-    from aimd_flows.campaigns.results import Results
-    from aimd_flows.store.embedded import EmbeddedServer
+    from aimd_flows.campaigns.stopping import stop_server
     from aimd_flows.store.home import Home
 
-    server = EmbeddedServer(Home.locate(home))
-    if server.is_running():
-        with Results(home, server.uri()) as results:
-            if running := results.rungs(state="running"):
-                raise InputError(
-                    f"database: {running[0]['campaign']} is running on it. Stop its workers first."
-                )
-    print("Stopped the embedded server." if server.stop() else "The server was not running.")
+    stopped = stop_server(Home.locate(home))
+    print("Stopped the embedded server." if stopped else "The server was not running.")
 
 
 def doctor(as_json: JsonOption = False, home: HomeOption = None) -> None:

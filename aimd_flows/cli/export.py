@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Annotated, Any
 
@@ -12,6 +12,7 @@ from aimd_flows.cli.analysis_options import Request, takes_request
 from aimd_flows.cli.analyze import of_files
 from aimd_flows.cli.options import HomeOption, note
 from aimd_flows.errors import InputError
+from aimd_flows.text_files import new_file
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -66,33 +67,15 @@ def _trajectory(request: Request, output: Path | None, home: Path | None) -> Non
 
 
 def _archive(request: Request, output: Path | None, home: Path | None) -> None:
-    from aimd_flows.campaigns.archive import write_archive
-    from aimd_flows.store.connection import open_store
+    from aimd_flows import Campaign
 
     if request.campaign is None or request.rung:
         raise InputError("--archive: it holds one whole campaign. Give --campaign, and no --rung.")
-    store = open_store(home)
-    path = output or Path(f"{store.campaign(request.campaign)['_id']}.zip")
-    with _writing(path, binary=True) as file:
-        write_archive(store, request.campaign, file)
-    print(path)
+    print(Campaign.stored(request.campaign, home=home).export_archive(output))
 
 
-@contextmanager
-def _writing(path: Path | None, binary: bool = False) -> Iterator[IO[Any]]:
-    if path is None:
-        yield sys.stdout
-        return
-    try:
-        file = path.open("xb") if binary else path.open("x", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"-o: {path}: {error.strerror}. Name a new file.") from None
-    try:
-        with file:
-            yield file
-    except BaseException:
-        path.unlink()
-        raise
+def _writing(path: Path | None, binary: bool = False) -> AbstractContextManager[IO[Any]]:
+    return nullcontext(sys.stdout) if path is None else new_file(path, binary)
 
 
 def _frames(request: Request, home: Path | None) -> Iterator["Atoms"]:
@@ -155,6 +138,11 @@ def _rows(request: Request, name: str, home: Path | None) -> Iterable[dict[str, 
 
 
 def _begun(rungs: list[dict[str, Any]]) -> list[str]:
+    if not rungs:
+        raise InputError(
+            "--campaign: curves and trajectories come from ladders, and it has none. See "
+            "`aimd-flows results`, `report` or `export --archive`."
+        )
     if not (keys := [rung["rung"] for rung in rungs if rung["steps"]]):
         raise InputError("--campaign: it has taken no steps yet. Run it first.")
     return keys

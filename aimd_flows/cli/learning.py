@@ -15,7 +15,6 @@ from aimd_flows.cli.options import (
     SetOption,
     WorkersOption,
     note,
-    quantity,
 )
 
 
@@ -40,6 +39,7 @@ def fit(
     from aimd_flows.engines.registry import SURROGATE, engine_class
     from aimd_flows.mlip import bundle, fitting
     from aimd_flows.postprocessing.fit_sources import gather, untaught
+    from aimd_flows.spec.blocks import quantity
     from aimd_flows.spec.units import TIME
     from aimd_flows.store.connection import open_store
     from aimd_flows.views import formats
@@ -95,20 +95,10 @@ def confirm(
     home: HomeOption = None,
 ) -> None:
     """Continue a surrogate's transition with pure DFT."""
-    from aimd_flows.campaigns.confirming import confirming_plans
-    from aimd_flows.cli.session import Session
-    from aimd_flows.execution import machine
-    from aimd_flows.execution.machine import require_memory
-    from aimd_flows.execution.supervisor import Allocation
+    from aimd_flows import Campaign
+    from aimd_flows.cli.terminal import Terminal
 
-    session = Session(home)
-    plans = confirming_plans(session.store, name, rungs or (), overrides or (), memory)
-    workers = min(workers, len(plans), machine.cores())
-    shift = Allocation(workers, share := machine.share(workers, memory))
-    for plan in plans:
-        for estimate in plan.estimates.values():
-            require_memory(estimate, share, plan.spec.structure.atoms, workers)
-    for plan in plans:
-        session.submit(plan)
-    if not submit_only:
-        session.work([plan.spec.id for plan in plans], shift, as_json)
+    campaign = Campaign.stored(name, home=home, say=Terminal(as_json))
+    campaign.confirm(
+        rungs or (), overrides, workers=workers, memory=memory, submit_only=submit_only
+    )

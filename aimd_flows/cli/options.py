@@ -2,14 +2,9 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
-
-from aimd_flows.errors import InputError
-
-if TYPE_CHECKING:
-    from aimd_flows.spec.units import Dimension
 
 HomeOption = Annotated[
     Path | None,
@@ -28,7 +23,7 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in dynamics.production=2ps."),
 ]
 WorkersOption = Annotated[
-    int, typer.Option("--workers", min=1, metavar="N", help="Rungs to run side by side.")
+    int, typer.Option("--workers", min=1, metavar="N", help="Jobs to run side by side.")
 ]
 MemoryOption = Annotated[
     str | None,
@@ -38,16 +33,14 @@ MemoryOption = Annotated[
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
 
+CsvOption = Annotated[bool, typer.Option("--csv", help="Print CSV, and nothing else.")]
+
 
 def note(message: str) -> None:
     """Say something that is not the command's result."""
     print(message, file=sys.stderr, flush=True)
 
 
-def quantity(option: str, text: str | None, dimension: "Dimension") -> float | None:
-    from aimd_flows.spec.blocks import positive
-
-    try:
-        return None if text is None else positive(dimension, text)
-    except InputError as error:
-        raise InputError(f"{option}: {error}") from None
+def agrees(question: str) -> bool:
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")

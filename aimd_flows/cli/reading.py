@@ -1,10 +1,11 @@
-"""`status`, `query` and `workflows`."""
+"""`status`, `results`, `query` and `workflows`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from aimd_flows.cli.options import HomeOption, JsonOption, note
+from aimd_flows.cli.options import CsvOption, HomeOption, JsonOption, NameArgument, note
 from aimd_flows.errors import InputError
 
 
@@ -13,27 +14,69 @@ def _range_option(unit: str) -> Any:
 
 
 def status(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Show its rungs.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="With its results.")] = None,
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
     """Show the progress of every campaign, or of one."""
-    from aimd_flows.campaigns.results import Results
-    from aimd_flows.studies.ladder.pages import terminal
+    from aimd_flows import Campaign, Results
     from aimd_flows.views import formats
+    from aimd_flows.views.terminal import campaigns_table
 
-    with Results(home) as results:
-        rows = [] if name is None else results.rungs(name)
-        name = rows[0]["campaign"] if rows else name  # as it is stored
-        campaigns = [c for c in results.campaigns() if name in (None, c["campaign"])]
+    if name is None:
+        with Results(home) as stored:
+            campaigns = stored.campaigns()
+    else:
+        campaigns = [Campaign.stored(name, home=home).status()]
     if as_json:
         print(formats.as_json(campaigns))
     elif not campaigns:
         print("There are no campaigns yet. Try: aimd-flows run phosphorus-quick")
+    elif name is None:
+        print(campaigns_table(campaigns))
     else:
-        print(terminal.campaigns_table(campaigns))
-        if rows:
-            print(f"\n{terminal.results_tables(rows)}")
+        print(f"{campaigns_table(campaigns)}\n\n{_results_text(name, home, verdicts=False)}")
+
+
+def results(
+    name: NameArgument,
+    as_json: JsonOption = False,
+    as_csv: CsvOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Show what each study of a campaign has found."""
+    from aimd_flows import Results
+    from aimd_flows.campaigns.study_records import flat_rows
+    from aimd_flows.views import formats
+
+    if as_json and as_csv:
+        raise InputError("--json and --csv: choose one.")
+    if not (as_json or as_csv):
+        print(_results_text(name, home, verdicts=True))
+        return
+    with Results(home) as stored:
+        records = stored.studies(name)
+    if as_json:
+        print(formats.as_json(records))
+    elif rows := flat_rows(records):
+        print(formats.as_csv(list(rows[0]), rows), end="")
+
+
+def _results_text(name: str, home: Path | None, verdicts: bool) -> str:
+    from aimd_flows.cli.terminal import results_text
+    from aimd_flows.store.connection import open_store
+
+    store = open_store(home)
+    campaign = store.campaign(name)
+    store.note_dead_workers()
+    parts = [results_text(store, [campaign["_id"]])]
+    if verdicts and campaign["spec"]["ladders"]:
+        from aimd_flows.studies.ladder.pages.transitions import verdicts_text
+        from aimd_flows.studies.ladder.records import verdicts_so_far
+
+        if found := verdicts_so_far(store, campaign):
+            parts.append(verdicts_text(found))
+    return "\n\n".join(parts)
 
 
 def query(
@@ -49,7 +92,7 @@ def query(
     density: Annotated[str | None, _range_option("g/cm3")] = None,
     gap: Annotated[str | None, _range_option("eV")] = None,
     as_json: JsonOption = False,
-    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV, and nothing else.")] = False,
+    as_csv: CsvOption = False,
     home: HomeOption = None,
 ) -> None:
     """List rungs with their averages and errors.
@@ -72,6 +115,10 @@ def query(
     ranges = parse_ranges(typed, prefix="--")
     with Results(home) as results:
         rows = results.rungs(campaign, element=element, engine=engine, state=state, **ranges)
+        if campaign is not None and not rows and not results.spec(campaign)["ladders"]:
+            note(f"`query` lists ladders, and {campaign} has none. See `aimd-flows results`.")
+            if not (as_json or as_csv):
+                return
     if as_json:
         print(formats.as_json_rows(rows))
     elif as_csv:

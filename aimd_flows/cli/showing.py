@@ -37,9 +37,6 @@ def report(
     home: HomeOption = None,
 ) -> None:
     """Write an HTML report, with figures for a paper."""
-    from aimd_flows.store.connection import open_store
-    from aimd_flows.views.report import write_report
+    from aimd_flows import Campaign
 
-    page, figures = write_report(open_store(home), name, output)
-    print(page)
-    note(f"The figures are in {figures}")
+    print(Campaign.stored(name, home=home).report(output))

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 from socket import gethostname
@@ -17,6 +18,8 @@ from aimd_flows.store.leases import lost_after_seconds
 
 MEMORY_VARIABLE = "AIMD_FLOWS_MEMORY"
 CHECKPOINT_VARIABLE = "AIMD_FLOWS_CHECKPOINT_INTERVAL"
+#: Not PYTHONPATH, which would mislead any other Python that a calculator starts.
+MODULES_VARIABLE = "AIMD_FLOWS_SYS_PATH"
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL")
 USABLE_SHARE_OF_MEMORY = 0.8
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -66,6 +69,12 @@ def worker_environment(resources: Resources) -> dict[str, str]:
     """The variables under which `share(1)` gives these resources, and libraries keep to them."""
     threads = {f"{name}_NUM_THREADS": str(resources.threads) for name in _THREAD_VARIABLES}
     return threads | {MEMORY_VARIABLE: f"{resources.memory_GB} GB"}
+
+
+def module_folders() -> list[str]:
+    """Where workers look for calculators and studies: wherever their submitter would."""
+    handed_on = filter(None, os.environ.get(MODULES_VARIABLE, "").split(os.pathsep))
+    return list(dict.fromkeys(map(os.path.abspath, [*handed_on, *sys.path])))
 
 
 def _setting(

@@ -1,7 +1,6 @@
 """Keep a batch queue fed with jobs until a campaign has nothing left to run."""
 
 import math
-import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +9,6 @@ from aimd_flows.errors import RunError
 from aimd_flows.execution.monitor import Monitor
 from aimd_flows.execution.recovery import MOST_TRIES
 from aimd_flows.execution.scheduler import Queue
-from aimd_flows.store.connection import URI_VARIABLE
 from aimd_flows.store.documents import Document
 from aimd_flows.store.home import replacing
 
@@ -32,7 +30,6 @@ def feed(
         monitor.store.home.folder(folder.name)
     with replacing(queue.uri_file, mode=0o600) as file:
         file.write(monitor.connection.uri.encode())
-    os.environ.pop(URI_VARIABLE, None)  # a scheduler would store it with each job
     progress, idle_rounds, accepted, refused_at = None, 0, False, None
     for status in filter(None, monitor.rounds(_POLL_SECONDS)):
         show(status.jobs)

@@ -20,7 +20,7 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.execution import machine
 from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.blocks import suggestion
-from aimd_flows.store.connection import URI_FILE_VARIABLE
+from aimd_flows.store.connection import URI_FILE_VARIABLE, URI_VARIABLE
 from aimd_flows.store.home import Home
 from aimd_flows.store.leases import LOST_VARIABLE
 
@@ -171,6 +171,7 @@ class Queue:
 def _ask(words: list[str], failure: str) -> str:
     """The output of a scheduler's program. SQUEUE_* variables would filter what it lists."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith("SQUEUE_")}
+    environment.pop(URI_VARIABLE, None)  # a scheduler would store the password with each job
     try:
         ended = subprocess.run(
             words,
@@ -218,6 +219,7 @@ def _launch(job: Job, home: Home, campaign_id: str, uri_file: Path) -> str:
     """The database's address goes in a private file: others can read a job's script or settings."""
     variables = {name: os.environ[name] for name in _PASSED_ON if os.environ.get(name)}
     variables[URI_FILE_VARIABLE] = str(uri_file)
+    variables[machine.MODULES_VARIABLE] = os.pathsep.join(machine.module_folders())
     words = ["env", *(f"{name}={value}" for name, value in variables.items())]
     words += [sys.executable, "-m", "aimd_flows", "--home", str(home.path), "work", campaign_id]
     words += ["--batch", "--workers", str(job.workers), "--wall-time", f"{job.wall_seconds:.0f}s"]

@@ -8,11 +8,9 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from socket import gethostname
 from threading import Timer
-
-import psutil
 
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.errors import RunError
@@ -20,7 +18,7 @@ from aimd_flows.execution import machine
 from aimd_flows.execution.monitor import Monitor, Status
 from aimd_flows.execution.recovery import MOST_TRIES
 from aimd_flows.execution.worker import grace_seconds
-from aimd_flows.store.connection import DatabaseError
+from aimd_flows.store.connection import URI_FILE_VARIABLE, URI_VARIABLE, DatabaseError, given_uri
 from aimd_flows.store.documents import Document
 from aimd_flows.store.home import HOME_VARIABLE
 
@@ -33,8 +31,9 @@ _MARGIN_SHARE, _LONGEST_MARGIN_SECONDS = 0.25, 300.0
 class Allocation:
     workers: int
     resources: Resources  # of each
-    wall_seconds: float = math.inf  # from the start of this process
+    wall_seconds: float = math.inf
     idle_seconds: float = math.inf
+    began: float = field(default_factory=time.monotonic)  # when the wall time starts
 
 
 def work(monitor: Monitor, allocation: Allocation, show: Callable[[list[Document]], None]) -> bool:
@@ -61,7 +60,7 @@ class _WorkerPool:
         self._grace = grace_seconds(monitor.store, monitor.homes)
         self._deaths, self._progress, self._busy_at = 0, (0, 0), time.monotonic()
         margin = min(_MARGIN_SHARE * allocation.wall_seconds, _LONGEST_MARGIN_SECONDS)
-        left = allocation.wall_seconds - max(0.0, time.time() - psutil.Process().create_time())
+        left = allocation.wall_seconds - (time.monotonic() - allocation.began)
         self._last_call = time.monotonic() + left - margin
         self._end = self._last_call + margin / 2
         # On a timer, since a round can be held up by the database.
@@ -118,20 +117,22 @@ class _WorkerPool:
         return any(process.pid == job["worker"]["pid"] for process in self._processes)
 
     def _spawn(self) -> subprocess.Popen:
-        settings = machine.worker_environment(self._allocation.resources)
-        settings[HOME_VARIABLE] = str(self._monitor.store.home.path)
+        program = [sys.executable, "-P", "-u", "-m", "aimd_flows.execution.worker"]
         with self._log.open("ab") as log:
             return subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-u",
-                    "-m",
-                    "aimd_flows.execution.worker",
-                    *self._monitor.homes,
-                ],
+                [*program, *self._monitor.homes],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
-                env=os.environ | settings,
+                env=self._environment(),
             )
+
+    def _environment(self) -> dict[str, str]:
+        environment = os.environ | machine.worker_environment(self._allocation.resources)
+        environment[HOME_VARIABLE] = str(self._monitor.store.home.path)
+        environment[machine.MODULES_VARIABLE] = os.pathsep.join(machine.module_folders())
+        connection = self._monitor.connection
+        if not connection.embedded and connection.uri != given_uri():
+            environment.pop(URI_FILE_VARIABLE, None)
+            environment[URI_VARIABLE] = connection.uri
+        return environment

@@ -17,6 +17,7 @@ from fireworks import FWorker, LaunchPad
 from fireworks.core.rocket_launcher import launch_rocket
 
 from aimd_flows.engines.registry import engine_class
+from aimd_flows.execution import machine
 from aimd_flows.execution.launchpad import fireworks_of, open_launchpad
 from aimd_flows.execution.recovery import WORKER_NAME
 from aimd_flows.execution.workflow import stop_requested
@@ -73,6 +74,7 @@ def main(campaign_ids: list[str]) -> None:
             signal.signal(number, _stop_soon)
     signal.signal(signal.SIGUSR1, lambda *_: stop_requested.set())
     Thread(target=_stop_when_input_closes, daemon=True).start()
+    sys.path[:] = machine.module_folders()
     home = Home.locate()
     connection = connect(home)
     launchpad = open_launchpad(connection)

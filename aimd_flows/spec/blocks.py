@@ -1,5 +1,6 @@
 """What every block of a campaign file shares: strict keys, quantities and plain error messages."""
 
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Annotated, Any, Self
@@ -35,6 +36,34 @@ def positive(dimension: units.Dimension, value: object) -> float:
     if number <= 0:
         raise InputError(f"must be more than zero, not {value}.")
     return number
+
+
+def quantity(
+    option: str,
+    text: str | None,
+    dimension: units.Dimension,
+    most: float = math.inf,
+    above: float = 0.0,
+) -> float | None:
+    """A command's option or a method's argument, in the dimension's own unit."""
+    if text is None:
+        return None
+    try:
+        value = dimension.parse(text)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+    if not above < value <= most:
+        limit = f"at most {most:g} {dimension.unit}" if value > most else "more than zero"
+        raise InputError(f"{option}: give {limit}, not {text}.")
+    return value
+
+
+def duration(option: str, text: str | None) -> units.Duration | None:
+    """Likewise, as a time or as steps."""
+    try:
+        return None if text is None else units.Duration.parse(text)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
 
 
 def above_zero(dimension: units.Dimension) -> PlainValidator:

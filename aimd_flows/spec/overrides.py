@@ -10,7 +10,10 @@ _SHORT_FOR = {"engine": "name", "after": "ladder"}
 # A range is one value, though it is written with keys.
 _QUANTITIES = ("temperature", "pressure", "density")
 # A builder's keys cannot stay beside a file, nor the reverse.
-_SOURCE_KEYS = {"file": ("builder", "atoms", "cell"), "builder": ("file", "format", "elements")}
+_SOURCE_KEYS = (
+    *("builder", "file", "inline", "atoms", "cell", "format", "elements", "formula", "lattice"),
+    *("space_group", "origin", "sites", "a", "b", "c", "alpha", "beta", "gamma", "u"),
+)
 _MOST_SHOWN = 12
 
 
@@ -50,14 +53,19 @@ def _at(tree: Any, path: list[str]) -> Any:
     return tree
 
 
+def _source(structure: Any) -> tuple[Any, ...]:
+    keys = _children(structure)
+    return keys.get("builder"), "file" in keys, "inline" in keys
+
+
 def _dropped(old: Any, new: Any, path: list[str]) -> Iterator[str]:
     if path[-1] in _QUANTITIES:
         return
     if isinstance(new, str) and path[-1] in _SHORT_FOR:
         new = {_SHORT_FOR[path[-1]]: new}
-    replaced = [x for key in _children(new) for x in _SOURCE_KEYS.get(key, ())]
+    other_source = path[-1] == "structure" and _source(old) != _source(new)
     for key, value in _children(old).items():
-        if path == ["structure"] and key in replaced:
+        if other_source and key in _SOURCE_KEYS:
             continue
         if (kept := _children(new).get(key)) is not None:
             yield from _dropped(value, kept, [*path, key])

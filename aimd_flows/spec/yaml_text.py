@@ -1,10 +1,12 @@
 """YAML as nested dicts, lists and text. Each field decides what its own text means.
 
-So `no` is not false, `010` is not eight, and `1e-5` is a number wherever one is wanted.
+So `no` is not false, `010` is not eight, and `1e-5` is a number wherever one is wanted. A
+calculator's `arguments` have no fields to decide, so they alone are typed, as YAML 1.2 types them.
 """
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,8 @@ MOST_VALUES = 30_000
 MOST_DEPTH = 30
 
 _TAB_WIDTHS = (2, 4, 8)
+_INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,17})")
+_REAL = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
 # The start of a line, up to its value: indentation, any dash of a list, and any key.
 _INDENT_AND_KEY = re.compile(r"(\s*)([-\u2013\u2014\u2022]\s+)?(\w+(?::\s+|\uff1a\s*))?")
 _CURLY_QUOTED = re.compile(
@@ -66,6 +70,22 @@ def _scalar(node: yaml.ScalarNode) -> str | None:
     return narrow if re.fullmatch(r"[-+.0-9eE]+", narrow) else node.value
 
 
+def is_typed(path: Sequence[str]) -> bool:
+    """Whether the value that these keys lead to is among a calculator's arguments."""
+    return "arguments" in path
+
+
+def _typed_scalar(node: yaml.ScalarNode) -> Any:
+    text = _scalar(node)
+    if text is None or node.style is not None or _CURLY_QUOTED.fullmatch(node.value):
+        return text
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if text.lstrip("-+").isdecimal():  # 010 stays text, and the database holds only 64 bits
+        return int(text) if _INTEGER.fullmatch(text) else text
+    return float(text) if _REAL.fullmatch(text) and math.isfinite(float(text)) else text
+
+
 class _Loader(yaml.SafeLoader):
     """Counts as it goes, so that too much is refused before it has all been parsed."""
 
@@ -82,10 +102,11 @@ class _Loader(yaml.SafeLoader):
         return node
 
 
-def parse_yaml(text: str, source: str) -> Any:
+def parse_yaml(text: str, source: str, path: Sequence[str] = ()) -> Any:
+    """`path` is the keys under which the text stands in a campaign file."""
     try:
         root = yaml.compose("\n".join(map(_plain_line, typed_lines(text))), _Loader)
-        return None if root is None else _plain(root, source, iter(range(MOST_VALUES)), 1)
+        return None if root is None else _plain(root, source, iter(range(MOST_VALUES)), [*path])
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         fault = ", ".join(filter(None, [error.context, error.problem]))
@@ -103,22 +124,22 @@ def parse_yaml(text: str, source: str) -> Any:
         ) from None
 
 
-def _plain(node: yaml.Node, source: str, allowance: Iterator[int], depth: int) -> Any:
+def _plain(node: yaml.Node, source: str, allowance: Iterator[int], path: list[str]) -> Any:
     if next(allowance, None) is None:
         raise OverflowError
-    if depth > MOST_DEPTH:
+    if len(path) >= MOST_DEPTH:
         raise RecursionError
     if isinstance(node, yaml.ScalarNode):
-        return _scalar(node)
+        return _typed_scalar(node) if is_typed(path) else _scalar(node)
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, source, allowance, depth + 1) for item in node.value]
+        return [_plain(item, source, allowance, [*path, "-"]) for item in node.value]
     merged: dict[str, Any] = {}
     own: dict[str, Any] = {}
     for key, value_node in node.value:
         where = f"{source}, line {key.start_mark.line + 1}"
-        value = _plain(value_node, source, allowance, depth + 1)
         if not isinstance(key, yaml.ScalarNode):
             raise InputError(f"{where}: a key must be a word.")
+        value = _plain(value_node, source, allowance, [*path, key.value])
         if key.tag.endswith(":merge") and isinstance(value, dict):
             merged |= value
         elif key.value in own:
@@ -129,12 +150,15 @@ def _plain(node: yaml.Node, source: str, allowance: Iterator[int], depth: int) -
 
 
 def with_override(tree: Any, assignment: str) -> Any:
-    """A copy of `tree` with `a.b.0.c=value` applied. The value is YAML."""
+    """A copy of `tree` with `a.b.0.c=value` applied. The value is YAML.
+
+    The position just past the end of a list adds an item to it.
+    """
     key, equals, text = assignment.partition("=")
     path = key_path(key)
     if not (equals and all(path)) or len(path) > MOST_DEPTH:
         raise InputError(f"--set {assignment}: write key=value, as in dynamics.production='2 ps'.")
-    return _assign(tree, path, parse_yaml(text, f"--set {key}"), key)
+    return _assign(tree, path, parse_yaml(text, f"--set {key}", path), key)
 
 
 def key_path(key: str) -> list[str]:
@@ -146,6 +170,8 @@ def _assign(tree: Any, path: list[str], value: Any, key: str) -> Any:
         return value
     head, *rest = path
     if isinstance(tree, list):
+        if head == str(len(tree)) and not rest:
+            return [*tree, value]
         if head not in map(str, range(len(tree))):
             raise InputError(f"--set {key}: {head!r} must be a position from 0 to {len(tree) - 1}.")
         return [_assign(x, rest, value, key) if i == int(head) else x for i, x in enumerate(tree)]

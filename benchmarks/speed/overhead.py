@@ -17,7 +17,7 @@ from cases import FRAMES
 from fireworks.core.rocket_launcher import launch_rocket
 
 from aimd_flows.campaigns.plan import load_spec, make_plan
-from aimd_flows.cli.session import Session
+from aimd_flows.campaigns.session import Session
 from aimd_flows.engines.pyscf.engine import PySCFEngine
 from aimd_flows.store.embedded import EmbeddedServer
 

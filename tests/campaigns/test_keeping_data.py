@@ -17,9 +17,9 @@ from aimd_flows.campaigns.plan import plan_file
 from aimd_flows.campaigns.rebuilding import rebuild
 from aimd_flows.campaigns.removing import remove
 from aimd_flows.campaigns.revising import revise
+from aimd_flows.campaigns.session import Session
 from aimd_flows.campaigns.submit import submit
-from aimd_flows.cli import upkeep
-from aimd_flows.cli.session import Session
+from aimd_flows.cli import maintenance
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.execution.worker import _launch_next
 from aimd_flows.execution.workflow import remove_workflow
@@ -215,9 +215,9 @@ def test_commands_in_a_copied_home_leave_the_original_alone(campaign, tmp_path):
 
     as_copied()
     with pytest.raises(InputError, match="are not found"):
-        upkeep.extend(campaign.name, more="1 ps", home=here)
+        maintenance.extend(campaign.name, more="1 ps", home=here)
     as_copied()
-    upkeep.remove(campaign.name, yes=True, home=here)
+    maintenance.remove(campaign.name, yes=True, home=here)
     assert contents(original.path) == before
     assert campaign.document() is None
 
@@ -235,7 +235,7 @@ def test_on_a_shared_server_only_workers_reach_into_another_home(campaign, tmp_p
 
     copy = shutil.copytree(campaign.folder, other.home.campaign_folder(campaign.name))
     monkeypatch.setenv("AIMD_FLOWS_MONGO_URI", connect(campaign.store.home).uri)
-    upkeep.remove(campaign.name, yes=True, home=other.home.path)
+    maintenance.remove(campaign.name, yes=True, home=other.home.path)
     assert not copy.exists()
     assert (contents(campaign.folder), campaign.rungs("state")) == (before, ["completed"])
 
@@ -402,5 +402,5 @@ def test_a_full_disk_is_named_and_remove_frees_it(campaign, monkeypatch):
     monkeypatch.setattr(home_module.Home, "folder", folder)
     with pytest.raises(RunError, match=r"The disk that holds .* is full.*aimd-flows remove"):
         Session(campaign.store.home.path)
-    upkeep.remove(campaign.name, yes=True, home=campaign.store.home.path)
+    maintenance.remove(campaign.name, yes=True, home=campaign.store.home.path)
     assert (campaign.folder.exists(), campaign.document()) == (False, None)

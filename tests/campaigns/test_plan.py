@@ -6,8 +6,8 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 
+from aimd_flows.campaigns.checking import plan_record, plan_text
 from aimd_flows.campaigns.plan import load_spec, make_plan
-from aimd_flows.cli.plan_report import plan_record, plan_text
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.execution import machine
 from aimd_flows.spec.campaign_file import ready_campaigns

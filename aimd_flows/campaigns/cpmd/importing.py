@@ -13,7 +13,6 @@ from aimd_flows.campaigns.cpmd.advice import cpmd_advice
 from aimd_flows.campaigns.cpmd.imported_folder import holdings, recover, replace_run
 from aimd_flows.campaigns.cpmd.imported_spec import describe_run
 from aimd_flows.campaigns.plan import Plan
-from aimd_flows.campaigns.submit import campaigns_lock
 from aimd_flows.engines.cpmd import by_hand
 from aimd_flows.engines.cpmd.finished import FinishedRun, find_md_input, read_leg, read_own_run
 from aimd_flows.engines.cpmd.settings import Settings
@@ -38,6 +37,11 @@ _RESULT_FILES = ("ENERGIES", "*TRAJECTORY", "STRESS", "CELL", "levels-*.out", "p
 
 def write_inputs(plan: Plan, folder: Path) -> None:
     spec = plan.spec
+    if spec.studies:
+        raise InputError(
+            "studies: a script can run only ladders, since a study chooses its jobs as it goes. "
+            "Remove the studies, or use `run`."
+        )
     if any(ladder.search for ladder in spec.ladders):
         raise InputError("ladders: a search chooses its rungs as it goes. Remove it, or use `run`.")
     if spec.engine["name"] != "cpmd":
@@ -99,7 +103,7 @@ class Import:
 
     def into(self, store: Store, say: Callable[[str], None]) -> str:
         """Store what is new, and give the campaign's name."""
-        with campaigns_lock(store.home):
+        with store.home.campaigns_lock():
             spec = self._campaign_in(store, say)
             rungs = plan_rungs(spec)
             store.home.folder("campaigns", spec.id)
