@@ -44,7 +44,7 @@ def _frames(reading: Reading, path: Path, format: str) -> Iterator[Frame]:
             except chemfiles.ChemfilesError:
                 if number < count - 1:
                     raise
-                return reading.cut(number)
+                return reading.truncated(number)
             properties = {name: frame[name] for name in frame.list_properties()}
             if not properties.get("has_positions", True):
                 reading.skipped("frames that hold only velocities or forces.")
@@ -57,7 +57,7 @@ def _frames(reading: Reading, path: Path, format: str) -> Iterator[Frame]:
             else:
                 yield Frame(build, None, None if times_fs is None else times_fs[number])
     if format in ("DCD", "XTC", "TRR") and not _is_whole(path, format):
-        reading.cut(count)
+        reading.truncated(count)
 
 
 def _atoms(reading: Reading, frame: chemfiles.Frame, velocity_fs: float) -> Atoms:

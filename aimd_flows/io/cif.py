@@ -97,7 +97,7 @@ def _sites(reading: Reading, block: CIFBlock) -> tuple[Atoms, np.ndarray]:
     places = np.where(listed == ".", 0, listed).astype(float).T.reshape(-1, 3)  # the ICSD's zero
     sites = Atoms(elements.by_name(reading, names), cell=block.get_cell(), pbc=True)
     sites.positions = places @ sites.cell if form == "fract" else places
-    elements.weigh_deuterium(sites, names)
+    elements.set_deuterium_masses(sites, names)
     shares = np.array(block.get("_atom_site_occupancy", [1] * len(sites)), dtype=object, ndmin=1)
     shares = np.array([1 if share in ("?", ".") else share for share in shares], dtype=float)
     if ((shares > 0) & (shares < 0.999)).any():

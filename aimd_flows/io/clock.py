@@ -6,7 +6,7 @@ import numpy as np
 
 from aimd_flows.errors import InputError
 from aimd_flows.io.reading import Notes
-from aimd_flows.io.restarts import Mark
+from aimd_flows.io.restarts import FrameIndex
 
 _SHORTEST_STEP_FS = 0.024  # the atomic unit of time
 _SHORT_STEP_FS = 0.25  # only Car-Parrinello and reactive force fields go below it
@@ -22,10 +22,12 @@ class Timing:
     md_step_fs: float | None = None
 
 
-def frame_times(marks: list[Mark], given: Timing, chosen: slice, notes: Notes) -> np.ndarray | None:
-    new_clock = np.array([mark.new_clock for mark in marks])
-    own = np.array([mark.time_fs for mark in marks], dtype=float)
-    steps = _continued(np.array([mark.step for mark in marks], dtype=float), new_clock)
+def frame_times(
+    entries: list[FrameIndex], given: Timing, chosen: slice, notes: Notes
+) -> np.ndarray | None:
+    new_clock = np.array([entry.new_clock for entry in entries])
+    own = np.array([entry.time_fs for entry in entries], dtype=float)
+    steps = _continued(np.array([entry.step for entry in entries], dtype=float), new_clock)
     times = _continued(own, new_clock)
     if times is not None:
         times = _unrounded(times, np.arange(len(times)) if steps is None else steps)
@@ -47,7 +49,7 @@ def frame_times(marks: list[Mark], given: Timing, chosen: slice, notes: Notes) -
         return times
     if times is None and steps is not None and len(steps) > 1:
         return (steps - steps[0]) * _md_step_fs(steps, given.interval_fs, chosen, notes)
-    return np.arange(len(marks)) * given.interval_fs
+    return np.arange(len(entries)) * given.interval_fs
 
 
 def _continued(values: np.ndarray, new_clock: np.ndarray) -> np.ndarray | None:

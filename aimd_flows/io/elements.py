@@ -137,14 +137,14 @@ def stand_for_types(symbols: Iterable[str], types: np.ndarray) -> bool:
     return [atomic_numbers.get(symbol) for symbol in symbols] == types.tolist()
 
 
-def weigh_deuterium(atoms: Atoms, names: Iterable[str]) -> None:
+def set_deuterium_masses(atoms: Atoms, names: Iterable[str]) -> None:
     if 1 in atoms.numbers and not atoms.has("masses"):
         heavy = np.array([name.rstrip("0123456789") == "D" for name in names])
         if (heavy := heavy & (atoms.numbers == 1)).any():
             atoms.set_masses(np.where(heavy, _DEUTERIUM_AMU, atoms.get_masses()))
 
 
-def weigh_isotopes(reading: Reading, atoms: Atoms, masses: np.ndarray) -> None:
+def set_isotope_masses(reading: Reading, atoms: Atoms, masses: np.ndarray) -> None:
     """Take a file's masses if they are more than roundings of the standard ones."""
     if not np.allclose(masses, atoms.get_masses(), rtol=0.01):
         atoms.set_masses(masses)

@@ -21,7 +21,7 @@ class Piece(NamedTuple):
     path: Path
     format: str
     frames: Callable[[], Iterator[Frame]]
-    skims: bool = False  # whether a pass that builds no atoms is cheap
+    parses_lazily: bool = False  # whether a pass that builds no atoms is cheap
 
 
 class Structure(NamedTuple):
@@ -36,8 +36,8 @@ def open_file(path: Path, hints: Hints, notes: Notes, cells: CellFile | None = N
     try:
         name = name or formats.format_of(reading)
     except Exception as error:
-        raise _fault(reading, None, 0, error) from None
-    return Piece(path, name, partial(_frames, reading, name, cells), formats.skims(name))
+        raise _input_error(reading, None, 0, error) from None
+    return Piece(path, name, partial(_frames, reading, name, cells), formats.parses_lazily(name))
 
 
 def read_frames(path: Path, hints: Hints, notes: Notes) -> list[Atoms]:
@@ -79,7 +79,7 @@ def _frames(reading: Reading, name: str, cells: CellFile | None) -> Iterator[Fra
         if not count:
             raise ValueError("it holds no frames")
     except Exception as error:  # there are many readers, and each fails in its own way
-        raise _fault(reading, name, count, error) from None
+        raise _input_error(reading, name, count, error) from None
 
 
 def _built(reading: Reading, name: str, number: int, frame: Frame) -> Atoms:
@@ -91,7 +91,7 @@ def _built(reading: Reading, name: str, number: int, frame: Frame) -> Atoms:
         if not atoms.numbers.all():
             raise InputError("it has atoms of no element. Name or remove them.")
     except Exception as error:
-        raise _fault(reading, name, number, error) from None
+        raise _input_error(reading, name, number, error) from None
     if frame.step is not None:
         atoms.info.setdefault("step", frame.step)
     if frame.time_fs is not None:
@@ -99,7 +99,7 @@ def _built(reading: Reading, name: str, number: int, frame: Frame) -> Atoms:
     return atoms
 
 
-def _fault(reading: Reading, name: str | None, whole: int, error: Exception) -> InputError:
+def _input_error(reading: Reading, name: str | None, whole: int, error: Exception) -> InputError:
     path, hints = reading.path, reading.hints
     if isinstance(error, InputError):
         return InputError(f"{path}: {error}")

@@ -16,7 +16,7 @@ class Format(NamedTuple):
     content: str | None = None  # a pattern that the file's start matches
     suffixes: tuple[str, ...] = ()
     arguments: tuple[str, ...] = ()
-    skims: bool = False  # whether it finds a frame's clock without parsing its atoms
+    parses_lazily: bool = False  # whether it finds a frame's clock without parsing its atoms
 
 
 _ROW = rf"[ \t]*(?:{NUMBER})[ \t]+(?:{NUMBER})[ \t]+(?:{NUMBER})"
@@ -29,17 +29,17 @@ FORMATS = {
     "traj": Format("other_programs.traj_frames", (), r"(- of Ulm|AFFormat)ASE-Trajectory"),
     "lammps-dump": Format(
         "lammps.dump_frames", ("lammps-dump-text", "lammpstrj"), r"\s*ITEM: ", (".lammpstrj",),
-        skims=True,
+        parses_lazily=True,
     ),
     "vasprun": Format("vasp.vasprun_frames", ("vasp-xml",), r"(?s)\s*<.{0,200}<modeling>"),
     "outcar": Format("vasp.outcar_frames", ("vasp-out",), r"\s*vasp\.\d.*\n\s*executed on"),
     "xyz": Format(
         "xyz.frames", ("extxyz",), rf"\s*\d+[ \t]*\n.*\n[ \t]*\S+[ \t]{_ROW}", (".xyz", ".extxyz"),
-        skims=True,
+        parses_lazily=True,
     ),
     "xdatcar": Format(
         "vasp.xdatcar_frames", ("vasp-xdatcar",), rf"{_VASP_HEADER}\s*Direct +config",
-        skims=True,
+        parses_lazily=True,
     ),
     "poscar": Format(
         "vasp.poscar_frames", ("vasp", "contcar"), rf"{_VASP_HEADER}[ \t]*[SsDdCcKk]",
@@ -49,14 +49,16 @@ FORMATS = {
         (".lmp",),
     ),
     "cif": Format("cif.frames", (), r"(\s*#.*\n)*\s*data_", (".cif",)),
-    "gro": Format("gromacs_pdb.gro_frames", ("gromacs",), None, (".gro",), skims=True),
-    "pdb": Format("gromacs_pdb.pdb_frames", ("proteindatabank",), None, (".pdb",), skims=True),
+    "gro": Format("gromacs_pdb.gro_frames", ("gromacs",), None, (".gro",), parses_lazily=True),
+    "pdb": Format(
+        "gromacs_pdb.pdb_frames", ("proteindatabank",), None, (".pdb",), parses_lazily=True
+    ),
     "pw.x": Format("other_programs.pw_frames", ("espresso-out",)),
-    "cp.x": Format("other_programs.cp_frames", (), None, (".pos",), skims=True),
-    "castep-md": Format("other_programs.castep_frames", skims=True),
+    "cp.x": Format("other_programs.cp_frames", (), None, (".pos",), parses_lazily=True),
+    "castep-md": Format("other_programs.castep_frames", parses_lazily=True),
     "history": Format(
         "other_programs.history_frames", ("dlp-history",), r"(.*\n.*\n)?timestep( +\d+){4} ",
-        skims=True,
+        parses_lazily=True,
     ),
 }  # fmt: skip
 _ALIASES = {alias: name for name, format in FORMATS.items() for alias in (name, *format.aliases)}
@@ -106,8 +108,8 @@ def format_of(reading: Reading) -> str:
     return _ALIASES.get(name, name)
 
 
-def skims(name: str) -> bool:
-    return name in FORMATS and FORMATS[name].skims
+def parses_lazily(name: str) -> bool:
+    return name in FORMATS and FORMATS[name].parses_lazily
 
 
 def frames_in(reading: Reading, name: str) -> Iterator[Frame]:

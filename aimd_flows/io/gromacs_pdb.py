@@ -12,7 +12,7 @@ from ase.io.proteindatabank import read_proteindatabank
 from aimd_flows.errors import InputError
 from aimd_flows.io import elements
 from aimd_flows.io.reading import PARTLY_OCCUPIED, Frame, Reading
-from aimd_flows.io.text import NUMBER, Lines, is_blank, is_cut, open_text
+from aimd_flows.io.text import NUMBER, Lines, is_blank, is_truncated, open_text
 
 UNCONSTRAINED = "no bond is constrained. If some were, the true temperature is higher."
 
@@ -34,10 +34,10 @@ def gro_frames(reading: Reading) -> Iterator[Frame]:
             if all(map(is_blank, head)):
                 continue
             if not head[-1].endswith("\n") or len(head) < 2:
-                return reading.cut(whole)
+                return reading.truncated(whole)
             rows = lines.take(int(head[1]) + 1)
-            if is_cut(rows, int(head[1]) + 1, model):
-                return reading.cut(whole)
+            if is_truncated(rows, int(head[1]) + 1, model):
+                return reading.truncated(whole)
             whole, model = whole + 1, rows[-1:]
             yield Frame(partial(_gro_atoms, reading, rows[:-1], rows[-1]), *_clock(head[0]))
 
@@ -82,9 +82,9 @@ def pdb_frames(reading: Reading) -> Iterator[Frame]:
         whole
         and begun
         and line.strip() not in ("END", "ENDMDL")
-        and is_cut(rows, len(model), model)
+        and is_truncated(rows, len(model), model)
     ):
-        reading.cut(whole)
+        reading.truncated(whole)
     elif rows:
         yield Frame(partial(_pdb_atoms, reading, [*frame.values()], rows), *_clock(title))
 
@@ -105,7 +105,7 @@ def _pdb_atoms(reading: Reading, records: list[str], rows: list[str]) -> Atoms:
     ]
     placed = read_proteindatabank(io.StringIO("".join(records + plain)), read_arrays=False)
     atoms = Atoms(numbers, placed.positions, cell=placed.cell, pbc=placed.pbc)
-    elements.weigh_deuterium(atoms, names)
+    elements.set_deuterium_masses(atoms, names)
     if np.allclose(atoms.cell.lengths(), 1):  # the format's way to say that there is none
         atoms.cell, atoms.pbc = np.zeros(3), False
     for record in records:

@@ -17,7 +17,15 @@ from ase.io.lammpsrun import construct_cell
 from aimd_flows.errors import InputError
 from aimd_flows.io import elements
 from aimd_flows.io.reading import Frame, Reading
-from aimd_flows.io.text import NUMBER, Lines, columns, is_blank, is_cut, open_text, plain_numbers
+from aimd_flows.io.text import (
+    NUMBER,
+    Lines,
+    columns,
+    is_blank,
+    is_truncated,
+    open_text,
+    plain_numbers,
+)
 
 FS_PER_TIME_UNIT = {
     "metal": 1e3, "real": 1.0, "electron": 1.0, "nano": 1e6, "micro": 1e9, "si": 1e15, "cgs": 1e15,
@@ -91,11 +99,11 @@ def dump_frames(reading: Reading) -> Iterator[Frame]:
         while items := _dump_items(lines):
             declared = "".join(items.get("UNITS", [""])[1:]).strip() or declared
             header, *rows = items.get("ATOMS", [""])
-            if not header or is_cut(rows, int(items["NUMBER"][1]), model):
+            if not header or is_truncated(rows, int(items["NUMBER"][1]), model):
                 if is_blank(lines.peek()):
-                    reading.cut(count)
+                    reading.truncated(count)
                     return
-                reading.broken_off(count)
+                reading.truncated_within(count)
                 continue
             count, model = count + 1, rows
             time_fs = None
@@ -173,7 +181,7 @@ def _dump_atoms(
                 "coefficient. Leave it out, or dump xu, yu and zu, or the image flags."
             )
     if masses is not None and not elements.are_placeholders(masses):
-        elements.weigh_isotopes(reading, atoms, masses)
+        elements.set_isotope_masses(reading, atoms, masses)
     if table.keys() >= {"vx", "vy", "vz"}:
         atoms.set_velocities(quantity("velocity", "vx", "vy", "vz"))
         _check_velocity_units(reading, atoms, declared)

@@ -21,7 +21,7 @@ from aimd_flows.io.text import (
     bare_name,
     columns,
     is_blank,
-    is_cut,
+    is_truncated,
     open_text,
     plain_file,
 )
@@ -69,7 +69,7 @@ def traj_frames(reading: Reading) -> Iterator[Frame]:
             except (ValueError, IndexError, AssertionError):
                 if number < len(file) - 1:
                     raise
-                return reading.cut(number)
+                return reading.truncated(number)
             if interval_fs and frame.time_fs is None:
                 frame = frame._replace(time_fs=number * interval_fs)
             yield frame
@@ -117,8 +117,8 @@ def _cp_frames(reading: Reading, names: list[str] | None) -> Iterator[Frame]:
         lines.put_back([head, *model])
         for whole, head in enumerate(lines):
             rows = lines.take(len(model))
-            if not rows or is_cut(rows, len(model), model):
-                return reading.cut(whole)
+            if not rows or is_truncated(rows, len(model), model):
+                return reading.truncated(whole)
             step, *time_ps = head.split()
             time_fs = 1000 * float(time_ps[0]) if time_ps else None
             yield Frame(partial(_cp_atoms, reading, rows, names), int(step), time_fs)
@@ -162,7 +162,7 @@ def castep_frames(reading: Reading) -> Iterator[Frame]:
                 rows.append(line)
             elif rows and "BEGIN header" not in rows[0]:
                 if not line and (len(rows) < len(model) or not re.search(r"<-- \w", rows[-1])):
-                    return reading.cut(whole)
+                    return reading.truncated(whole)
                 time_fs = float(rows[0].split()[0]) * _ATOMIC_TIME_FS
                 yield Frame(partial(_castep_atoms, reading, rows), None, time_fs)
                 whole, model, rows = whole + 1, rows, []
@@ -184,16 +184,16 @@ def history_frames(reading: Reading) -> Iterator[Frame]:
         for line in lines:
             if not line.startswith("timestep"):
                 if whole and not line.endswith("\n") and not is_blank(line):
-                    reading.cut(whole)
+                    reading.truncated(whole)
                 continue
             if not line.endswith("\n"):
-                return reading.cut(whole)
+                return reading.truncated(whole)
             words = line.split()
             step, count, level, boundary = map(int, words[1:5])
             cell = lines.take(3) if len(lines.peek().split()) == 3 else ["0 0 0\n"] * 3
             rows = lines.take(count * (level + 2))
-            if is_cut(rows, count * (level + 2), model):
-                return reading.cut(whole)
+            if is_truncated(rows, count * (level + 2), model):
+                return reading.truncated(whole)
             whole, model = whole + 1, rows[-1:]
             time_ps = float(words[6]) if len(words) > 6 else step * float(words[5])
             build = partial(_history_atoms, reading, cell, rows, level, boundary)

@@ -107,10 +107,10 @@ class Reading:
     def warn(self, sentence: str) -> None:
         self.notes.add("warning", sentence, self.path)
 
-    def cut(self, whole_frames: int) -> None:
+    def truncated(self, whole_frames: int) -> None:
         if not whole_frames:
             raise EOFError("it ends within its first frame")
         self.skipped(f"its last frame is cut short. The {whole_frames} whole one(s) are used.")
 
-    def broken_off(self, whole_frames: int) -> None:
+    def truncated_within(self, whole_frames: int) -> None:
         self.skipped(f"the frame after frame {whole_frames} is cut short, and the file goes on.")

@@ -29,25 +29,25 @@ def run_frames(pieces: list[Piece], timing: Timing, chosen: slice, notes: Notes)
                 for number, frame in enumerate(piece.frames()):
                     restarts.add(index, number, frame)
                     notes.files[-1]["frames"] += 1
-                    if not piece.skims:
+                    if not piece.parses_lazily:
                         pickle.dump(frame.build(), spool)
         except InputError as error:
             fault = error
-        marks = restarts.settled(notes)
-        if fault and (chosen.stop is None or chosen.stop > len(marks) or not marks):
+        entries = restarts.kept_frames(notes)
+        if fault and (chosen.stop is None or chosen.stop > len(entries) or not entries):
             raise fault
-        if not marks:
+        if not entries:
             return
-        times = frame_times(marks, timing, chosen, notes)
-        wanted = range(len(marks))[chosen]
-        if left := len(marks) - len(wanted):
+        times = frame_times(entries, timing, chosen, notes)
+        wanted = range(len(entries))[chosen]
+        if left := len(entries) - len(wanted):
             notes.add("skipped", f"{left} frame(s) outside --frames.")
-        for index, places in groupby(wanted, key=lambda place: marks[place].piece):
+        for index, places in groupby(wanted, key=lambda place: entries[place].piece):
             piece, passed = pieces[index], 0
-            frames = piece.frames() if piece.skims else _spooled(spool, starts[index])
+            frames = piece.frames() if piece.parses_lazily else _unpickled(spool, starts[index])
             for place in places:
-                atoms = next(islice(frames, marks[place].number - passed, None)).build()
-                passed = marks[place].number + 1
+                atoms = next(islice(frames, entries[place].number - passed, None)).build()
+                passed = entries[place].number + 1
                 if times is None:
                     atoms.info.pop("time_fs", None)
                 else:
@@ -55,7 +55,7 @@ def run_frames(pieces: list[Piece], timing: Timing, chosen: slice, notes: Notes)
                 yield atoms
 
 
-def _spooled(spool: IO[bytes], start: int) -> Iterator[Frame]:
+def _unpickled(spool: IO[bytes], start: int) -> Iterator[Frame]:
     spool.seek(start)
     while True:
         yield Frame.of(pickle.load(spool))

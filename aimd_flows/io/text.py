@@ -116,7 +116,7 @@ def is_blank(line: str) -> bool:
     return not line.strip("\0\x1a").strip()
 
 
-def is_cut(rows: Sequence[str], count: int, model: Sequence[str]) -> bool:
+def is_truncated(rows: Sequence[str], count: int, model: Sequence[str]) -> bool:
     """Whether a frame lacks rows, or the end of its last one.
 
     Editors drop a final newline too, so that alone is no sign. The last number must also be

@@ -26,7 +26,7 @@ from aimd_flows.io.text import (
     Lines,
     columns,
     is_blank,
-    is_cut,
+    is_truncated,
     open_bytes,
     open_text,
     plain_numbers,
@@ -97,11 +97,11 @@ def xdatcar_frames(reading: Reading) -> Iterator[Frame]:
                 if len(header) == 6 and not header[5].strip()[:1].isdigit():
                     header += lines.take(1)
                 if not lines.peek():
-                    return reading.cut(whole)
+                    return reading.truncated(whole)
                 count = sum(map(int, _words(header[-1])))
             separator, *rows = lines.take(count + 1)
-            if is_cut(rows, count, model) or is_blank(rows[-1]):
-                return reading.cut(whole)
+            if is_truncated(rows, count, model) or is_blank(rows[-1]):
+                return reading.truncated(whole)
             found = _SEPARATOR.match(separator)
             if not (found or is_blank(separator) or "onfig" in separator):
                 raise ValueError(f"{separator.strip()[:60]!r} stands where a frame should begin")
@@ -124,7 +124,9 @@ def _xdatcar_atoms(reading: Reading, header: list[str], separator: str, rows: li
     return atoms
 
 
-def _finished(reading: Reading, atoms: Atoms, results: dict[str, Any], predicted: bool) -> Atoms:
+def _with_results(
+    reading: Reading, atoms: Atoms, results: dict[str, Any], predicted: bool
+) -> Atoms:
     if predicted:
         atoms.info[FORCE_FIELD] = True
         reading.assumed("a machine-learned force field, not DFT, made some of its steps.")
@@ -137,7 +139,7 @@ def _is_unconverged(iterations: int, tags: dict[str, float]) -> bool:
     return iterations >= tags.get("NELM", np.inf) > tags.get("NELMIN", 1)
 
 
-def _doubt(reading: Reading, atoms: Atoms) -> None:
+def _flag_unconverged(reading: Reading, atoms: Atoms) -> None:
     atoms.info[UNCONVERGED] = True
     reading.warn("some steps used all NELM iterations, so their electrons may not have converged.")
 
@@ -170,7 +172,7 @@ def outcar_frames(reading: Reading) -> Iterator[Frame]:
         for atoms, interval_fs in _outcar_steps(reading, file):
             if atoms is None:
                 unprinted += 1
-            elif held and _checks(atoms, held.build()):
+            elif held and _recomputes(atoms, held.build()):
                 held = held._replace(build=Frame.of(atoms).build)
                 continue
             else:
@@ -184,7 +186,7 @@ def outcar_frames(reading: Reading) -> Iterator[Frame]:
         yield held
 
 
-def _checks(atoms: Atoms, earlier: Atoms) -> bool:
+def _recomputes(atoms: Atoms, earlier: Atoms) -> bool:
     kinds = FORCE_FIELD in earlier.info, FORCE_FIELD in atoms.info
     return kinds == (True, False) and np.array_equal(atoms.positions, earlier.positions)
 
@@ -222,23 +224,23 @@ def _outcar_steps(reading: Reading, file: IO[str]) -> Iterator[tuple[Atoms | Non
         else:
             seen.rows = list(islice(file, 1 + sum(seen.counts)))[1:]
     if seen.rows or seen.results:
-        reading.cut(whole)
+        reading.truncated(whole)
 
 
 def _outcar_atoms(reading: Reading, seen: _Outcar, predicted: bool) -> Atoms:
     table, cell = columns(seen.rows, 6), columns(seen.cell, 3)
     atoms = Atoms(_numbers(reading, seen.labels, seen.counts), table[:, :3], cell=cell, pbc=True)
     if len(seen.masses) == len(seen.counts):
-        _weigh(reading, atoms, np.repeat(np.array(seen.masses, dtype=float), seen.counts))
+        _set_masses(reading, atoms, np.repeat(np.array(seen.masses, dtype=float), seen.counts))
     if not predicted and _is_unconverged(seen.iterations, seen.tags):
-        _doubt(reading, atoms)
-    return _finished(reading, atoms, seen.results | {"forces": table[:, 3:]}, predicted)
+        _flag_unconverged(reading, atoms)
+    return _with_results(reading, atoms, seen.results | {"forces": table[:, 3:]}, predicted)
 
 
-def _weigh(reading: Reading, atoms: Atoms, masses: np.ndarray) -> None:
+def _set_masses(reading: Reading, atoms: Atoms, masses: np.ndarray) -> None:
     """A start has the standard masses, since POMASS is often raised just for a longer step."""
     if not reading.hints.for_structure:
-        elements.weigh_isotopes(reading, atoms, masses)
+        elements.set_isotope_masses(reading, atoms, masses)
 
 
 def _interval_fs(tags: dict[str, float]) -> float | None:
@@ -274,9 +276,9 @@ def vasprun_frames(reading: Reading) -> Iterator[Frame]:
             if step is not None and step.find("structure") is not None:
                 atoms = _placed(template, step.findall("structure")[-1])
                 results = _vasprun_results(step, tags.get("PSTRESS", 0.0) * atoms.cell.volume)
-                _finished(reading, atoms, results, predicted=step is loose)
+                _with_results(reading, atoms, results, predicted=step is loose)
                 if _is_unconverged(len(step.findall("scstep")), tags):
-                    _doubt(reading, atoms)
+                    _flag_unconverged(reading, atoms)
                 interval_fs = _interval_fs(tags)
                 time_fs = whole * interval_fs if interval_fs else None
                 yield Frame(Frame.of(atoms).build, whole, time_fs)
@@ -308,7 +310,7 @@ def _vasprun_species(reading: Reading, info: ElementTree.Element) -> Atoms:
     atoms = Atoms(elements.by_name(reading, names), pbc=True)
     if kinds := info.findall("array[@name='atomtypes']/set/rc"):
         masses = [float(row[2].text or "") for row in kinds]
-        _weigh(reading, atoms, np.repeat(masses, [int(row[0].text or "") for row in kinds]))
+        _set_masses(reading, atoms, np.repeat(masses, [int(row[0].text or "") for row in kinds]))
     return atoms
 
 

@@ -16,7 +16,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.io import elements, lammps, xyz_keys
 from aimd_flows.io.cells import cp2k_cells_beside
 from aimd_flows.io.reading import Frame, Reading
-from aimd_flows.io.text import NUMBER, Lines, is_blank, is_cut, open_text, plain_numbers
+from aimd_flows.io.text import NUMBER, Lines, is_blank, is_truncated, open_text, plain_numbers
 
 _CP2K = re.compile(rf"\s*i =\s*(\d+),(?: time =\s*({NUMBER}),)? E =\s*({NUMBER})")
 _IPI_CELL = re.compile(r"CELL[(\[{](abcABC|H|GENH)[)\]}]:([-+.\deE\s]+)")
@@ -62,13 +62,13 @@ def _blocks(reading: Reading) -> Iterator[tuple[str, list[str]]]:
             count, after_blank = int(counted[1]), False
             comment, *rows = lines.take(count + 1) or [""]
             if (resumed := _resumed(comment, [*rows, lines.peek()])) is not None:
-                reading.broken_off(whole)
+                reading.truncated_within(whole)
                 lines.put_back([line, *rows[resumed:]])
                 continue
             if not whole and len(rows) < count:
                 raise ValueError(f"its first line counts {count} atoms, which it does not hold")
-            if is_cut(rows, count, model):
-                reading.cut(whole)
+            if is_truncated(rows, count, model):
+                reading.truncated(whole)
                 return
             whole, model = whole + 1, rows
             while lines.peek().lstrip().startswith("VEC"):
@@ -167,7 +167,7 @@ def _parsed(reading: Reading, comment: str, rows: list[str]) -> tuple[Atoms, dic
             atoms.set_constraint([FixCartesian(i, row) for i, row in enumerate(fixed) if row.any()])
     atoms.arrays |= arrays
     if names is not None:
-        elements.weigh_deuterium(atoms, names)
+        elements.set_deuterium_masses(atoms, names)
     return atoms, keys
 
 

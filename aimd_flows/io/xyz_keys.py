@@ -44,7 +44,7 @@ def interpret(
     """Give `atoms` what its keys and columns mean. `style` has the unit of its velocities."""
     results = {name: atoms.arrays.pop(name) for name in _OF_EACH_ATOM if name in atoms.arrays}
     if atoms.has("mass"):
-        elements.weigh_isotopes(reading, atoms, atoms.arrays.pop("mass"))
+        elements.set_isotope_masses(reading, atoms, atoms.arrays.pop("mass"))
     _velocities(reading, atoms, style)
     labels = _labels(reading, atoms, keys, results)
     if program == "LAMMPS" and style:

@@ -20,7 +20,7 @@ from aimd_flows.analysis.trajectory import Trajectory, load_trajectory
 from aimd_flows.errors import InputError
 from aimd_flows.postprocessing.frame_source import FrameSource
 from aimd_flows.spec.model import model_label, teacher_of
-from aimd_flows.studies.ladder.results import eigenvalues as levels
+from aimd_flows.studies.ladder.results import eigenvalues
 
 AUTO = "auto"
 _MEANS = {"density": "g_cm3", "temperature": "K", "pressure": "GPa"}
@@ -148,7 +148,7 @@ def _dft_settings(
         # CPMD may not be installed here, and a classical run has no DFT of its own.
         own = made_by is not None and teacher_of(made_by)["name"] == "pyscf"
         block = None if own else {"name": "pyscf"}
-    return levels.engine_like(made_by, block, _frame(trajectory, 0), say)
+    return eigenvalues.engine_like(made_by, block, _frame(trajectory, 0), say)
 
 
 def _electrons(
@@ -160,11 +160,11 @@ def _electrons(
     options: Options,
     say: Callable[[str], None],
 ) -> None:
-    rows, scratch, found = levels.evenly(count, len(trajectory)), mkdtemp(prefix="levels-"), []
+    rows, scratch, found = eigenvalues.evenly(count, len(trajectory)), mkdtemp(prefix="levels-"), []
     for number, row in enumerate(rows, 1):
         say(f"Levels of frame {number} of {len(rows)}")
         found.append(
-            levels.levels_of(_frame(trajectory, row), engine, temperature_K, Path(scratch))
+            eigenvalues.levels_of(_frame(trajectory, row), engine, temperature_K, Path(scratch))
         )
     name_levels(report, engine)
     clock = {name: column[rows] for name, column in trajectory.clock.items()}

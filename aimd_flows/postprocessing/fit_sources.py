@@ -27,7 +27,7 @@ from aimd_flows.text_files import typed_path
 _KEPT = ("rung", "reason", "stage", "temperature_K", "step")
 
 
-class Labelled(NamedTuple):
+class TrainingData(NamedTuple):
     name: str
     frames: list[Atoms]
     teacher: dict[str, Any] | None = None
@@ -42,10 +42,10 @@ def gather(
     spacing_fs: float,
     say: Callable[[str], None],
     hints: Hints | None = None,
-) -> list[Labelled]:
+) -> list[TrainingData]:
     """A path comes before a ready potential, and that before a campaign."""
     sources = [
-        _labelled(name, open_store, spacing_fs, hints or Hints(), say)
+        _training_data(name, open_store, spacing_fs, hints or Hints(), say)
         for name in dict.fromkeys(names)
     ]
     first, *others = sources
@@ -66,7 +66,7 @@ def gather(
     return kept
 
 
-def untaught(sources: Sequence[Labelled], say: Callable[[str], None]) -> Potential:
+def unfitted_potential(sources: Sequence[TrainingData], say: Callable[[str], None]) -> Potential:
     elements = sorted({x for source in sources for frame in source.frames for x in frame.symbols})
     if len(elements) != 1:
         found = ", ".join(elements) or "none"
@@ -81,19 +81,22 @@ def untaught(sources: Sequence[Labelled], say: Callable[[str], None]) -> Potenti
     return Potential.untaught(elements[0], sources[0].teacher, middle)
 
 
-def _labelled(
+untaught = unfitted_potential
+
+
+def _training_data(
     name: str,
     open_store: Callable[[], Store],
     spacing_fs: float,
     hints: Hints,
     say: Callable[[str], None],
-) -> Labelled:
+) -> TrainingData:
     path = typed_path(name)
     if (path.suffix == ".npz" or not path.is_file()) and (found := locate_potential(name, Path())):
         earlier = Potential.unpacked(found.read_bytes(), str(found))
         frames = read_frames(found.with_name(LABELS), Hints(), Notes())
         kelvin = earlier.electronic_temperature_K
-        return Labelled(
+        return TrainingData(
             found.parent.name, frames, earlier.teacher, () if kelvin is None else (kelvin,)
         )
     if path.is_file() or path.suffix in (".xyz", ".extxyz", ".gz", ".traj"):
@@ -106,12 +109,12 @@ def _labelled(
     origin = spec.comparable()
     if teacher := spec.engine.get("teacher"):
         frames = labels_of(store.home_of(spec.id).campaign_file(spec.id).parent)
-        kelvins = (spec.engine["electronic_temperature_K"],) * smears(teacher)
-        return Labelled(name, frames, teacher, kelvins, origin)
+        kelvins = (spec.engine["electronic_temperature_K"],) if smears(teacher) else ()
+        return TrainingData(name, frames, teacher, kelvins, origin)
     return _from_dynamics(store, spec, spacing_fs)._replace(origin=origin)
 
 
-def _from_file(path: Path, hints: Hints, say: Callable[[str], None]) -> Labelled:
+def _from_file(path: Path, hints: Hints, say: Callable[[str], None]) -> TrainingData:
     notes = Notes()
     found = read_frames(path, hints, notes)
     for number, frame in enumerate(found, 1):
@@ -140,10 +143,10 @@ def _from_file(path: Path, hints: Hints, say: Callable[[str], None]) -> Labelled
         )
     for line in notes.lines():
         say(line)
-    return Labelled(path.name, frames, reading=notes.record())
+    return TrainingData(path.name, frames, reading=notes.record())
 
 
-def _from_dynamics(store: Store, spec: CampaignSpec, spacing_fs: float) -> Labelled:
+def _from_dynamics(store: Store, spec: CampaignSpec, spacing_fs: float) -> TrainingData:
     documents = store.rungs({"campaign_id": spec.id, "steps": {"$gt": 0}})
     # CPMD's constant-cutoff term gives NPT an energy surface that no other label has.
     npt = [x for x in documents if x["engine"] == "cpmd" and x["plan"]["ensemble"] == "npt"]
@@ -160,7 +163,7 @@ def _from_dynamics(store: Store, spec: CampaignSpec, spacing_fs: float) -> Label
             f"SOURCE: {spec.name} has no frames with forces. Run it, or import FTRAJECTORY."
         )
     teacher = None if npt else spec.engine
-    return Labelled(spec.name, frames, teacher, tuple(kelvins) * smears(spec.engine))
+    return TrainingData(spec.name, frames, teacher, tuple(kelvins) if smears(spec.engine) else ())
 
 
 def _spaced(folder: RungFolder, key: str, spacing_fs: float) -> Iterator[Atoms]:
@@ -180,7 +183,7 @@ def _unseen(frames: Iterator[Atoms], seen: set[bytes]) -> Iterator[Atoms]:
             yield frame
 
 
-def _checked(source: Labelled) -> Iterator[Atoms]:
+def _checked(source: TrainingData) -> Iterator[Atoms]:
     """With nothing but their results and their origin."""
     for number, frame in enumerate(source.frames, 1):
         where = f"{source.name}: frame {frame.info.get('frame', number)}"

@@ -9,11 +9,11 @@ import numpy as np
 
 from aimd_flows.studies.ladder.diagram.critical import critical_temperature
 from aimd_flows.studies.ladder.diagram.equation_of_state import fit_equation_of_state
-from aimd_flows.studies.ladder.diagram.phases import odd_states, phases_between
+from aimd_flows.studies.ladder.diagram.phases import outliers, phases_between
 from aimd_flows.studies.ladder.lines.states import difference
 from aimd_flows.studies.ladder.lines.sweeps import Line, model_of
 from aimd_flows.studies.ladder.lines.words import phase_name
-from aimd_flows.studies.ladder.verdicts.classify import judge
+from aimd_flows.studies.ladder.verdicts.classify import classify_line
 from aimd_flows.studies.ladder.verdicts.noise import with_errors
 from aimd_flows.studies.ladder.verdicts.verdict import (
     BOTH_PHASES,
@@ -33,7 +33,7 @@ Record = dict[str, Any]
 
 
 def phase_diagram(lines: Sequence[Line]) -> Record:
-    return diagram_of(lines, [judge(line) for line in lines])
+    return diagram_of(lines, [classify_line(line) for line in lines])
 
 
 def diagram_of(lines: Sequence[Line], by_line: Sequence[list[Verdict]]) -> Record:
@@ -47,7 +47,7 @@ def diagram_of(lines: Sequence[Line], by_line: Sequence[list[Verdict]]) -> Recor
     ]
     found = [_transition_line(out.get(key, []), back.get(key, []), smooth) for key in out | back]
     ends = [line["critical_point"] for line in found if line["critical_point"]]
-    odd = [_odd_states(line) for line in lines]
+    odd = [_outliers(line) for line in lines]
     return {
         "equations_of_state": [
             record
@@ -92,7 +92,7 @@ def _family(verdict: Verdict) -> tuple[Any, ...]:
 
 
 def _transition_line(out: list[Verdict], back: list[Verdict], smooth: list[Verdict]) -> Record:
-    """From limits met on the way out, and those met on the way back from other transitions."""
+    """From the forward sweeps' limits, and the reverse sweeps' of other transitions."""
     verdicts = out + back
     points = _points(verdicts)
     slope = _fitted(points)
@@ -192,11 +192,11 @@ def _passes(verdict: Verdict, pressure_GPa: float) -> bool:
     return verdict.verdict == CROSSOVER or pressures.min() < pressure_GPa < pressures.max()
 
 
-def _odd_states(line: Line) -> dict[str, str]:
+def _outliers(line: Line) -> dict[str, str]:
     if line.sweeps[0].axis != "pressure":
         return {}
     sweeps = with_errors(line).sweeps
-    return {name: remark for sweep in sweeps for name, remark in odd_states(sweep).items()}
+    return {name: remark for sweep in sweeps for name, remark in outliers(sweep).items()}
 
 
 def _left_out(line: Line, odd: dict[str, str]) -> Iterator[Record]:

@@ -36,7 +36,7 @@ def _cut_by_density(states: list[State], edges: list[Verdict]) -> list[list[Stat
 
 
 def _cut_at_jumps(states: list[State], edges: list[Verdict]) -> list[list[State]]:
-    """A new phase also has the states in which it survived on the way back."""
+    """A new phase also has the states in which it survived in the reverse sweep."""
     places = {id(state): index for index, state in enumerate(states)}
     phases, start = [], 0
     survivors: list[State] = []
@@ -51,17 +51,17 @@ def _cut_at_jumps(states: list[State], edges: list[Verdict]) -> list[list[State]
     return [*phases, states[start:] + survivors]
 
 
-def odd_states(sweep: Sweep) -> dict[str, str]:
+def outliers(sweep: Sweep) -> dict[str, str]:
     """By name, with a remark: those that would make a phase swell under pressure."""
     if sweep.axis != "pressure":
         return {}
     states, odd = sweep.states[:: sweep.direction], {}
     for index in range(len(states) - 1):
         low, high = states[index : index + 2]
-        if not _swells(low, high):
+        if not _expands_under_pressure(low, high):
             continue
         # If the one before is denser too, it is the later state that lies off the curve.
-        if index and _swells(states[index - 1], high):
+        if index and _expands_under_pressure(states[index - 1], high):
             odd[high.name] = f"It is less dense than {low.name}, which is at a lower pressure"
         else:
             odd[low.name] = f"It is denser than {high.name}, which is at a higher pressure"
@@ -70,7 +70,7 @@ def odd_states(sweep: Sweep) -> dict[str, str]:
     }
 
 
-def _swells(low: State, high: State) -> bool:
+def _expands_under_pressure(low: State, high: State) -> bool:
     change = difference(low.values["density"], high.values["density"])
     apart = low.at("pressure") < high.at("pressure")
     return apart and change.mean < 0 and change.sigmas > DIFFERENT_SIGMAS

@@ -81,7 +81,7 @@ class _Search:
             if jump := max(unexamined, key=lambda j: abs(j.main.size.mean), default=None):
                 self.old, self.new = self.old[: jump.index], self.old[jump.index :]
                 cleared = self.way.place(jump.after)
-                if outcome := (yield from self._close_in()):
+                if outcome := (yield from self._bisect()):
                     return outcome
                 self.old, self.new, self.replicas = self.old + self.new, [], []
                 why = "A closer look shows a gradual change, not a jump: climb on."
@@ -93,7 +93,7 @@ class _Search:
     def jump(self) -> Jump:
         return Jump(self.way.of(self.old + self.new), len(self.old))
 
-    def _close_in(self) -> Generator[Move, State, str | None]:
+    def _bisect(self) -> Generator[Move, State, str | None]:
         """None if the jump dissolves."""
         while True:
             if not (yield from self._step_back()):
@@ -109,7 +109,7 @@ class _Search:
             if not self.old:
                 return f"Even {self._at(self.new[0])} transforms in time. Start further back."
         found = f"The transition is bracketed between {self._bracket()}."
-        return f"{found} {(yield from self._walk_back())}" if self.rules.hysteresis else found
+        return f"{found} {(yield from self._reverse_sweep())}" if self.rules.hysteresis else found
 
     def _step_back(self) -> Generator[Move, State, bool]:
         """Run the last untransformed rung on, and the one before it if that transforms."""
@@ -141,7 +141,7 @@ class _Search:
                 self.set_aside.append(end.name)
         return True
 
-    def _walk_back(self) -> Generator[Move, State, str]:
+    def _reverse_sweep(self) -> Generator[Move, State, str]:
         """Says only where it ended: the verdict, which merges repeats, judges hysteresis."""
         jump, last = self.jump, self.new[0]
         edge = self.way.place(last)
@@ -152,9 +152,9 @@ class _Search:
                 continue
             if unlike_the_old_phase(jump, last):
                 unlike = f"{described(last)}, but unlike the old phase"
-                return f"The way back ended at {self._at(last)}, where it is {unlike}."
-            return f"The way back ended at {self._at(last)}, which looked like the old phase."
-        return f"The way back ended at {self._at(last)}, where the ladder begins."
+                return f"The reverse sweep ended at {self._at(last)}, where it is {unlike}."
+            return f"The reverse sweep ended at {self._at(last)}, which looked like the old phase."
+        return f"The reverse sweep ended at {self._at(last)}, where the ladder begins."
 
     def _trace_loop(self) -> Generator[Move, State, str | None]:
         """Halve the steps beside a loop's top and bottom."""

@@ -61,7 +61,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Line:
-    """An isotherm, isobar or isochore. Its first sweep is the way out."""
+    """An isotherm, isobar or isochore. Its first sweep is the forward one."""
 
     sweeps: list[Sweep]
     ladders: list[str] = field(default_factory=list)

@@ -73,13 +73,15 @@ def _line(entries: Sequence[Entry], axis: str) -> Line:
         histories[entry.direction, *entry.history].append(entry.state)
     line, ensemble = Line([]), entries[0].ensemble
     for (direction, *_), states in histories.items():
-        if len(_ways(states, axis)[1]) != 2:
+        if len(_directions(states, axis)[1]) != 2:
             states = with_scatter_of_repeats(states, axis, response_of(ensemble))
         if direction:
             line.sweeps.append(sweep_through(states, axis, ensemble, direction))
         elif sweeps := _in_row_order(states, axis, ensemble):
             line.sweeps.extend(sweeps)
-            line.notes.extend(["The way back was taken from the rows' order."] * (len(sweeps) > 1))
+            line.notes.extend(
+                ["The reverse sweep was taken from the rows' order."] * (len(sweeps) > 1)
+            )
         else:
             line.sweeps.extend(_branches(states, axis, ensemble))
             line.notes.append(
@@ -88,7 +90,7 @@ def _line(entries: Sequence[Entry], axis: str) -> Line:
     return line
 
 
-def _ways(states: list[State], axis: str) -> tuple[np.ndarray, list[int]]:
+def _directions(states: list[State], axis: str) -> tuple[np.ndarray, list[int]]:
     """The sign of each step from row to row, and of each run of them."""
     steps = np.sign(np.diff([state.at(axis) for state in states])).astype(int)
     return steps, [way for way, _ in groupby(steps[steps != 0].tolist())] or [1]
@@ -96,7 +98,7 @@ def _ways(states: list[State], axis: str) -> tuple[np.ndarray, list[int]]:
 
 def _in_row_order(states: list[State], axis: str, ensemble: str) -> list[Sweep] | None:
     """None if two phases share several state points, and the order does not tell their story."""
-    steps, ways = _ways(states, axis)
+    steps, ways = _directions(states, axis)
     if len(ways) == 2:
         turn = 1 + int(np.argmax(steps == ways[1]))
         if len(states) > turn + 1 or len(_bistable(states, axis, ensemble)) > 0:

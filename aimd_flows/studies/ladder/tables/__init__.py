@@ -78,7 +78,9 @@ def _records(sheet: Sheet, columns: Mapping[int, Column], say: Say) -> list[Reco
     skipped = defaultdict(list)
     for line, row in sheet.rows:
         cells = {x.key: row[i] for i, x in columns.items() if i < len(row)}
-        if keyword(cells.get("ensemble", "")) not in _ENSEMBLES and (kind := _aside(row, sheet)):
+        if keyword(cells.get("ensemble", "")) not in _ENSEMBLES and (
+            kind := _non_data_row(row, sheet)
+        ):
             skipped[kind].append(line)
             continue
         if any(row[width:]) or len(row) < (width if sheet.spaced else needed):
@@ -97,7 +99,7 @@ def _records(sheet: Sheet, columns: Mapping[int, Column], say: Say) -> list[Reco
     return records
 
 
-def _aside(row: Sequence[str], sheet: Sheet) -> str | None:
+def _non_data_row(row: Sequence[str], sheet: Sheet) -> str | None:
     """What a row with no valid ensemble is, if it is no state point."""
     filled = [cell for cell in row if cell]
     if row in (sheet.headings.cells, sheet.units):

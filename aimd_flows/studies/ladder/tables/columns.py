@@ -49,17 +49,17 @@ class Measure:
     largest: float = inf  # beyond this, 1,250 is unlikely to mark thousands
 
     @cached_property
-    def _squashed_factors(self) -> dict[str, float]:
-        return {_squashed(unit): factor for unit, factor in self.factors.items()}
+    def _normalised_factors(self) -> dict[str, float]:
+        return {_normalised(unit): factor for unit, factor in self.factors.items()}
 
     def unit(self, typed: str) -> Unit | None:
         text, scale = _plain(typed), 1.0
         if power := _POWER_OF_TEN.match(text):
             text, scale = text[power.end() :], 10.0 ** int(power[1])
-        spelling = _squashed(text)
-        if spelling not in self._squashed_factors or (spelling in _MEGA and "M" not in text):
+        spelling = _normalised(text)
+        if spelling not in self._normalised_factors or (spelling in _MEGA and "M" not in text):
             return None
-        return Unit(scale * self._squashed_factors[spelling], 273.15 if spelling == "c" else 0.0)
+        return Unit(scale * self._normalised_factors[spelling], 273.15 if spelling == "c" else 0.0)
 
     def choices(self) -> str:
         return ", ".join(unit or "none" for unit in self.factors)
@@ -144,7 +144,7 @@ def column_of(heading: str, unit_below: str = "") -> Column | None:
             key = ("target_" if targets else "") + (error_key if errors else mean_key)
             if key in _MEASURE_OF:
                 rest = text[named.end() :].lstrip(" ,.:/)>⟩")
-                found.append(Column(heading, key, measure, rest if _squashed(rest) else ""))
+                found.append(Column(heading, key, measure, rest if _normalised(rest) else ""))
     # D is a density or a diffusion coefficient, as its unit tells.
     fitting = [x for x in found if x.measure and x.measure.unit(x.typed_unit or unit_below)]
     return next(iter(fitting or found), None)
@@ -208,13 +208,13 @@ def _error_of(before: Column | None, heading: str) -> Column | None:
     rest, errors = _ERROR.subn("", _plain(heading))
     if not (errors and before and before.measure and before.error_key):
         return None
-    if _squashed(rest) and not before.measure.unit(rest):
+    if _normalised(rest) and not before.measure.unit(rest):
         return None
-    return Column(heading, before.error_key, before.measure, rest if _squashed(rest) else "")
+    return Column(heading, before.error_key, before.measure, rest if _normalised(rest) else "")
 
 
 def _with_unit_below(column: Column, below: str) -> Column:
-    if column.measure is None or _squashed(below) in ("", "-", "1", "na"):
+    if column.measure is None or _normalised(below) in ("", "-", "1", "na"):
         return column
     if not column.typed_unit and column.heading.lower() != column.key.lower():
         return replace(column, typed_unit=below)
@@ -282,7 +282,7 @@ def _plain(text: str) -> str:
     return re.sub("[\u2212\u2013\u2014]", "-", unicodedata.normalize("NFKC", raised))
 
 
-def _squashed(unit: str) -> str:
+def _normalised(unit: str) -> str:
     """One spelling for g/cm3, g cm^-3, g_cm3 and the like."""
     text = re.sub(r"[\s^*·⋅.,:/_°$()\[\]{}<>]", "", _plain(unit).lower())
     text = re.sub(r"per(?!cent)|(?<=m)-(?=3)|(?<=s)-1|(?<=atom)-1", "", text)

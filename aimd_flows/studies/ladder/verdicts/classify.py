@@ -7,13 +7,13 @@ import numpy as np
 
 from aimd_flows.studies.ladder.lines.sweeps import Line, Sweep, model_of
 from aimd_flows.studies.ladder.lines.words import amount
+from aimd_flows.studies.ladder.verdicts.crossovers import smooth_verdict
 from aimd_flows.studies.ladder.verdicts.discontinuity import jump_verdicts, two_branches
 from aimd_flows.studies.ladder.verdicts.hysteresis import reverse_branch
 from aimd_flows.studies.ladder.verdicts.kinds import split_at_solidification, with_changes_of_order
 from aimd_flows.studies.ladder.verdicts.limits import add_limits
 from aimd_flows.studies.ladder.verdicts.noise import with_errors
 from aimd_flows.studies.ladder.verdicts.repeats import count_runs
-from aimd_flows.studies.ladder.verdicts.trend import smooth_verdict
 from aimd_flows.studies.ladder.verdicts.van_der_waals import Pool, loop_verdicts, pooled
 from aimd_flows.studies.ladder.verdicts.verdict import (
     CROSSOVER,
@@ -29,7 +29,7 @@ _OTHER_SHELL = 0.1  # a change of radius, beyond what the density explains
 
 
 def verdict_records(lines: Iterable[Line], source: dict[str, Any]) -> list[dict[str, Any]]:
-    return [record for line in lines for record in records_of(line, judge(line), source)]
+    return [record for line in lines for record in records_of(line, classify_line(line), source)]
 
 
 def records_of(line: Line, verdicts: list[Verdict], source: dict[str, Any]) -> list[dict[str, Any]]:
@@ -41,8 +41,8 @@ def records_of(line: Line, verdicts: list[Verdict], source: dict[str, Any]) -> l
     return [verdict.record() | source | about for verdict in verdicts]
 
 
-def judge(line: Line) -> list[Verdict]:
-    """From the sweep on the way out that changes soonest or, if none does, from the longest."""
+def classify_line(line: Line) -> list[Verdict]:
+    """From the forward sweep that changes soonest or, if none does, from the longest."""
     line = with_errors(line)
     returns = {way: [x for x in line.sweeps if x.direction != way] for way in (1, -1)}
     fluid = not any(state.solid for sweep in line.sweeps for state in sweep.states)
@@ -56,13 +56,16 @@ def judge(line: Line) -> list[Verdict]:
             count_runs(verdict, line, found)
     for verdict in verdicts:
         if verdict.verdict == FIRST_ORDER:
-            _doubt_liquids(verdict, line.sweeps)
-        _doubt_the_coordination(verdict)
-        _doubt_the_rungs(verdict, line.awaited)
+            _check_both_are_liquid(verdict, line.sweeps)
+        _check_coordination_radius(verdict)
+        _require_reliable_rungs(verdict, line.awaited)
         if verdict.verdict in _ABRUPT:
             add_limits(verdict, returns[verdict.sweep.direction])
         verdict.evidence += line.unlike + line.notes
     return verdicts
+
+
+judge = classify_line
 
 
 def _first_change(verdicts: list[Verdict]) -> float:
@@ -106,7 +109,7 @@ def _abrupt_changes(
     return sorted(verdicts, key=lambda verdict: sweep.direction * (verdict.bracket or [0])[0])
 
 
-def _doubt_liquids(verdict: Verdict, sweeps: Sequence[Sweep]) -> None:
+def _check_both_are_liquid(verdict: Verdict, sweeps: Sequence[Sweep]) -> None:
     """A new phase may flow while it forms, and stop once it has aged."""
     axis, states = verdict.sweep.axis, [state for sweep in sweeps for state in sweep.states]
     if verdict.kind is None:
@@ -125,7 +128,7 @@ def _doubt_liquids(verdict: Verdict, sweeps: Sequence[Sweep]) -> None:
         verdict.evidence.append(f"It is solid at {', '.join(amount(axis, x) for x in solid)}.")
 
 
-def _doubt_the_coordination(verdict: Verdict) -> None:
+def _check_coordination_radius(verdict: Verdict) -> None:
     """The first minimum of g(r) is found in each rung, and may hop to another shell."""
     before, after = verdict.before, verdict.after
     if not (before and after and before.coordination_radius_A and after.coordination_radius_A):
@@ -140,7 +143,7 @@ def _doubt_the_coordination(verdict: Verdict) -> None:
         )
 
 
-def _doubt_the_rungs(verdict: Verdict, awaited: Sequence[str]) -> None:
+def _require_reliable_rungs(verdict: Verdict, awaited: Sequence[str]) -> None:
     sides = [state for state in (verdict.before, verdict.after) if state]
     decisive = sides if verdict.verdict in _ABRUPT else verdict.sweep.states
     if awaited:

@@ -25,7 +25,7 @@ _TWO_BRANCHES = 0.1  # a smaller offset may come from the settings
 def jump_verdicts(sweep: Sweep, returns: Sequence[Sweep]) -> list[Verdict]:
     """First-order or inconclusive. A jump that is rounded off is left to count as a crossover."""
     jumps = _leading(sweep)
-    verdicts = [verdict for jump in jumps if (verdict := _judge(jump, returns))]
+    verdicts = [verdict for jump in jumps if (verdict := _verdict_on(jump, returns))]
     return verdicts or _caught_halfway(sweep)
 
 
@@ -76,7 +76,7 @@ def _leading(sweep: Sweep) -> list[Jump]:
     return [kept[index] for index in sorted(kept)]
 
 
-def _judge(jump: Jump, returns: Sequence[Sweep]) -> Verdict | None:
+def _verdict_on(jump: Jump, returns: Sequence[Sweep]) -> Verdict | None:
     back, sweep = reverse_branch(jump, returns), jump.sweep
     two_phases = bool(back and back.persisting)
     if jump.rounded and not two_phases:

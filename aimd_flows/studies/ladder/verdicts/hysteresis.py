@@ -1,4 +1,4 @@
-"""What became of the new phase on the way back."""
+"""What became of the new phase in the reverse sweep."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
@@ -15,13 +15,13 @@ from aimd_flows.studies.ladder.lines.sweeps import Sweep
 from aimd_flows.studies.ladder.lines.words import amount, described, measured
 from aimd_flows.studies.ladder.verdicts.jumps import Jump
 
-# The two branches draw together on the way back, so less than the whole jump still counts.
+# The two branches draw together in the reverse sweep, so less than the whole jump still counts.
 _REMAINS = 0.3
 
 
 class ReverseBranch(NamedTuple):
     sweep: Sweep
-    persisting: list[State]  # the new phase, where the way out still had the old
+    persisting: list[State]  # the new phase, where the forward sweep still had the old
     ended: State | None  # the first state there that has lost the new phase
     unlike: str | None  # what that is, if it is not the old phase
 
@@ -41,7 +41,7 @@ class ReverseBranch(NamedTuple):
             gives_way = f"survives back to {last}, and then gives way" if last else "gives way"
             return f"The new phase {gives_way} without reverting. At {back} it is {self.unlike}."
         if last is None:
-            return f"On the way back it has reverted by {back}: no hysteresis at this spacing."
+            return f"In the reverse sweep it has reverted by {back}: no hysteresis at this spacing."
         return f"Hysteresis: the new phase survives back to {last}, and has reverted by {back}."
 
 
@@ -50,10 +50,10 @@ def persists(jump: Jump, state: State) -> bool:
 
 
 def unlike_the_old_phase(jump: Jump, state: State) -> str | None:
-    """In words, how a state that has lost the new phase differs from the way out, if it does."""
+    """In words, how a state that has lost the new phase differs from the old one, if it does."""
     old = jump.nearest_old(state)
     if differ_in_order(old, state):
-        return f"{described(state)}, where the way out had {described(old)}"
+        return f"{described(state)}, where the forward sweep had {described(old)}"
     if not (old.solid and state.solid) or (old.lattice and state.lattice):
         return None
     for name in ("enthalpy", jump.sweep.response, "coordination"):
@@ -61,7 +61,7 @@ def unlike_the_old_phase(jump: Jump, state: State) -> str | None:
         if offset and clearly(name, offset, state.at(name)):
             return (
                 f"{described(state)} with another structure or many defects: its "
-                f"{QUANTITIES[name].words} differs from the way out's by {measured(name, offset)}"
+                f"{QUANTITIES[name].words} differs from the old phase's by {measured(name, offset)}"
             )
     return None
 

@@ -78,8 +78,8 @@ class Jump:
 
     @cached_property
     def steps(self) -> dict[str, Step]:
-        witnesses = {name: self._step(name) for name in shared(self._near, CORROBORATING)}
-        return {self.sweep.response: self.main} | witnesses
+        others = {name: self._step(name) for name in shared(self._near, CORROBORATING)}
+        return {self.sweep.response: self.main} | others
 
     @property
     def before(self) -> State:

@@ -1,4 +1,4 @@
-"""What the ways out and back show together: both limits of stability, and the latent heat."""
+"""From the forward and reverse sweeps together: both limits of stability, and the latent heat."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ def add_limits(verdict: Verdict, returns: Sequence[Sweep]) -> None:
     if jump is None or verdict.bracket is None:
         return
     if verdict.reverse_branch:
-        _compare_ways_back(verdict, list(reverse_branches(jump, returns)))
+        _compare_reverse_branches(verdict, list(reverse_branches(jump, returns)))
     if back := verdict.reverse_branch:
         verdict.reverse = _reverse(verdict, jump, back)
     glassy = AMORPHOUS in (jump.before.matter, jump.after.matter)
@@ -33,8 +33,8 @@ def add_limits(verdict: Verdict, returns: Sequence[Sweep]) -> None:
         verdict.latent_heat = _latent_heat(jump, back)
 
 
-def _compare_ways_back(verdict: Verdict, ways: list[ReverseBranch]) -> None:
-    """As on the way out, the replica that changes soonest gives the limit."""
+def _compare_reverse_branches(verdict: Verdict, ways: list[ReverseBranch]) -> None:
+    """As in the forward sweep, the replica that changes soonest gives the limit."""
     if len(ways) < 2:
         return
     axis, first = verdict.sweep.axis, ways[0]
@@ -43,7 +43,9 @@ def _compare_ways_back(verdict: Verdict, ways: list[ReverseBranch]) -> None:
     told = verdict.evidence.index(first.sentence())
     verdict.reverse_branch, verdict.evidence[told] = soonest, soonest.sentence()
     places = (amount(axis, way.ended.at(axis)) if way.ended else "not at all" for way in ways)
-    verdict.evidence.insert(told + 1, f"The {len(ways)} ways back change at: {'; '.join(places)}.")
+    verdict.evidence.insert(
+        told + 1, f"The {len(ways)} reverse sweeps change at: {'; '.join(places)}."
+    )
 
 
 def _reverse(verdict: Verdict, jump: Jump, back: ReverseBranch) -> Verdict | None:

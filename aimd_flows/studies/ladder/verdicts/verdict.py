@@ -44,7 +44,7 @@ class Verdict:
     coexistence: Coexistence | None = None
     next_run: str | None = None
     jump: Jump | None = None  # unless it is a loop or a crossover
-    reverse: "Verdict | None" = None  # where the new phase gave way on the way back
+    reverse: "Verdict | None" = None  # where the new phase gave way in the reverse sweep
     coexistence_between: tuple[float | None, float | None] | None = None  # None: an open end
     latent_heat: LatentHeat | None = None
     runs: Runs | None = None
