@@ -1,5 +1,7 @@
 """The ladders that gather labels, where a `learn` block lists none: the campaign's own, smaller."""
 
+import math
+
 from aimd_flows.spec.campaign import LadderSpec, StructureSpec
 
 _MOST_COPIED, _POINTS = 3, 5
@@ -8,7 +10,8 @@ _SMALLEST_HALF = 16
 
 
 def default_exploration(ladders: list[LadderSpec], structure: StructureSpec) -> list[LadderSpec]:
-    half = structure.atoms // 8 * 4
+    unit = math.lcm(4, structure.formula_atoms)  # whole molecules and formula units
+    half = structure.atoms // (2 * unit) * unit
     small = half if structure.content is None and half >= _SMALLEST_HALF else structure.atoms
     chosen = _spread(ladders, _MOST_COPIED)
     plans = [(x, small, factor, _POINTS) for factor in (1.0, _HOTTER) for x in chosen]

@@ -55,7 +55,9 @@ def resolve_studies(
             else:
                 own_structure, engine = None, None
                 if block.structure:
-                    own_structure = resolve_structure(block.structure, beside)
+                    own_structure = resolve_structure(
+                        block.structure, beside, engine=block.engine or engine_block
+                    )
                 # Defaults such as the basis depend on the elements, so a structure has its own.
                 if block.engine is not None or own_structure:
                     start = own_structure or inherited
@@ -88,6 +90,8 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
                 replay.run(study)
                 first_s = sum(job.length * job.seconds_per_item for job in replay.jobs.values())
                 seconds = first_s if seconds is None else seconds
+        if spec.structure:
+            warnings = [*spec.structure.notes, *spec.structure.warnings, *warnings]
         if study.target_error:
             warnings = [*warnings, _may_take_longer(study)]
         model, atoms = model_label(study.engine), len(study.atoms)

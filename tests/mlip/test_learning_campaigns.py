@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from dataclasses import replace
 
 import ase.io
 import numpy as np
@@ -16,6 +17,7 @@ from aimd_flows.engines.surrogate.trial import TrialSegment
 from aimd_flows.errors import InputError
 from aimd_flows.md.dynamics import draw_velocities
 from aimd_flows.mlip.grading import LeftTrustedRegion
+from aimd_flows.mlip.potential import Potential
 from aimd_flows.mlip.settings import Settings
 from aimd_flows.spec.rungs import plan_rungs
 from aimd_flows.structures import p4_liquid
@@ -118,9 +120,12 @@ def test_an_untrusted_stretch_waits_for_budget_and_is_then_redone(shared_program
 
 
 def test_a_frame_on_which_dft_fails_stops_only_a_rung_that_measures(shared_program, pupil):
-    taught = shared_program.home / "campaigns" / "pupil" / "learning"
+    taught = shared_program.home / "campaigns" / "pupil" / "learning" / "potential.npz"
+    # With no teacher on record it allows a coarser grid, on which the SCF is sooner at its end.
+    untold = replace(Potential.unpacked(taught.read_bytes(), "pupil"), teacher=None)
+    (shared_program.folder / "untold.npz").write_bytes(untold.packed())
     changes = ("name=unmet", "engine.scf_tolerance=1e-30", "dynamics.production=25 steps")
-    changes += (f"learn.potential={taught}", "learn.trusted_grade=100")
+    changes += ("engine.cutoff=20 Ry", "learn.potential=untold.npz", "learn.trusted_grade=100")
     path = shared_program.write(FROM_NOTHING, "unmet.yaml")
     failed = shared_program("run", path, *(x for c in changes for x in ("--set", c)), status=1)
     assert "did not converge" in failed.stderr
