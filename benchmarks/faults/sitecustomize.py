@@ -10,7 +10,7 @@ if "aimd_flows.execution.worker" in sys.orig_argv:
     pipe, report = os.open(os.environ["STEPS_PIPE"], os.O_WRONLY), _Runner._report_step
 
     def telling(runner, row):
-        turn = f"{runner.id} {runner.claim.path.name}"
+        turn = f"{runner.id} {runner.lease.path.name}"
         os.write(pipe, f"{turn} {int(row['step'])} {time.time()}\n".encode())
         report(runner, row)
 
