@@ -12,7 +12,10 @@ from aimd_flows.spec.studies import LADDER
 from aimd_flows.studies.protocol import Study
 
 GROUP = "aimd_flows.studies"
-KINDS: dict[str, str] = {}
+KINDS = {
+    "relax": "aimd_flows.studies.crystal.relax:Relax",
+    "elastic": "aimd_flows.studies.crystal.elastic:Elastic",
+}
 
 
 def study_class(kind: str) -> type[Study]:

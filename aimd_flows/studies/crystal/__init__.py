@@ -1,0 +1,1 @@
+"""Static studies of crystals: `relax` and `elastic`. docs/crystals.md describes them."""

@@ -1,0 +1,129 @@
+"""What the static studies share: their numerical keys, defaults, checks and costs."""
+
+import math
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+from ase import Atoms
+from pydantic import Field
+
+from aimd_flows.engines.limits import dft_warnings
+from aimd_flows.engines.registry import CLASSICAL, SURROGATE, engine_class, theory_of
+from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec import units
+from aimd_flows.spec.blocks import Block, above_zero
+from aimd_flows.spec.rungs import Conditions
+from aimd_flows.studies.crystal.symmetry import Crystal, reduce_crystal, without_symmetry
+from aimd_flows.studies.protocol import Study
+
+# ASE's own interatomic potentials. Any other calculator may sample k-points or use a grid.
+_ASE_POTENTIALS = tuple(
+    f"ase.calculators.{name}." for name in ("emt", "eam", "lj", "morse", "tersoff")
+)
+_USUAL_PRESSURES_GPa = (-10.0, 1000.0)
+# Engines cost a step of dynamics. These conditions ask for the stress and for nothing else.
+_ONE_STEP = Conditions(
+    ensemble="npt",
+    temperature_K=300.0,
+    pressure_GPa=0.0,
+    timestep_fs=1.0,
+    thermostat_time_fs=100.0,
+    barostat_time_fs=1000.0,
+    frame_interval_steps=1,
+    levels_interval_steps=10**9,
+)
+# An SCF that cannot extrapolate from earlier steps costs about this many steps of dynamics.
+_STEPS_PER_EVALUATION = 2.0
+_OVERHEAD_S = 0.02  # of the optimiser and of saving an item
+
+
+class StaticKeys(Block):
+    """None stands for the default that suits the engine."""
+
+    force_tolerance_eV_A: Annotated[float, above_zero(units.FORCE)] | None = Field(
+        None, alias="force_tolerance"
+    )
+    stress_tolerance_GPa: Annotated[float, above_zero(units.PRESSURE)] | None = Field(
+        None, alias="stress_tolerance"
+    )
+    symmetry_tolerance_A: Annotated[float, above_zero(units.LENGTH), Field(le=0.3)] = Field(
+        0.01, alias="symmetry_tolerance"
+    )
+    keep_symmetry: bool = True
+    primitive: bool | None = None
+    stability_check: bool = True
+    max_steps: int = Field(1000, ge=1, le=100_000)
+
+
+class StaticStudy(Study):
+    """A study of a crystal at rest."""
+
+    default_budget_s = math.inf  # it has an end of its own
+
+    @property
+    def on_potential(self) -> bool:
+        """Whether the engine is known to be cheap, free of noise, and the same in any cell."""
+        if theory_of(self.engine["name"]) in (CLASSICAL, SURROGATE):
+            return True
+        return str(self.engine.get("calculator")).startswith(_ASE_POTENTIALS)
+
+    @property
+    def force_tolerance_eV_A(self) -> float:
+        return self.keys.force_tolerance_eV_A or (1e-4 if self.on_potential else 1e-3)
+
+    @property
+    def stress_tolerance_GPa(self) -> float:
+        return self.keys.stress_tolerance_GPa or (1e-3 if self.on_potential else 1e-2)
+
+    @property
+    def in_primitive_cell(self) -> bool:
+        """Whether the engine is given the primitive cell, in place of the whole structure."""
+        if self.keys.primitive is None:
+            return self.on_potential and self.keys.keep_symmetry
+        return self.keys.primitive
+
+    def starting_crystal(self) -> Crystal:
+        if self.keys.keep_symmetry:
+            return reduce_crystal(self.atoms, self.keys.symmetry_tolerance_A)
+        return without_symmetry(self.atoms)
+
+    def engine_cell(self, crystal: Crystal) -> Atoms:
+        return crystal.primitive if self.in_primitive_cell else crystal.supercell.template
+
+    def check_static(self, pressures_GPa: list[float]) -> list[str]:
+        engine = self.engine_for_estimates()
+        if not engine.capabilities.stress:
+            raise InputError(
+                f"engine: it gives no stress, which {self.kind} needs. Choose one that does."
+            )
+        if self.keys.primitive and not self.keys.keep_symmetry:
+            raise InputError("primitive: with keep_symmetry: false there is none. Remove this key.")
+        cell = self.engine_cell(self.starting_crystal())
+        if self.engine["name"] == SURROGATE:  # it refuses if it has yet to learn
+            with TemporaryDirectory() as scratch:
+                engine.calculator(cell, Path(scratch))
+        warnings = [*engine.estimate(cell, _ONE_STEP).warnings, *dft_warnings(self.engine, cell)]
+        lowest, highest = _USUAL_PRESSURES_GPa
+        if unusual := [x for x in pressures_GPa if not lowest <= x <= highest]:
+            warnings.append(
+                f"At {unusual[0]:g} GPa the cell may collapse or fly apart. Check the sign and "
+                "the unit."
+            )
+        return warnings
+
+    def evaluation_seconds(self, crystal: Crystal) -> float:
+        """For `estimate` alone, since an engine may have to time a trial."""
+        cost = self.engine_for_estimates().estimate(self.engine_cell(crystal), _ONE_STEP)
+        return _OVERHEAD_S + cost.seconds_per_step * (
+            1 if self.on_potential else _STEPS_PER_EVALUATION
+        )
+
+    def engine_methods(self) -> str:
+        return engine_class(self.engine["name"]).describe(self.engine, ())
+
+    def over_budget(self, state: str) -> RunError:
+        return RunError(
+            f"The budget is too small. {state} Raise `budget` with `extend`: the work done so far "
+            "is kept."
+        )
