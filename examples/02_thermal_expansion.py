@@ -9,7 +9,7 @@ campaign = Campaign(
     name="example-argon",
     structure={"builder": "crystal", "formula": "Ar", "lattice": "fcc", "a": "5.3 A", "repeat": 2},
     engine={"name": "lammps", "pair_style": "lj/cut 8", "pair_coeff": "* * 0.0103 3.405"},
-    dynamics={"timestep": "10 fs", "equilibration": "10 ps", "production": "40 ps"},
+    dynamics={"timestep": "10 fs", "equilibration": "10 ps", "production": "20 ps"},
     ladders=[{"pressure": "1 bar", "temperature": ["20 K", "35 K", "50 K"]}],
 )
 with campaign.run() as results:
