@@ -53,7 +53,7 @@ def _escaped(letters: re.Match) -> str:
 def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
+    writer.writerow(map(_cell, columns))
     for row in rows:
         cells = (row[column] for column in columns)
         # Only finite numbers give zero here. The test spares a call for most cells.

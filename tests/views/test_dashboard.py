@@ -63,7 +63,7 @@ def test_a_rung_advances_with_no_reload_and_no_loss_of_zoom(shared_program, addr
     try:
         expect(page.locator(".campaign .badge")).to_contain_text("running")
         page.get_by_role("link", name="argon").click()
-        page.locator('[id="figure:ladders"] .point').last.click(force=True)
+        page.locator('[id="figure:sequence"] .point').last.click(force=True)
         expect(page.locator("h1")).to_have_text("warm_01_60K_0.05GPa")
         expect(page.locator("#snapshot .key")).to_contain_text("atoms")
         page.evaluate("window.neverReloaded = true")

@@ -11,13 +11,14 @@ from aimd_flows.structures import p4_liquid
 from aimd_flows.studies.ladder.diagram.phase_diagram import phase_diagram
 from aimd_flows.studies.ladder.figures import phases
 from aimd_flows.studies.ladder.figures.along import along_ladders
+from aimd_flows.studies.ladder.figures.axes import AXES
 from aimd_flows.studies.ladder.lines.table import lines_in
 from aimd_flows.studies.ladder.pages.methods import methods_paragraph
 from aimd_flows.studies.ladder.results.transitions import Findings
 from aimd_flows.studies.ladder.tables import read_table
 from aimd_flows.studies.ladder.verdicts.classify import verdict_records
 from aimd_flows.views.figures.drawing import rendered
-from aimd_flows.views.figures.model import AXES, Figure, Panel, Trace
+from aimd_flows.views.figures.model import Figure, Panel, Trace
 
 TABLE = Path(__file__).parents[1] / "data" / "phosphorus-densities.csv"
 

@@ -5,8 +5,9 @@ import json
 import pytest
 
 from aimd_flows.analysis.rounding import with_error
-from aimd_flows.studies.ladder.pages.notes import analysis_note, with_code
+from aimd_flows.studies.ladder.pages.notes import analysis_note
 from aimd_flows.views.formats import as_csv, as_json
+from aimd_flows.views.html import with_code
 
 
 @pytest.mark.parametrize(

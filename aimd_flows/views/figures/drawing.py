@@ -35,15 +35,15 @@ _MARKERS = {
     "star": ("*", 10),
 }  # fmt: skip
 _WIDTH_IN, _PANEL_IN, _LEGEND_ROW_IN = 4.4, 1.3, 0.17
-_MOST_IN_LEGEND, _MOST_ARROWS, _LEGEND_LETTERS = 24, 300, 72
+_MOST_ARROWS, _LEGEND_LETTERS = 300, 72
 _HEADING_LETTERS, _HEADING_ROW_IN = 78, 0.11
 
 
-def rendered(figure: Figure, formats: Iterable[str], heading: str = "") -> dict[str, bytes]:
-    """Its source and warnings are written under `heading`, since it may be shown alone."""
+def rendered(figure: Figure, formats: Iterable[str]) -> dict[str, bytes]:
+    """Its source and warnings are written on its face, since it may be shown alone."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        sheet, files = _sheet(figure, heading), {}
+        sheet, files = _sheet(figure), {}
         for name in formats:
             sheet.savefig(content := io.BytesIO(), format=name)
             files[name] = content.getvalue()
@@ -51,7 +51,7 @@ def rendered(figure: Figure, formats: Iterable[str], heading: str = "") -> dict[
     return files
 
 
-def _sheet(figure: Figure, heading: str) -> Sheet:
+def _sheet(figure: Figure) -> Sheet:
     sheet = Sheet(layout="constrained")
     stack = sheet.subplots(len(figure.panels), sharex=True, squeeze=False)[:, 0]
     legend: dict[str, Any] = {}
@@ -64,7 +64,7 @@ def _sheet(figure: Figure, heading: str) -> Sheet:
         for span in figure.spans:
             band = axes.axvspan(span.start, span.end, color=span.colour, alpha=0.2, zorder=0)
             legend.setdefault(span.label, band)
-    texts = [heading, figure.source]
+    texts = [figure.heading, figure.source]
     if not any(trace.detail for trace in figure.traces):  # or else the legend tells them apart
         texts += figure.warnings
     lines = [line for text in texts for line in textwrap.wrap(text, _HEADING_LETTERS)]
@@ -72,16 +72,15 @@ def _sheet(figure: Figure, heading: str) -> Sheet:
     if limits := figure.limits:
         stack[-1].set_xlim(*limits)
     stack[-1].set_xlabel(figure.x.label)
-    if not figure.x.unit:
+    if figure.x.integer:
         stack[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     sheet.align_ylabels(stack)
-    rows = 0
-    if len(legend) <= _MOST_IN_LEGEND:
-        columns = max(1, _LEGEND_LETTERS // (8 + max(map(len, legend))))
-        rows = -(-len(legend) // columns)
-        labels = [textwrap.fill(label, _LEGEND_LETTERS - 8) for label in legend]
-        rows += sum(label.count("\n") for label in labels)
-        sheet.legend(legend.values(), labels, loc="outside upper center", ncols=columns)
+    named, note = figure.legend()
+    columns = max(1, _LEGEND_LETTERS // (8 + max(map(len, named))))
+    labels = [textwrap.fill(label, _LEGEND_LETTERS - 8) for label in named]
+    rows = -(-len(named) // columns) + sum(label.count("\n") for label in labels) + bool(note)
+    handles = [legend[label] for label in named]
+    sheet.legend(handles, labels, loc="outside upper center", ncols=columns, title=note or None)
     height = 0.6 + _PANEL_IN * max(1.8, len(stack)) + _LEGEND_ROW_IN * rows
     sheet.set_size_inches(_WIDTH_IN, height + _HEADING_ROW_IN * len(lines))
     return sheet

@@ -12,14 +12,7 @@ _DISTINCT = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, *_MORE)
 _RAMP = [(0, 34, 78), (0, 114, 178), (140, 140, 140), (230, 159, 0)]  # dark to light
 DASHES = ("solid", "dash", "dot", "dashdot")
 MARKERS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "triangle-left")
-# In the order of drawing, so that what needs attention lies on top.
-STATE_MARKS = {
-    "waiting": (GREY, "circle"),
-    "completed": (GREEN, "circle"),
-    "interrupted": (ORANGE, "square"),
-    "running": (BLUE, "triangle-right"),
-    "failed": (VERMILION, "x"),
-}
+SHAPES = (*MARKERS, "triangle-right", "dot", "ring", "x", "star")
 
 
 def colours(count: int, ordered: bool = False) -> list[str]:

@@ -3,12 +3,11 @@ const MARKERS = {
   dot: ["circle", 6], ring: ["circle-open", 18], x: ["x-thin", 9], cross: ["cross-thin", 12],
   star: ["star", 15], "triangle-right": ["triangle-right", 13],
 };
-const MOST_IN_LEGEND = 24;
 const LEGEND_GROWTH_PX = 150; // what a legend may take from the panels before the figure grows
 const LEGEND_SLACK_PX = 45; // a smaller misfit is not worth drawing again
 const AXIS = {
   showline: true, mirror: true, linecolor: "#8a93a0", ticks: "outside", gridcolor: "#edf0f3",
-  zeroline: false, automargin: true, exponentformat: "none",
+  zeroline: false, automargin: true, exponentformat: "power", minexponent: 5,
 };
 let loading = null;
 
@@ -59,12 +58,12 @@ function marks(trace) {
   const { x, y, colour } = trace;
   const text = x.map((_, i) => [trace.rungs?.[i]?.split("/")[1], trace.notes?.[i]]
     .filter(Boolean).map((part) => `<br>${folded(part, 50)}`).join(""));
-  const common = { x, y, text, customdata: trace.rungs, textposition: "none",
+  const common = { x, y, text, customdata: trace.rungs?.map((id) => id && `/${encodeURIComponent(trace.id_kind)}/${id}`), textposition: "none",
     hovertemplate: "%{x:.5~g}, %{y:.5~g}%{text}<extra>%{fullData.name}</extra>" };
   const line = { color: colour, dash: trace.dash, width: 1.5 };
   if (trace.kind === "curve") return { ...common, line, mode: "lines" };
   if (trace.kind === "bars") {
-    return { ...common, type: "bar", width: 0.7, marker: { color: colour }, error_y: bars(trace.y_bars, "#222") };
+    return { ...common, type: "bar", marker: { color: colour }, error_y: bars(trace.y_bars, "#222") };
   }
   const [symbol, size] = MARKERS[trace.marker] ?? [trace.marker, 10];
   const color = trace.hollow?.map((hollow) => (hollow ? "#fff" : colour)) ?? colour;
@@ -102,11 +101,10 @@ async function fitLegend(target) {
 export async function draw(target, figure) {
   await loadPlotly();
   const count = figure.panels.length;
-  const named = new Set();
+  const unnamed = new Set(figure.legend);
   const letters = Math.max(30, Math.floor((target.clientWidth - 60) / 7.5)); // in a row of the legend
   const entry = (label) => {
-    const showlegend = !named.has(label);
-    named.add(label);
+    const showlegend = unnamed.delete(label);
     return { name: folded(label, letters), legendgroup: label, showlegend };
   };
   const layout = {
@@ -115,14 +113,15 @@ export async function draw(target, figure) {
     margin: { l: 62, r: 10, t: 26, b: 46 },
     legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom", tracegroupgap: 0, traceorder: "normal" },
     hovermode: "closest",
-    xaxis: { ...AXIS, range: figure.limits ?? undefined, title: { text: figure.x.label, standoff: 6 }, anchor: count > 1 ? `y${count}` : "y", mirror: "all" },
+    bargap: 0.3,
+    xaxis: { ...AXIS, range: figure.limits ?? undefined, title: { text: plain(figure.x.label), standoff: 6 }, anchor: count > 1 ? `y${count}` : "y", mirror: "all" },
   };
-  const counts = figure.x.unit ? [] : figure.panels[0].traces.flatMap((trace) => trace.x);
+  const counts = figure.x.integer ? figure.panels[0].traces.flatMap((trace) => trace.x) : [];
   if (counts.length && Math.max(...counts) - Math.min(...counts) < 12) layout.xaxis.dtick = 1;
   const data = figure.panels.flatMap((panel, i) => {
     const number = i ? i + 1 : "";
     const domain = [1 - (i + 1) / count + (i < count - 1 ? 0.03 : 0), 1 - i / count];
-    layout[`yaxis${number}`] = { ...AXIS, domain, range: panel.limits ?? undefined, title: { text: panel.y.label, standoff: 6, font: { size: count > 2 ? 11 : 13 } } };
+    layout[`yaxis${number}`] = { ...AXIS, domain, range: panel.limits ?? undefined, title: { text: plain(panel.y.label), standoff: 6, font: { size: count > 2 ? 11 : 13 } } };
     return panel.traces.flatMap((trace) => {
       trace.x_bars ??= trace.x_error && [trace.x_error, trace.x_error];
       trace.y_bars ??= trace.y_error && [trace.y_error, trace.y_error];
@@ -136,9 +135,10 @@ export async function draw(target, figure) {
     ...entry(span.label), type: "rect", x0: span.start, x1: span.end, yref: "paper", y0: 0, y1: 1,
     fillcolor: span.colour, opacity: 0.2, layer: "below", line: { color: span.colour, width: 2 },
   }));
-  layout.showlegend = named.size <= MOST_IN_LEGEND;
+  layout.showlegend = true;
+  if (figure.legend_note) layout.legend.title = { text: figure.legend_note, side: "top" };
   target.dataset.panels = count;
-  const guess = layout.showlegend ? guessLegendPx([...named], target.clientWidth) : 0;
+  const guess = guessLegendPx(figure.legend, target.clientWidth);
   [layout.height, layout.legend.maxheight] = makeRoom(target, Number(target.dataset.legendPx ?? guess));
   const first = !target.data;
   await Plotly.react(target, data, layout, {
@@ -148,7 +148,7 @@ export async function draw(target, figure) {
   if (first) {
     target.on("plotly_afterplot", () => fitLegend(target));
     target.on("plotly_click", ({ points: [point] }) => {
-      if (point.customdata) location.href = `/rung/${point.customdata}`;
+      if (point.customdata) location.assign(location.origin + point.customdata);
     });
   }
 }

@@ -57,7 +57,7 @@ _KINDS = {
     "coordination": _Kind(
         "Coordination",
         "Bars on the values are standard errors.",
-        Axis("neighbours", "", "Neighbours"),
+        Axis("neighbours", never_negative=True, integer=True),
         Axis("fraction", "", "Fraction of atoms", never_negative=True),
         (*DYNAMICS, "coordination"),
     ),
@@ -161,7 +161,7 @@ def dos_in_time(rung: Analysed) -> Figure:
         label = f"{first:.3g} ps" if first == last else f"{first:.3g} to {last:.3g} ps"
         traces.append(_trace(label, own, _KINDS["dos"], rung.row["atoms"], *stroke))
         start += count
-    caption = f"In successive stretches of the production, which share its frames. {_BANDS}"
+    caption = f"In successive windows of the production, which share its frames. {_BANDS}"
     stacked = [Panel(replace(_STATES, label="DoS (1/eV/atom)"), [trace]) for trace in traces]
     panels = stacked if len(traces) <= _MOST_STACKED else [Panel(_STATES, traces)]
     for trace in traces if panels is stacked else ():

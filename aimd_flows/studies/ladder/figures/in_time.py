@@ -8,9 +8,10 @@ from typing import Any
 from ase.units import kB
 
 from aimd_flows.store.documents import Document
+from aimd_flows.studies.ladder.figures.axes import AXES
 from aimd_flows.studies.ladder.lines.states import key_of
 from aimd_flows.studies.ladder.pages.sources import ALL_ELEMENTS, DYNAMICS, STRUCTURE, Row, Sources
-from aimd_flows.views.figures.model import AXES, POINTS, Axis, Figure, Panel, Span, Trace
+from aimd_flows.views.figures.model import POINTS, Axis, Figure, Panel, Span, Trace
 from aimd_flows.views.figures.style import BLACK, ORANGE, VERMILION
 
 _CONSERVED = Axis("conserved_energy_change", "meV_per_atom", "ΔE conserved (meV/atom)")
@@ -32,7 +33,9 @@ class History:
         yield self.structure()
 
     def thermodynamics(self) -> Figure:
-        panels = [self._held(name) for name in ("temperature", "pressure", "density")]
+        panels = [self._held("temperature"), self._held("pressure")]
+        if self._fixed_density is None:
+            panels.append(self._held("density"))
         energies = self.series.get("conserved_energy_eV", [])
         if (zero := next((x for x in energies if x is not None), None)) is not None:
             scale = 1000 / self.rung["atoms"]
@@ -40,7 +43,12 @@ class History:
         caption = "Instantaneous values, at up to 1000 of the steps."
         if "pulay_GPa" in self.series:
             caption += " The pressure here has no Pulay correction."
-        return self._figure("thermodynamics", "Thermodynamics", caption, panels)
+        if self._fixed_density is None:
+            return self._figure("thermodynamics", "Thermodynamics", caption, panels)
+        caption += f" The density is fixed at {self._fixed_density:.4g} g/cm³."
+        figure = self._figure("thermodynamics", "Thermodynamics", caption, panels)
+        figure.made_with = {"density_g_cm3": self._fixed_density, **figure.made_with}
+        return figure
 
     def gap(self) -> Figure:
         traces = self._traces("gap_eV")
@@ -52,9 +60,16 @@ class History:
         if any(trace.y for trace in traces):
             kT = self._level("kT", "kT_eV", kB * self.rung["plan"]["point"]["temperature_K"])
             volume = self._traces("volume_A3", 1 / self.rung["atoms"])
-            panels = [Panel(AXES["gap"], [*traces, kT]), Panel(_VOLUME, volume)]
+            panels = [Panel(AXES["gap"], [*traces, kT])]
+            if self._fixed_density is None:
+                panels.append(Panel(_VOLUME, volume))
         caption = "The Kohn-Sham HOMO-LUMO gap at Γ, with kT for scale."
-        return self._figure("gap", "Gap and volume", caption, panels, settings)
+        if self._fixed_density is None:
+            return self._figure("gap", "Gap and volume", caption, panels, settings)
+        figure = self._figure("gap", "Gap", caption, panels, settings)
+        volume_A3 = self.series["volume_A3"][0] / self.rung["atoms"]
+        figure.made_with = {"volume_A3_per_atom": volume_A3, **figure.made_with}
+        return figure
 
     def structure(self) -> Figure:
         columns = self.analysed.get("structure_series", {})
@@ -115,6 +130,16 @@ class History:
         if change := (self.rung["analysis"] or {}).get("transition"):
             start, end = change["start_ps"] or self._discarded_ps, change["end_ps"] or self._end_ps
             yield Span("transition", start, end, ORANGE)
+
+    @cached_property
+    def _fixed_density(self) -> float | None:
+        """In g/cm3, if the volume has been the same at every saved step."""
+        if (
+            self.rung["plan"]["ensemble"] == "npt"
+            or len(set(self.series.get("volume_A3", ()))) != 1
+        ):
+            return None
+        return self.series["density_g_cm3"][0]
 
     @cached_property
     def _live(self) -> Mapping[str, Any]:

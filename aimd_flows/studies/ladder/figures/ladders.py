@@ -4,13 +4,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from aimd_flows.spec.rungs import CLIMB
-from aimd_flows.views.figures.model import AXES, LINKS, POINTS, Axis, Figure, Panel, Trace
-from aimd_flows.views.figures.style import BLACK, GREY, STATE_MARKS
+from aimd_flows.studies.ladder.figures.axes import AXES
+from aimd_flows.views.figures.model import LINKS, POINTS, Axis, Figure, Panel, Trace
+from aimd_flows.views.figures.style import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILION
 
-Row = Mapping[str, Any]  # from views/campaign.py
+Row = Mapping[str, Any]  # from pages/campaign.py
 Places = Mapping[str, tuple[float, float]]  # by the rung's key
 _TARGETS = {"pressure": "pressure_GPa", "density": "density_g_cm3", "temperature": "temperature_K"}
+_NUMBER = Axis("number", label="Rung number", integer=True)
 _MOST_IN_SEQUENCE = 300  # beyond this it is a smear
+# In the order of drawing, so that what needs attention lies on top.
+_STATE_MARKS = {
+    "waiting": (GREY, "circle"),
+    "completed": (GREEN, "circle"),
+    "interrupted": (ORANGE, "square"),
+    "running": (BLUE, "triangle-right"),
+    "failed": (VERMILION, "x"),
+}
 
 
 def pressure_temperature_plane(rows: Sequence[Row]) -> Figure:
@@ -35,7 +45,7 @@ def sequence(rows: Sequence[Row]) -> Figure:
         if len({value for _, value in places.values()}) > 1:
             panels.append(Panel(AXES[name], _tree(rows, places)))
     caption = "The target of each rung, in the order of the table. Arrows lead from its parent."
-    return Figure("sequence", "Rung by rung", caption, Axis("number", "", "Rung number"), panels)
+    return Figure("sequence", "Rung by rung", caption, _NUMBER, panels)
 
 
 def _tree(rows: Sequence[Row], places: Places) -> list[Trace]:
@@ -50,7 +60,7 @@ def _tree(rows: Sequence[Row], places: Places) -> list[Trace]:
     traces = [Trace("from parent", x, y, kind=LINKS, colour=GREY)]
     added = [row for row in shown if row["role"] not in (None, CLIMB)]
     traces.append(_points("added by the search", added, places, BLACK, "ring"))
-    for state, (colour, marker) in STATE_MARKS.items():
+    for state, (colour, marker) in _STATE_MARKS.items():
         own = [row for row in shown if row["state"] == state]
         traces.append(_points(state, own, places, colour, marker))
         traces[-1].hollow = [True] * len(own) if state == "waiting" else None
@@ -66,6 +76,7 @@ def _points(label: str, rows: Sequence[Row], places: Places, colour: str, marker
         colour=colour,
         dash=None,
         marker=marker,
-        rungs=[row["id"] for row in rows],
+        ids=[row["id"] for row in rows],
+        id_kind="rung",
         notes=[row["reason"] or "" for row in rows] if any(r["reason"] for r in rows) else None,
     )

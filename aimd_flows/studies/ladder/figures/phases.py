@@ -7,10 +7,12 @@ from typing import Any
 
 from aimd_flows.analysis.report import keys
 from aimd_flows.studies.ladder.figures import published
+from aimd_flows.studies.ladder.figures.along import brackets
+from aimd_flows.studies.ladder.figures.axes import AXES
 from aimd_flows.studies.ladder.lines.states import State
 from aimd_flows.studies.ladder.lines.words import phase_name, with_lattice
 from aimd_flows.studies.ladder.results.transitions import Findings
-from aimd_flows.views.figures.model import AXES, POINTS, Column, Figure, Panel, Ranges, Trace
+from aimd_flows.views.figures.model import POINTS, Column, Figure, Panel, Ranges, Trace
 from aimd_flows.views.figures.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 
 Mark = tuple[str, str]  # a colour and a shape
@@ -31,9 +33,9 @@ _OTHER_MARKS = {
 }
 
 
-def phase_diagram(study: Findings, elements: Sequence[str]) -> Figure:
-    traces = _phases(study)
-    for line in study.diagram["transition_lines"]:
+def phase_diagram(findings: Findings, elements: Sequence[str]) -> Figure:
+    traces = _phases(findings, "pressure", "temperature")
+    for line in findings.diagram["transition_lines"]:
         label = line["headline"].removeprefix("first-order, ")
         if line["meaning"]:
             label += f": {line['meaning']}"
@@ -50,25 +52,38 @@ def phase_diagram(study: Findings, elements: Sequence[str]) -> Figure:
         "Hollow marks and dots are the states run. A limit of stability lies within its bar, and "
         "is not coexistence, which lies between the limits on the way out and back."
     )
-    if study.crystals:
+    if findings.crystals:
         caption += " Crystals that a jump parts are numbered in rising density along each line."
-    if compared := published.transitions(elements) if study.lines else []:
+    if compared := published.transitions(elements) if findings.lines else []:
         caption += f" {published.CREDIT} {published.EXPERIMENT_CREDIT}"
     panel = Panel(AXES["temperature"], traces + compared)
     return Figure("phase-diagram", "Phase diagram", caption, AXES["pressure"], [panel])
 
 
-def _phases(study: Findings) -> list[Trace]:
+def phases_along(findings: Findings, axis: str) -> Figure:
+    """For states that share a pressure or a temperature, and differ in the other, the `axis`."""
+    caption = f"All states have one {'pressure' if axis == 'temperature' else 'temperature'}."
+    spans = []
+    for sweep in (line.sweeps[0] for line in findings.lines if line.sweeps[0].axis == axis):
+        tints = defaultdict[float, str](lambda: VERMILION)
+        spans += brackets(findings.verdicts, sweep, tints)
+    if spans:
+        caption += " A shaded band brackets a transition."
+    panel = Panel(AXES["density"], _phases(findings, axis, "density"))
+    return Figure("phases", f"Phases along {axis}", caption, AXES[axis], [panel], spans)
+
+
+def _phases(findings: Findings, across: str, up: str) -> list[Trace]:
     phases: dict[str, list[State]] = defaultdict(list)
-    for line in study.lines:
+    for line in findings.lines:
         apart = [state for state in line.rungs if state.name in line.left_out]
         for state in [*(state for sweep in line.sweeps for state in sweep.states), *apart]:
-            phases[_label(state, study.crystals)].append(state)
+            phases[_label(state, findings.crystals)].append(state)
     if "molecular liquid" in phases or "non-molecular liquid" in phases:
         phases["undetermined"] += phases.pop("liquid", [])  # partly molecular
     crystals = sorted(phases.keys() - _OTHER_MARKS.keys())
     marks = dict(zip(crystals, cycle(_CRYSTAL_MARKS))) | _OTHER_MARKS
-    return [_phase(name, phases[name], mark) for name, mark in marks.items()]
+    return [_phase(name, phases[name], mark, across, up) for name, mark in marks.items()]
 
 
 def _label(state: State, crystals: Mapping[str, int]) -> str:
@@ -76,9 +91,9 @@ def _label(state: State, crystals: Mapping[str, int]) -> str:
     return f"{name} {crystals[state.name]}" if state.name in crystals else name
 
 
-def _phase(name: str, states: Sequence[State], mark: Mark) -> Trace:
-    placed = [state for state in states if "pressure" in state.values]
-    x, y = ([state.at(axis) for state in placed] for axis in ("pressure", "temperature"))
+def _phase(name: str, states: Sequence[State], mark: Mark, across: str, up: str) -> Trace:
+    placed = [state for state in states if {across, up} <= state.values.keys()]
+    x, y = ([state.at(axis) for state in placed] for axis in (across, up))
     colour, marker = mark
     return Trace(
         name,

@@ -1,5 +1,6 @@
 """What the dashboard and the report both show of a campaign."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,17 +12,20 @@ from aimd_flows.studies.ladder.figures.along import along_ladders
 from aimd_flows.studies.ladder.figures.curves import Analysed
 from aimd_flows.studies.ladder.figures.in_time import History
 from aimd_flows.studies.ladder.figures.ladders import pressure_temperature_plane, sequence
-from aimd_flows.studies.ladder.figures.phases import phase_diagram
+from aimd_flows.studies.ladder.figures.phases import phase_diagram, phases_along
+from aimd_flows.studies.ladder.lines.states import Measured
 from aimd_flows.studies.ladder.pages.sources import ALL_ELEMENTS, DYNAMICS, Row, Sources
-from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, rung_rows
+from aimd_flows.studies.ladder.results.rows import COLUMNS, ROW_FIELDS, csv_rows, rung_rows
 from aimd_flows.studies.ladder.results.transitions import Findings
 from aimd_flows.views.figures.model import Figure
+from aimd_flows.views.formats import as_csv
 
 #: All that `shown_rows` reads.
 SHOWN_FIELDS = (*ROW_FIELDS, "live", "updated")
 #: All that `campaign_figures` reads, which is far less.
 TREE_FIELDS = (
     *("state", "summary.too_short", "summary.averages.pressure.mean"),
+    *("analysis.crystallinity", "analysis.crystallinity_error"),
     *(f"plan.{name}" for name in ("key", "parent", "role", "point")),
 )
 # The setting on which a panel's quantity depends, besides the model.
@@ -36,6 +40,11 @@ def shown_rows(
         row.update(id=rung["_id"], steps_now=steps_now(rung), silent_s=silent_seconds(rung))
         row["reason"] = (reasons or {}).get(row["rung"])
     return rows
+
+
+def rows_csv(rows: list[dict[str, Any]]) -> str:
+    """As `query --csv` gives them."""
+    return as_csv(COLUMNS, csv_rows(rows))
 
 
 def campaign_sources(store: Store, campaign_id: str) -> Sources:
@@ -56,29 +65,54 @@ def _tree_row(rung: Document, reason: str | None) -> dict[str, Any]:
         "too_short": summary["too_short"],
         "targets": plan["point"],
         "pressure_GPa": summary["averages"].get("pressure", {}).get("mean"),
+        "crystallinity": _crystallinity(rung.get("analysis") or {}),
     }
+
+
+def _crystallinity(analysis: Document) -> Measured | None:
+    mean, error = analysis.get("crystallinity"), analysis.get("crystallinity_error")
+    return None if mean is None else Measured(mean, math.nan if error is None else error)
 
 
 def campaign_figures(
     campaign: Document,
     rungs: Sequence[Document],
     reasons: Mapping[str, str],
-    study: Findings | None,
+    findings: Findings | None,
     sources: Sources,
-) -> list[Figure]:
+) -> tuple[list[Figure], list[Figure]]:
+    """Those to draw, and those that would be a bare line of dots."""
     rows = [_tree_row(rung, reasons.get(rung["plan"]["key"])) for rung in rungs]
-    figures = [pressure_temperature_plane(rows), sequence(rows)]
-    elements = campaign["spec"]["structure"]["elements"]
-    if study:
-        figures += along_ladders(study, {row["rung"]: row for row in rows}, elements)
-        figures.append(phase_diagram(study, elements))
+    plane, in_order = pressure_temperature_plane(rows), sequence(rows)
+    figures, elements = [plane, in_order], campaign["spec"]["structure"]["elements"]
+    # With no `sequence`, the plane is the one picture of the rungs' states.
+    undrawn = [plane] if len(_varying(plane)) < (2 if in_order else 1) else []
+    if findings:
+        along = list(along_ladders(findings, {row["rung"]: row for row in rows}, elements))
+        diagram = phase_diagram(findings, elements)
+        figures += [*along, diagram]
+        undrawn += [figure for figure in along if figure.x.name not in _varying(figure)]
+        if len(varying := _varying(diagram)) < 2:
+            undrawn.append(diagram)
+            figures += [phases_along(findings, axis) for axis in varying]
     for figure in figures:
         shown = [panel.y.name for panel in figure.panels]
         if "coordination" in shown and len(elements) > 1:
             figure.caption += f" {ALL_ELEMENTS}"
         settings = [_SETTINGS[name] for name in shown if name in _SETTINGS]
         sources.stamp(figure, (*DYNAMICS, *settings))
-    return [figure for figure in figures if figure]
+    names = {figure.name for figure in undrawn}
+    return [x for x in figures if x and x.name not in names], [x for x in undrawn if x]
+
+
+def _varying(figure: Figure) -> list[str]:
+    """The names of those axes of its first panel along which its points differ."""
+    if not figure:
+        return []
+    panel = figure.panels[0]
+    xs = {x for trace in panel.traces for x in trace.x}
+    ys = {y for trace in panel.traces for y in trace.y}
+    return [axis.name for axis, own in ((figure.x, xs), (panel.y, ys)) if len(own - {None}) > 1]
 
 
 def analysed(store: Store, rung: Document, row: Row, label: str) -> Analysed:

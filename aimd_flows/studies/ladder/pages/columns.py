@@ -68,6 +68,12 @@ def filled_columns(rows: Sequence[Row]) -> list[MeanColumn]:
     return [column for column in MEAN_COLUMNS if any(map(column.is_filled, rows))]
 
 
+def model_marks(rows: Sequence[Row]) -> dict[str, str]:
+    """A mark for each model in a table, by which its rows refer to the key below it."""
+    labels = dict.fromkeys(row["model"] for row in rows if row["model"])
+    return {label: f"M{number}" for number, label in enumerate(labels, 1)}
+
+
 def _by_element(row: Row) -> dict[str, float]:
     """Empty for a single element."""
     means = row["coordination_by_element"] or {}

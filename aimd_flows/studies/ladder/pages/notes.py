@@ -4,8 +4,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from markupsafe import Markup, escape
-
 _WORDS = {
     "q3": "q₃",
     "q6": "q₆",
@@ -24,7 +22,6 @@ _KNOWN = re.compile(rf"(?<![\w/.-])({'|'.join(_WORDS)})(?![\w/-]|\.\w)")
 _OF_AN_ELEMENT = re.compile(r"\b(coordination|diffusion)_([A-Z][a-z]?)\b")
 # One of several names after a colon, as in "only a guide: second_neighbours, lone_atoms."
 _LISTED = re.compile(r"(?<=[:,] )[a-z]+(?:_[a-z]+)+(?=, |\.$|\. | and \d+ more)")
-_CODE = re.compile(r"`([^`]+)`")
 
 
 def row_warnings(row: Mapping[str, Any]) -> list[str]:
@@ -39,8 +36,3 @@ def analysis_note(note: str) -> str:
     note = _KNOWN.sub(lambda name: _WORDS[name[0]], note)
     note = _OF_AN_ELEMENT.sub(r"\1 of \2", note)
     return _LISTED.sub(lambda name: name[0].replace("_", " "), note)
-
-
-def with_code(text: str) -> Markup:
-    """Escaped, with what stood between backticks set as code."""
-    return Markup(_CODE.sub(r"<code>\1</code>", str(escape(text))))

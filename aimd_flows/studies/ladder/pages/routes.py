@@ -1,82 +1,42 @@
-"""What each page shows, as the data that its JSON route gives. docs/dashboard.md lists the keys."""
+"""A rung's page, and that which compares rungs. docs/dashboard.md lists the keys of their JSON."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from werkzeug.datastructures import MultiDict
 
+from aimd_flows.engines.registry import ENGINES
 from aimd_flows.errors import InputError
 from aimd_flows.spec.ranges import FILTERED, parse_ranges
 from aimd_flows.store.documents import Document, Store, rung_id
-from aimd_flows.store.progress import (
-    PROGRESS_FIELDS,
-    Standing,
-    standing_of,
-    standings,
-)
+from aimd_flows.store.progress import STATES
 from aimd_flows.studies.ladder.figures.curves import Analysed, dos_in_time, overlays
 from aimd_flows.studies.ladder.pages.campaign import (
     SHOWN_FIELDS,
-    TREE_FIELDS,
     analysed,
-    campaign_figures,
     history,
     own_spec,
+    rows_csv,
     shown_rows,
 )
+from aimd_flows.studies.ladder.pages.failures import rung_standing
 from aimd_flows.studies.ladder.pages.sources import TABLE, Sources
-from aimd_flows.studies.ladder.pages.standing import campaign_summary, rung_standing
-from aimd_flows.studies.ladder.pages.verdict_cache import Latest, VerdictCache
 from aimd_flows.studies.ladder.results import listing
 from aimd_flows.studies.ladder.results.decisions import reasons
 from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, rung_rows
-from aimd_flows.views.figures.model import Figure
+from aimd_flows.views.sections import Missing, Section, stored_campaign
 
 ROWS_A_PAGE, MOST_COMPARED = 100, 12
 #: In the address, in place of a rung that was taken out, so that the rest keep their colours.
 EMPTY_PLACE = "-"
-_MOST_FAILURES_SHOWN, _LONGEST_SETTING = 5, 300
+_LONGEST_SETTING = 300
 _CHOICES = ("campaign", "element", "engine", "state")
 COMPARE_PARAMETERS = (*_CHOICES, *FILTERED, "sort", "page", "rung")
 
 
-class Missing(InputError):
-    """The address names something that is not stored."""
-
-
-@dataclass
-class Page:
-    content: dict[str, Any]
-    figures: Sequence[Figure] = ()
-    all_rows: Callable[[], list[dict[str, Any]]] = field(default=list)  # for a download
-
-
-def overview(store: Store, studies: VerdictCache, _: MultiDict) -> Page:
-    every = standings(store)
-    found = zip(every, studies.latest(store, every), strict=True)
-    campaigns = [_summary(store, standing, latest) for standing, latest in found]
-    return Page({"campaigns": campaigns}, all_rows=lambda: listing.rows(store, {}))
-
-
-def campaign(store: Store, studies: VerdictCache, arguments: MultiDict, campaign_id: str) -> Page:
-    document, why = _campaign(store, campaign_id), reasons(store, campaign_id)
-    own = {"campaign": document["name"]}
-    rungs = store.rungs(own, {*TREE_FIELDS, *PROGRESS_FIELDS})
-    paging = _paging(arguments, len(rungs))
-    shown = store.rungs(own, SHOWN_FIELDS, skip=paging["first"] - 1, limit=ROWS_A_PAGE)
-    standing = standing_of(store, document, rungs)
-    (latest,) = studies.latest(store, [standing])
-    content = _summary(store, standing, latest) | paging
-    lines = latest.study.diagram["transition_lines"] if latest.study else []
-    content["transition_lines"] = lines
-    content |= _table(shown_rows(store, shown, why))
-    figures = campaign_figures(document, rungs, why, latest.study, latest.sources)
-    return Page(content, figures, lambda: listing.rows(store, own))
-
-
-def rung(store: Store, _: VerdictCache, __: MultiDict, campaign_id: str, key: str) -> Page:
-    document = _campaign(store, campaign_id)
+def rung(store: Store, _: MultiDict, campaign_id: str, key: str) -> Section:
+    document = stored_campaign(store, campaign_id)
     found = _rung(store, rung_id(campaign_id, key))
     (row,) = shown_rows(store, [found], reasons(store, campaign_id))
     curves, own = store.curves(found["_id"]), analysed(store, found, row, key)
@@ -97,18 +57,61 @@ def rung(store: Store, _: VerdictCache, __: MultiDict, campaign_id: str, key: st
         "settings": dict(_flat(settings)),
         "software": found["provenance"],
     } | rung_standing(store, document, found)
-    return Page(content, [figure for figure in figures if figure], lambda: [row])
+    figures = [figure for figure in figures if figure]
+    return Section(content, figures, tables={"rungs": partial(rows_csv, [row])})
 
 
-def compare(store: Store, _: VerdictCache, arguments: MultiDict) -> Page:
+def compare(store: Store, arguments: MultiDict) -> Section:
+    page = _comparison(store, arguments)
+    if page.content["notes"] and not page.content["chosen"]:
+        raise Missing(page.content["notes"][0])  # none of the named rungs is stored
+    return page
+
+
+def compare_with_form(store: Store, arguments: MultiDict) -> Section:
+    """A filter that cannot be read is refused under the form, where it can be corrected."""
+    try:
+        page, refusal = _comparison(store, arguments), None
+    except InputError as error:
+        page, refusal = Section(status=400), str(error)
+    campaigns = store.campaigns()
+    elements = {x for found in campaigns for x in found["spec"]["structure"]["elements"]}
+    choices = {
+        "campaign": [found["name"] for found in campaigns if found["spec"]["ladders"]],
+        "element": sorted(elements),
+        "engine": list(ENGINES),
+        "state": list(STATES),
+    }
+    for name, options in choices.items():
+        # The form must describe the rows, also if the address was typed by hand.
+        if arguments.get(name, "") not in ("", *options):
+            options.append(arguments[name])
+    toggled = partial(_toggled, page.content.get("places", []))
+    page.extras = {"choices": choices, "refusal": refusal, "toggled": toggled}
+    return page
+
+
+def _toggled(places: list[str], identifier: str) -> list[str]:
+    """The overlay with a rung taken out of it, or put into its first empty place."""
+    places = [*places, EMPTY_PLACE]
+    if identifier in places:
+        places[places.index(identifier)] = EMPTY_PLACE
+    else:
+        places[places.index(EMPTY_PLACE)] = identifier
+    while places and places[-1] == EMPTY_PLACE:
+        places.pop()
+    return places
+
+
+def _comparison(store: Store, arguments: MultiDict) -> Section:
     typed = {name: arguments.get(name, "").strip() or None for name in (*_CHOICES, *FILTERED)}
     name, element, engine, state = (typed[choice] for choice in _CHOICES)
     ranges = parse_ranges(typed)
     query = listing.rung_query(store, name, element, engine, state, ranges)
     order = arguments.get("sort") or "campaign"
-    paging = _paging(arguments, listing.count(store, query))
+    pages = paging(arguments, listing.count(store, query))
     shown = listing.sorted_rungs(
-        store, query, order, SHOWN_FIELDS, skip=paging["first"] - 1, limit=ROWS_A_PAGE
+        store, query, order, SHOWN_FIELDS, skip=pages["first"] - 1, limit=ROWS_A_PAGE
     )
     places, notes = _overlaid(store, arguments.getlist("rung"))
     chosen = [found for found in places if found]
@@ -120,7 +123,7 @@ def compare(store: Store, _: VerdictCache, arguments: MultiDict) -> Page:
         label = f"{row['campaign']}: {row['rung']}" if several else row["rung"]
         return analysed(store, found, row, label)
 
-    content = paging | _table(shown_rows(store, shown))
+    content = pages | table(shown_rows(store, shown))
     content |= {
         "chosen": list(rows.values()),
         "places": [found["_id"] if found else EMPTY_PLACE for found in places],
@@ -128,14 +131,14 @@ def compare(store: Store, _: VerdictCache, arguments: MultiDict) -> Page:
         "exact": [x for x, (key, _) in FILTERED.items() if len(set(ranges[key] or ())) == 1],
     }
     figures = [x for x in overlays([curves(found) if found else None for found in places]) if x]
-    return Page(
-        content,
-        figures,
-        lambda: rung_rows(store, listing.sorted_rungs(store, query, order, ROW_FIELDS)),
-    )
+
+    def all_rows() -> str:
+        return rows_csv(rung_rows(store, listing.sorted_rungs(store, query, order, ROW_FIELDS)))
+
+    return Section(content, figures, tables={"rungs": all_rows})
 
 
-def _table(rows: list[dict[str, Any]]) -> dict[str, Any]:
+def table(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {"rows": rows, "unlike": Sources(rows).warnings(TABLE)}
 
 
@@ -163,27 +166,13 @@ def _overlaid(store: Store, typed: Sequence[str]) -> tuple[list[Document | None]
     return places, notes
 
 
-def _campaign(store: Store, campaign_id: str) -> Document:
-    if (found := store.find_campaign(campaign_id)) is None:
-        raise Missing(f"There is no campaign {campaign_id[:100]!r} in this database.")
-    return found
-
-
 def _rung(store: Store, identifier: str) -> Document:
     if not (found := store.rungs({"_id": identifier})):
         raise Missing(f"There is no rung {identifier[:200]!r} in this database.")
     return found[0]
 
 
-def _summary(store: Store, standing: Standing, latest: Latest) -> dict[str, Any]:
-    return campaign_summary(store, standing, _MOST_FAILURES_SHOWN) | {
-        "models": latest.sources.models,
-        "verdicts": latest.study.verdicts if latest.study else [],
-        "verdicts_note": latest.note,
-    }
-
-
-def _paging(arguments: MultiDict, total: int) -> dict[str, int]:
+def paging(arguments: Mapping[str, str], total: int) -> dict[str, int]:
     typed, pages = arguments.get("page") or "1", max(1, -(-total // ROWS_A_PAGE))
     if not (typed.isascii() and typed.isdecimal() and len(typed) < 10 and int(typed)):
         raise InputError(f"page: give a number from 1 to {pages}, not {typed[:40]!r}.")

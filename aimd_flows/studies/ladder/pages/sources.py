@@ -72,11 +72,12 @@ class Sources:
         figure.source = self.line(settings)
         figure.warnings += self.warnings(settings)
         known = {key: self._values[key] for x in settings for key in _COLUMNS[x]}
-        figure.made_with = {key: _one_cell(values) for key, values in known.items() if values}
+        shared = {key: _one_cell(values) for key, values in known.items() if values}
+        figure.made_with = {**figure.made_with, **shared}
         varied = [key for key, values in known.items() if len(values) > 1]
         for trace in figure.traces:
-            if varied and trace.rungs and trace.made_with is None:
-                rows = [self._by_id.get(identifier, {}) for identifier in trace.rungs]
+            if varied and trace.ids and trace.made_with is None:
+                rows = [self._by_id.get(identifier, {}) for identifier in trace.ids]
                 own = {key: [row.get(key) for row in rows] for key in varied}
                 trace.made_with = {**figure.made_with, **own}
         return figure

@@ -17,9 +17,9 @@ _PATIENCE_SECONDS = 0.2
 
 
 class Latest(NamedTuple):
-    study: Findings | None
+    findings: Findings | None
     note: str | None  # why it is missing or out of date
-    sources: Sources = Sources([])  # of the rungs in the study
+    sources: Sources = Sources([])  # of the rungs behind them
 
 
 class VerdictCache:
