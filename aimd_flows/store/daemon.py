@@ -15,12 +15,12 @@ from aimd_flows.store.embedded import EmbeddedServer
 from aimd_flows.store.home import Home
 
 IDLE_SECONDS = 300.0
-_NAME = "aimd-flows-keeper"
+_NAME = "aimd-flows-daemon"
 
 
-def keep(server: EmbeddedServer, mongod: str, idle_seconds: float = IDLE_SECONDS) -> None:
+def serve(server: EmbeddedServer, mongod: str, idle_seconds: float = IDLE_SECONDS) -> None:
     socket_folder = server.socket_path().parent
-    with server.keeper_lock():
+    with server.daemon_lock():
         process = subprocess.Popen([mongod, "--config", server.config_file])
         try:
             _watch(server, process, idle_seconds)
@@ -74,4 +74,4 @@ def _end(process: subprocess.Popen) -> None:
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    keep(EmbeddedServer(Home(Path(sys.argv[1]))), sys.argv[2])
+    serve(EmbeddedServer(Home(Path(sys.argv[1]))), sys.argv[2])

@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 import stat
 import subprocess
 import sys
@@ -27,14 +28,15 @@ from aimd_flows.store.mongod import (
     remember_mongod,
 )
 
-_START_SECONDS, _KEEPER_SECONDS = 120, 20
-_LOST_HOST_SECONDS = 60  # its keeper touches the owner file every few seconds
+_START_SECONDS, _DAEMON_SECONDS = 120, 20
+_LOST_HOST_SECONDS = 60  # its daemon touches the owner file every few seconds
+_JOURNAL_BYTES = 100 * 2**20  # MongoDB makes each journal file this size at once
 # Short enough for any system, and with nothing that mongod would read as a list of addresses.
 _USABLE_SOCKET = re.compile(r"[A-Za-z0-9_./-]{1,100}")
 
 
 class EmbeddedServer:
-    """A keeper process (`keeper.py`) owns mongod, and stops it once nobody uses it."""
+    """A daemon (`daemon.py`) owns mongod, and stops it once nobody uses it."""
 
     def __init__(self, home: Home) -> None:
         self.home = home
@@ -49,9 +51,9 @@ class EmbeddedServer:
         """Held to start or stop the server, and to connect, so that those never overlap."""
         return FileLock(self.folder / "change.lock")
 
-    def keeper_lock(self) -> BaseFileLock:
-        """Held by the keeper for as long as it lives."""
-        return FileLock(self.folder / "keeper.lock")
+    def daemon_lock(self) -> BaseFileLock:
+        """Held by the daemon for as long as it lives."""
+        return FileLock(self.folder / "keeper.lock")  # the name that earlier versions lock
 
     def socket_path(self) -> Path:
         return Path(self._address_file.read_text())
@@ -94,13 +96,13 @@ class EmbeddedServer:
             with suppress(ConnectionFailure):  # it hangs up instead of answering
                 client.admin.command("shutdown")
             client.close()
-            with self.keeper_lock():
+            with self.daemon_lock():
                 return True
 
     def _start(self) -> None:
         self._require_no_other_host()
-        deadline = time.monotonic() + _KEEPER_SECONDS
-        while self._keeper_lives():  # its starter was interrupted, or it is ending
+        deadline = time.monotonic() + _DAEMON_SECONDS
+        while self._daemon_lives():  # its starter was interrupted, or it is ending
             if self._answers_within(0.1):
                 return
             if time.monotonic() > deadline:
@@ -115,6 +117,7 @@ class EmbeddedServer:
                 return
             log = self.log_file.read_text(errors="replace")
             if not refused_the_version(log):
+                _require_large_files()
                 other_way = f"\n{how_to_rebuild(self.folder)}" if had_files else ""
                 raise RunError(
                     f"The database server {mongod} did not start: {_complaint(log)}\n"
@@ -135,7 +138,7 @@ class EmbeddedServer:
         )
         self.config_file.write_text(config, encoding="utf-8")
         with self.log_file.open("wb") as log:
-            keeper = subprocess.Popen(
+            daemon = subprocess.Popen(
                 [sys.executable, "-P", "-m", "aimd_flows.store.daemon", self.home.path, mongod],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -145,8 +148,8 @@ class EmbeddedServer:
             )
         deadline = time.monotonic() + _START_SECONDS
         while not self._answers_within(0.1):
-            if keeper.poll() is not None or time.monotonic() > deadline:
-                keeper.terminate()
+            if daemon.poll() is not None or time.monotonic() > deadline:
+                daemon.terminate()
                 return False
         return True
 
@@ -182,9 +185,9 @@ class EmbeddedServer:
                     "AIMD_FLOWS_MONGO_URI. If that host has died, wait a minute."
                 )
 
-    def _keeper_lives(self) -> bool:
+    def _daemon_lives(self) -> bool:
         try:
-            with self.keeper_lock().acquire(timeout=0):
+            with self.daemon_lock().acquire(timeout=0):
                 return False
         except TimeoutError:
             return True
@@ -209,6 +212,17 @@ class EmbeddedServer:
                     return last
         # Not TMPDIR, which may be as long as the home, or vanish with a batch job.
         return Path(tempfile.mkdtemp(prefix="aimd-flows-", dir="/tmp")) / "mongod.sock"
+
+
+def _require_large_files() -> None:
+    """mongod is killed on passing the limit, and logs nothing of it."""
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    if limit != resource.RLIM_INFINITY and limit < _JOURNAL_BYTES:
+        raise RunError(
+            f"The database did not start. Files are limited to {limit / 2**20:.3g} MB here, and "
+            f"its journal needs {_JOURNAL_BYTES // 2**20} MB. Raise the limit (`ulimit -f`), or "
+            "set AIMD_FLOWS_MONGO_URI to a running server."
+        )
 
 
 def _complaint(log: str) -> str:

@@ -3,6 +3,7 @@ import shlex
 import shutil
 import stat
 import subprocess
+import sys
 import time
 from pathlib import Path
 from threading import Thread
@@ -12,7 +13,7 @@ import pytest
 
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.store.connection import connect
-from aimd_flows.store.daemon import keep
+from aimd_flows.store.daemon import serve
 from aimd_flows.store.embedded import EmbeddedServer
 from aimd_flows.store.home import Home, read_json, write_json
 from aimd_flows.store.mongod import find_mongod, mongods_for, packaged_mongod, version_of
@@ -42,16 +43,16 @@ def test_the_server_stops_when_idle_and_only_then(program, wait_until):
     connect(server.home).database.client.close()  # writes the configuration
     server.stop()
     server.socket_path().parent.mkdir(0o700, exist_ok=True)
-    keeper = Thread(target=keep, args=(server, str(find_mongod()), 0.5), daemon=True)
+    daemon = Thread(target=serve, args=(server, str(find_mongod()), 0.5), daemon=True)
     with server.change_lock():
-        keeper.start()
+        daemon.start()
         wait_until(server.is_running)
         client = connect(server.home, server.uri()).database.client
     time.sleep(2.5)
     assert server.is_running()
     client.close()
-    keeper.join(timeout=60)
-    assert not (keeper.is_alive() or server.is_running())
+    daemon.join(timeout=60)
+    assert not (daemon.is_alive() or server.is_running())
 
 
 def served(home):
@@ -123,6 +124,15 @@ def test_a_server_that_cannot_run_says_how_to_get_one(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     with pytest.raises(RunError, match="(?s)libssl.so.3: not found.*AIMD_FLOWS_MONGO_URI"):
         connect(Home(tmp_path / "home"))
+
+
+def test_a_limit_on_file_size_is_named(tmp_path):
+    command = [sys.executable, "-m", "aimd_flows", "status", "--home", tmp_path]
+    limited = ["bash", "-c", 'ulimit -f 2048; exec "$@"', "-", *command]
+    ended = subprocess.run(limited, capture_output=True, text=True)
+    assert ended.returncode == 1
+    assert "limited to 2 MB" in ended.stderr and "ulimit -f" in ended.stderr
+    assert "Put a mongod on PATH" not in ended.stderr
 
 
 @pytest.mark.parametrize(

@@ -63,15 +63,15 @@ def save_while_running(store: Store, rung: Document, found: Document, curves: Do
 
     `rung` is the document as it was before the analysis began.
     """
-    turn, earlier = rung.get("turn"), rung["analysis"] or {}
-    # A worker stamps the curves with its turn, and writes them before the rung's document.
-    not_final = {"_id": rung["_id"], "turn": {"$not": {"$gte": turn}}}
+    token, earlier = rung.get("turn"), rung["analysis"] or {}
+    # A worker stamps the curves with its fencing token, and writes them before the document.
+    not_final = {"_id": rung["_id"], "turn": {"$not": {"$gte": token}}}
     content = {"curves": curves, "schema": SCHEMA_VERSION}
     try:
         store.database.analyses.update_one(not_final, {"$set": content}, upsert=True)
     except DuplicateKeyError:
         return False
-    unchanged = {"_id": rung["_id"], "turn": turn, "analysis.steps": earlier.get("steps")}
+    unchanged = {"_id": rung["_id"], "turn": token, "analysis.steps": earlier.get("steps")}
     saved = store.database.rungs.update_one(
         unchanged, {"$set": {"analysis": found, "updated": now()}}
     )

@@ -1,4 +1,4 @@
-"""Kohn-Sham levels on sampled frames of any trajectory, with either DFT engine."""
+"""Kohn-Sham levels on sampled frames of any trajectory, with any engine that gives them."""
 
 import shutil
 from collections.abc import Callable, Mapping
@@ -10,10 +10,10 @@ from ase import Atoms
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.carrying import carried_over
-from aimd_flows.engines.registry import DFT, engine_class, name_in, resolve_block, theory_of
-from aimd_flows.errors import InputError
+from aimd_flows.engines.registry import capabilities_of, engine_class, name_in, resolve_block
+from aimd_flows.errors import InputError, RunError
 from aimd_flows.execution import machine
-from aimd_flows.spec.model import model_differences, model_label, teacher_of
+from aimd_flows.spec.model import is_own_dft, model_differences, model_label, teacher_of
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.leases import leasing
 from aimd_flows.store.rung_folder import RungFolder
@@ -22,9 +22,11 @@ from aimd_flows.studies.ladder.results.evaluated import Evaluated
 
 def resolve_engine(block: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
     """An `engine` block, checked, for a program that is installed here."""
-    if theory_of(name := name_in(block)) != DFT:
-        raise InputError(f"--engine: {name} has no electrons. Choose pyscf or cpmd.")
-    settings = resolve_block(block, atoms, Path.cwd())
+    name = name_in(block)
+    # LAMMPS would first ask for a potential, which cannot help.
+    settings = None if name == "lammps" else resolve_block(block, atoms, Path.cwd())
+    if settings is None or not capabilities_of(settings).eigenvalues:
+        raise InputError(f"--engine: {name} gives no eigenvalues. Choose pyscf or cpmd.")
     engine_class(name).installation()
     return settings
 
@@ -42,10 +44,12 @@ def engine_like(
     if run is None:
         return resolve_engine(block or {}, atoms)
     run = teacher_of(run)
-    if theory_of(run["name"]) != DFT:
-        if block is None:
-            raise InputError("--engine: this run is classical. Choose one, as in --engine pyscf.")
-        return resolve_engine(block, atoms)
+    if not is_own_dft(run):
+        if block is not None:
+            return resolve_engine(block, atoms)
+        if capabilities_of(run).eigenvalues:
+            return run
+        raise InputError("--engine: this run has no eigenvalues. Choose one, as in --engine pyscf.")
     imported = "scf_tolerance" not in run
     if block is None and imported:
         raise InputError("--engine: this run was imported. Choose one, as in --engine pyscf.")
@@ -53,8 +57,8 @@ def engine_like(
     if block == {"name": run["name"]} and not imported:
         engine_class(run["name"]).installation()
         return run
-    if theory_of(block["name"]) != DFT:
-        return resolve_engine(block, atoms)  # which says why not
+    if not is_own_dft(block):
+        return resolve_engine(block, atoms)  # no setting carries over to it
     block, lost = carried_over(run, block)
     if "xc" not in block:
         raise InputError(
@@ -83,7 +87,10 @@ def levels_of(
     evaluator = engine_class(engine["name"])(engine, machine.share(1))
     _, levels = evaluator.evaluate(frame, temperature_K, scratch)
     shutil.rmtree(scratch, ignore_errors=True)
-    assert levels is not None
+    if levels is None:
+        raise RunError(
+            "The calculator gave no eigenvalues at one k-point and one spin. Use --engine pyscf."
+        )
     return levels
 
 

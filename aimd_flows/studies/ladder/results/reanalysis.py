@@ -11,12 +11,12 @@ from aimd_flows.store.documents import Document, Store, rung_id
 from aimd_flows.store.leases import lease_if_free, leasing
 from aimd_flows.store.rung_file import update_rung_file
 from aimd_flows.store.rung_folder import RungFolder
-from aimd_flows.studies.ladder.results import eigenvalues as levels
 from aimd_flows.studies.ladder.results.analyses import (
     analyse_rung,
     analysis_record,
     save_while_running,
 )
+from aimd_flows.studies.ladder.results.eigenvalues import engine_like, evaluate_rung
 from aimd_flows.studies.ladder.results.evaluated import Evaluated
 from aimd_flows.studies.ladder.results.summary import store_summary
 
@@ -43,7 +43,7 @@ def engine_for(
         raise InputError(f"--levels: {document['plan']['key']} is running. Wait, or name a --rung.")
     spec, _ = _planned(store, document)
     atoms = RungFolder(store.folder_of(document)).checkpoint(with_state=False).atoms
-    return levels.engine_like(spec.engine, block, atoms, say)
+    return engine_like(spec.engine, block, atoms, say)
 
 
 def use_own_levels(store: Store, document: Document) -> None:
@@ -65,7 +65,7 @@ def reanalyse(
     spec, rung = _planned(store, document)
     folder = RungFolder(store.folder_of(document))
     if engine:
-        levels.evaluate_rung(folder, rung, engine, level_frames, say)
+        evaluate_rung(folder, rung, engine, level_frames, say)
     steps = folder.last_commit().step
     # No lease is held meanwhile, since a worker that came for the rung would not wait so long.
     report = analyse_rung(spec, rung, folder, options)

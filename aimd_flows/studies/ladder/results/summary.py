@@ -48,7 +48,7 @@ def store_summary(
     averaged = until(series, rung.steps)
     summary = summarise(averaged, rung, spec.structure.atoms, spec.dynamics.timestep_fs)
     if spec.engine["name"] == SURROGATE:
-        _judge_surrogate(summary, series, spec.engine, final)
+        _compare_with_dft(summary, series, spec.engine, final)
     if change:
         summary["warnings"].insert(0, change_warning(change))
     if spec.earlier and (changes := spec.settings.differences_from(spec.earlier[0])):
@@ -76,20 +76,20 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
     averages = production_averages(series, rung, atoms)
     production_ps = max(0, int(series["step"][-1]) - rung.discarded_steps) * timestep_fs / 1000
     # A surrogate has its gap from a few checks alone.
-    judged = averages.keys() - {"raw_pressure", "pulay", *["gap"] * ("grade" in series)}
-    unsettled = [name for name in QUANTITIES if name in judged and not averages[name].reliable]
+    assessed = averages.keys() - {"raw_pressure", "pulay", *["gap"] * ("grade" in series)}
+    unconverged = [name for name in QUANTITIES if name in assessed and not averages[name].reliable]
     warnings = []
     if production_ps < SHORTEST_PRODUCTION_PS:
         warnings.append(
             f"{TOO_SHORT} for physics: {production_ps:g} ps of production, under "
             f"{SHORTEST_PRODUCTION_PS:g} ps. The errors may be far too small."
         )
-    elif unsettled:
-        warnings.append(f"{TOO_SHORT} to settle, or still drifting: {', '.join(unsettled)}.")
+    elif unconverged:
+        warnings.append(f"{TOO_SHORT} to settle, or still drifting: {', '.join(unconverged)}.")
     needed = None
     if warnings:
         samples = production_samples(series, rung, atoms)
-        growth = max((growth_needed(samples[name]) for name in unsettled), default=1.0)
+        growth = max((growth_needed(samples[name]) for name in unconverged), default=1.0)
         needed = needed_ps(growth, production_ps)
     return {
         "averages": {name: found._asdict() for name, found in averages.items()},
@@ -100,7 +100,7 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
     }
 
 
-def _judge_surrogate(
+def _compare_with_dft(
     summary: dict[str, Any], series: Series, engine: Mapping[str, Any], final: bool
 ) -> None:
     if engine["exploring"]:

@@ -13,11 +13,10 @@ from aimd_flows.studies.ladder.diagram.phases import numbered_crystals
 from aimd_flows.studies.ladder.lines.sweeps import Line
 from aimd_flows.studies.ladder.lines.tree import Row, lines_of
 from aimd_flows.studies.ladder.results.decisions import decisions
-from aimd_flows.studies.ladder.results.extending import being_extended
 from aimd_flows.studies.ladder.results.pooling import composition, require_alike
 from aimd_flows.studies.ladder.results.provenance import setting_text
 from aimd_flows.studies.ladder.results.rows import ROW_FIELDS, rung_rows
-from aimd_flows.studies.ladder.verdicts.classify import judge, records_of, verdict_records
+from aimd_flows.studies.ladder.verdicts.classify import classify_line, records_of, verdict_records
 
 # The signals that depend on the analysis, and their settings. The gap is the dynamics' own.
 _ANALYSIS_SETTINGS = {"coordination": "coordination", "p4_fraction": "p4_bond"}
@@ -33,13 +32,13 @@ class Findings(NamedTuple):
 
     @classmethod
     def of(cls, lines: list[Line], source: dict[str, Any]) -> "Findings":
-        judged = [judge(line) for line in lines]
+        classified = [classify_line(line) for line in lines]
         verdicts = []
         crystals: dict[str, int] = {}
-        for line, own in zip(lines, judged, strict=True):
+        for line, own in zip(lines, classified, strict=True):
             verdicts += records_of(line, own, source)
             crystals |= numbered_crystals(line, own)
-        return cls(lines, verdicts, diagram_of(lines, judged), crystals)
+        return cls(lines, verdicts, diagram_of(lines, classified), crystals)
 
 
 def judged_rows(store: Store, query: Mapping[str, Any], spec: Document) -> list[dict[str, Any]]:
@@ -89,6 +88,21 @@ def _lines(store: Store, campaign: Document) -> list[Line]:
     unfinished = store.rungs(own | {"state": {"$ne": "completed"}}, ["plan.key"], limit=1)
     provisional = bool(unfinished) or _still_searching(rows, latest)
     return [replace(line, provisional=provisional) for line in lines]
+
+
+def being_extended(store: Store, campaign_id: str) -> list[Document]:
+    """Rungs that had completed and are being run longer, which verdicts must wait for."""
+    unfinished = {"campaign_id": campaign_id, "state": {"$ne": "completed"}}
+    unmarked = {"extended": {"$exists": False}, "analysis": {"$ne": None}}
+    found = store.rungs(unfinished | {"$or": [{"extended": True}, unmarked]}, ["plan", "extended"])
+    return [rung for rung in found if rung.get("extended") or _once_completed(store, rung["_id"])]
+
+
+def _once_completed(store: Store, identifier: str) -> bool:
+    """For a document from before the mark. Its analysis may also have come from `analyze`."""
+    fireworks = store.database.fireworks.distinct("fw_id", {"spec.rung_id": identifier})
+    launch = {"fw_id": {"$in": fireworks}, "state": "COMPLETED"}
+    return store.database.launches.find_one(launch, ["_id"]) is not None
 
 
 def _still_searching(rows: Sequence[Row], latest: Mapping[tuple[str, int], Row]) -> bool:

@@ -8,19 +8,21 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.engines.protocol import Checkpoint
-from aimd_flows.engines.registry import CLASSICAL, engine_class, name_in, resolve_block, theory_of
+from aimd_flows.engines.registry import SURROGATE, engine_class, name_in, resolve_block
 from aimd_flows.errors import InputError, Interrupted
 from aimd_flows.execution import machine
 from aimd_flows.spec.campaign import MOST_STEPS, CampaignSpec, PrepareSpec
 from aimd_flows.spec.campaign_file import PrepareBlock
+from aimd_flows.spec.model import is_own_dft
 from aimd_flows.spec.rungs import Conditions, Rung
 from aimd_flows.studies.ladder.runs.start import draw_first_velocities, starting_atoms
 
 
 def resolve_preparation(block: PrepareBlock, atoms: Atoms, beside: Path) -> PrepareSpec:
     try:
-        if theory_of(name := name_in(block.engine, "lammps")) != CLASSICAL:
-            raise InputError("engine.name: use lammps. To start with DFT, use dynamics.melt.")
+        name = name_in(block.engine, "lammps")
+        if is_own_dft({"name": name}) or name == SURROGATE:
+            raise InputError("engine.name: use lammps or ase. For a DFT start, use dynamics.melt.")
         settings = resolve_block(block.engine, atoms, beside, name)
     except InputError as error:
         raise InputError(f"prepare.{error}") from None

@@ -24,10 +24,9 @@ from aimd_flows.store.leases import Lease, leasing
 from aimd_flows.store.rung_file import read_rung_file, update_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.studies.ladder.results.summary import store_summary
-from aimd_flows.studies.ladder.runs.concluding import conclude, counts
+from aimd_flows.studies.ladder.runs.concluding import conclude, counts, is_stored, prolonged
 from aimd_flows.studies.ladder.runs.preparing import prepared_atoms
 from aimd_flows.studies.ladder.runs.start import continuing_atoms, draw_first_velocities
-from aimd_flows.studies.ladder.runs.target_errors import prolonged
 
 
 def run_rung(store: Store, identifier: str, should_stop: Callable[[], bool]) -> Rung:
@@ -38,17 +37,17 @@ def run_rung(store: Store, identifier: str, should_stop: Callable[[], bool]) -> 
         rung = Rung.model_validate(document["plan"])
         if document["state"] == "completed":
             with suppress(RunError):
-                if RungFolder(lease.path).last_commit().step == document["steps"]:
+                if is_stored(document, RungFolder(lease.path).last_commit()):
                     return rung
         if store.stopped([campaign_id]):
             store.update_job(identifier, state="interrupted")
             raise Interrupted("The campaign is stopped.")
         worker = machine.this_worker()
-        turn = FencedStore(
+        fenced = FencedStore(
             store, identifier, lease, state="running", error=None, live=None, worker=worker
         )
-        with recording_the_outcome(turn, identifier, lease, should_stop):
-            _Runner(turn, identifier, lease, should_stop).run()
+        with recording_the_outcome(fenced, identifier, lease, should_stop):
+            _Runner(fenced, identifier, lease, should_stop).run()
     return rung
 
 
@@ -88,7 +87,7 @@ class _Runner:
                 while self._prolong():
                     self._advance(self.folder.checkpoint())
         except (Interrupted, RunError):
-            self._tell_the_rest()
+            self._report_saved_steps()
             raise
         retry_through_outages(
             lambda: conclude(self.store, self.spec, self.rung, self.folder), self.should_stop
@@ -97,7 +96,7 @@ class _Runner:
     def _summarise(self) -> None:
         store_summary(self.store, self.spec, self.rung, self.folder, final=False)
 
-    def _tell_the_rest(self) -> None:
+    def _report_saved_steps(self) -> None:
         with suppress(Exception):  # whatever ended the rung matters more
             self.folder.require_checkpoint()
             self.store.update_job(self.id, **counts(self.folder.last_commit()))
