@@ -193,6 +193,7 @@ class StudySpec(Record):
     engine: dict[str, Any] | None  # likewise
     target_error: TargetError | None
     budget_s: float | None  # of one core
+    ladders_after: int = 0  # how many ladders the file lists below it, for the order of results
 
 
 class Settings(Record):
@@ -280,6 +281,7 @@ class CampaignSpec(Record):
         if reads_atom_properties(self.engine):
             settings["structure"][label] = self.structure.properties_digest()
         for study, compared in zip(self.studies, settings["studies"], strict=True):
+            del compared["ladders_after"]
             if reads_atom_properties(self.engine_of(study)):
                 compared[label] = self.structure_of(study).properties_digest()
         return settings
@@ -291,7 +293,8 @@ class CampaignSpec(Record):
 
 def reads_atom_properties(engine: Mapping[str, Any]) -> bool:
     """Whether magnetic moments, charges and tags reach this engine, or its teacher."""
-    return str(engine.get("teacher", engine).get("name")).lower() == "ase"
+    name = engine.get("teacher", engine).get("name") or "pyscf"
+    return str(name).strip().lower() not in ("pyscf", "cpmd", "lammps", "surrogate")
 
 
 def campaign_id(name: str) -> str:

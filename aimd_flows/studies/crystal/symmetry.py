@@ -188,7 +188,7 @@ def _primitive(atoms: Atoms, kinds: np.ndarray, tolerance_A: float) -> tuple[Ato
     def primitive_cell(cell: Any, symprec: float) -> Any:
         return spglib.standardize_cell(cell, to_primitive=True, no_idealize=True, symprec=symprec)
 
-    lattice, _, found_kinds = _ask(primitive_cell, atoms, kinds, tolerance_A)
+    lattice, _, found_kinds = _ask(primitive_cell, *_one_repeat(atoms, kinds), tolerance_A)
     if len(found_kinds) == len(atoms):
         return atoms.copy(), Supercell.of_itself(atoms)
     matrix = np.rint(atoms.cell.array @ np.linalg.inv(minkowski_reduce(lattice)[0]))
@@ -207,6 +207,28 @@ def _primitive(atoms: Atoms, kinds: np.ndarray, tolerance_A: float) -> tuple[Ato
     primitive.set_cell(lattice)
     primitive.positions = supercell.mean_by_site(atoms.positions - shifts @ lattice)
     return primitive, supercell
+
+
+def _one_repeat(atoms: Atoms, kinds: np.ndarray) -> tuple[Atoms, np.ndarray]:
+    """Undo any `repeat`, since spglib's time grows as the square of the number of atoms."""
+    # The offset keeps atoms off the faces of the small cell.
+    fractions = (atoms.get_scaled_positions() + 1e-4 * np.pi) % 1 % 1
+    tree = cKDTree(fractions, boxsize=1.0)
+
+    def is_translation(shift: np.ndarray) -> bool:
+        if tree.query(fractions[0] + shift)[0] > 1e-8:  # most fail at once
+            return False
+        distances, images = tree.query(fractions + shift)
+        return bool(distances.max() <= 1e-8 and (kinds[images] == kinds).all())
+
+    divisors = [n for n in range(len(atoms), 0, -1) if len(atoms) % n == 0]
+    repeats = np.array([next(n for n in divisors if is_translation(x / n)) for x in np.eye(3)])
+    inside = (fractions * repeats < 1).all(axis=1)
+    if inside.sum() * repeats.prod() != len(atoms):
+        return atoms, kinds
+    small = atoms[inside]
+    small.set_cell(atoms.cell.array / repeats[:, None])
+    return small, kinds[inside]
 
 
 def _symmetrise(atoms: Atoms, tolerance_A: float) -> Operations:
