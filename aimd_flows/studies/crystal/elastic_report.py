@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aimd_flows.studies.crystal.strains import VOIGT
-from aimd_flows.views.figures.model import AXES, POINTS, Axis, Figure, Panel, Trace
+from aimd_flows.views.figures.model import POINTS, Axis, Figure, Panel, Trace
 from aimd_flows.views.figures.style import colours
 from aimd_flows.views.table import Table
 
@@ -87,7 +87,7 @@ def _pressure_figure(points: list[Point]) -> Figure:
         "constants",
         "Elastic constants under pressure",
         "The crystal is elastically stable while the tensor's least eigenvalue is above zero.",
-        AXES["pressure"],
+        Axis("pressure", "GPa"),
         [
             Panel(Axis("elastic", "GPa", "Elastic constant (GPa)"), curves),
             Panel(Axis("least_eigenvalue", "GPa", "Least eigenvalue (GPa)"), [least]),
