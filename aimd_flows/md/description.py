@@ -26,3 +26,13 @@ def integrator_sentence(ensembles: Collection[str], dynamics: DynamicsSpec | Non
     if "npt" in ensembles:
         text += f", and in NPT a Martyna-Tobias-Klein barostat varied {CELLS[cell]}"
     return f"{text}."
+
+
+def thermostat_warnings(dynamics: DynamicsSpec, ensemble: str) -> list[str]:
+    """What the thermostat does to the results of a production in this ensemble."""
+    if dynamics.thermostat != "langevin" or ensemble == "nve":
+        return []
+    return [
+        f"Langevin friction ({dynamics.thermostat_time_fs:g} fs) slows diffusion and broadens "
+        "vibrations. To measure those, set dynamics.thermostat to csvr."
+    ]

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
@@ -25,7 +25,7 @@ from aimd_flows.spec.blocks import (
     positive,
     suggestion,
 )
-from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT
+from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT, CellMotion, Thermostat
 from aimd_flows.spec.names import appearance, plain_name
 from aimd_flows.spec.structure import StructureBlock
 from aimd_flows.spec.studies import StudyBlock, engine_block, folder_name, with_ladders_apart
@@ -86,6 +86,8 @@ class DynamicsBlock(Block):
     melt_temperature_K: Temperature | None = Field(None, alias="melt_temperature")
     equilibration: Length = units.Duration(1000)
     production: Length = units.Duration(4000)
+    thermostat: Annotated[Thermostat, one_of(*get_args(Thermostat))] = "nose-hoover"
+    cell: Annotated[CellMotion, one_of(*get_args(CellMotion))] = "isotropic"
     thermostat_time_fs: TimeConstant | None = Field(None, alias="thermostat_time")
     barostat_time_fs: TimeConstant | None = Field(None, alias="barostat_time")
     frame_interval: Length | None = None

@@ -19,6 +19,7 @@ from aimd_flows.spec.search import resolve_search
 from aimd_flows.spec.units import Duration
 
 _FEWEST_SAMPLES, _CHECKS = 4, 2
+_LANGEVIN_STEPS = 500  # its friction acts on every atom, and a stronger one would stop a liquid
 
 
 class Timescales(NamedTuple):
@@ -98,7 +99,10 @@ def _dynamics(
     file: CampaignFile, defaults: Timescales, timestep_fs: float, ladders: list[LadderSpec]
 ) -> DynamicsSpec:
     block = file.dynamics
-    thermostat_fs = block.thermostat_time_fs or defaults.thermostat_time_fs
+    usual_fs = defaults.thermostat_time_fs
+    if block.thermostat == "langevin":
+        usual_fs = _LANGEVIN_STEPS * timestep_fs
+    thermostat_fs = block.thermostat_time_fs or usual_fs
     barostat_fs = block.barostat_time_fs or defaults.barostat_time_fs
     for key, time_fs in (("thermostat_time", thermostat_fs), ("barostat_time", barostat_fs)):
         if time_fs < 2 * timestep_fs:
@@ -141,6 +145,8 @@ def _dynamics(
         target_errors=targets,
         max_production_steps=most,
         timestep_fs=timestep_fs,
+        thermostat=block.thermostat,
+        cell=block.cell,
         thermostat_time_fs=thermostat_fs,
         barostat_time_fs=barostat_fs,
         melt_steps=melt_steps,

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+import zlib
 from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -21,12 +22,16 @@ from aimd_flows.spec.rungs import Conditions
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
 
 _PS = 1000 * units.fs
-_BAR_PER_GPa = 1e4
+BAR_PER_GPa = 1e4
 _THERMO = "step temp vol pe ke v_reservoirs c_virial[*]"
 # The energies of the chains and of the cell, one by one. LAMMPS's own total counts three degrees
 # of freedom for an isotropic barostat whose chain acts on one, and so wanders by many kT.
 _ISOTROPIC_RESERVOIRS = "+".join(f"f_move[{index}]" for index in range(15, 29))
-_TENSOR = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
+_ISOTROPIC_NPH_RESERVOIRS = "f_bath+" + "+".join(f"f_move[{index}]" for index in range(9, 17))
+# `fix langevin` would add its noise to the forces, and keeps no state in a restart file.
+_BATHS = {"csvr": "temp/csvr", "langevin": "temp/csld"}
+_MOST_SEED = 900_000_000
+TENSOR = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]
 _ATOMS_IN_POD_SKIN = 12
 _MOST_TILT = 0.6  # of the side that it leans along; beyond this LAMMPS itself flips a box
 AT_REST = Conditions(
@@ -71,14 +76,16 @@ class Simulation:
         self._last_box = self._box()
         self._basis = _whole_shifts(self._last_box, cell)
         barostatted = conditions.ensemble == "npt"
-        self._flips = barostatted and settings.cell != "isotropic"
+        motion = settings.cell if conditions.cell == "isotropic" else conditions.cell
+        self._flips = barostatted and motion != "isotropic"
         self._run(*self._force_field(), f"neighbor {_skin_A(settings, atoms)} bin")
         self._centre_eV, reservoirs = 0.0, "ecouple"
         if barostatted and not plain_npt:
             self._count_centre(conditions.temperature_K)
-            if settings.cell == "isotropic":
-                reservoirs = _ISOTROPIC_RESERVOIRS
-        self._run(*_dynamics(conditions, settings.cell, self._flips))
+            if motion == "isotropic":
+                stochastic = conditions.thermostat in _BATHS
+                reservoirs = _ISOTROPIC_NPH_RESERVOIRS if stochastic else _ISOTROPIC_RESERVOIRS
+        self._run(*_dynamics(conditions, motion, self._flips))
         self._run(f"variable reservoirs equal {reservoirs}", f"thermo_style custom {_THERMO}")
 
     def set_up(self) -> None:
@@ -101,16 +108,14 @@ class Simulation:
     def step(self, count: int) -> None:
         self._run(f"run {count} pre no post no")
         if self._flips:
-            box = self._box()
-            self._basis = _whole_shifts(box, self._last_box) @ self._basis
-            self._last_box = box
+            self._cell()
 
     def observe(self) -> dict[str, float]:
         now = self._lammps.last_thermo()
         volume = now["Volume"]
         # N, where LAMMPS has N - 1: every engine here counts the centre of mass.
         kinetic_GPa = len(self._atoms) * units.kB * now["Temp"] / volume / units.GPa
-        virial_GPa = sum(now[f"c_virial[{i}]"] for i in (1, 2, 3)) / 3 / _BAR_PER_GPa
+        virial_GPa = sum(now[f"c_virial[{i}]"] for i in (1, 2, 3)) / 3 / BAR_PER_GPa
         reservoirs_eV = now["v_reservoirs"] - self._centre_eV * math.log(volume)
         return {
             "temperature_K": now["Temp"],
@@ -128,12 +133,12 @@ class Simulation:
         atoms, turn = self._atoms.copy(), self._turn
         order = np.argsort(self._per_atom("id"))
         images = np.ctypeslib.as_array(self._lammps.gather_atoms("image", 0, 3)).reshape(-1, 3)
-        atoms.cell = np.linalg.solve(self._basis, box) @ turn
+        atoms.cell = self._cell()
         atoms.positions = (self._per_atom("x")[order] - low + images @ box) @ turn
         atoms.set_velocities(self._per_atom("v")[order] @ turn / _PS)
         now = self._lammps.last_thermo()
-        virial = np.array([now[f"c_virial[{i}]"] for i in range(1, 7)])[_TENSOR]
-        stress = -turn.T @ virial @ turn / _BAR_PER_GPa * units.GPa
+        virial = np.array([now[f"c_virial[{i}]"] for i in range(1, 7)])[TENSOR]
+        stress = -turn.T @ virial @ turn / BAR_PER_GPa * units.GPa
         atoms.calc = SinglePointCalculator(
             atoms,
             energy=now["PotEng"],
@@ -172,6 +177,14 @@ class Simulation:
         sides = f"x final 0 {x} y final 0 {y} z final 0 {z}"
         tilts = f"xy final {xy} xz final {xz} yz final {yz}"
         self._run(f"change_box all {sides} {tilts}{' remap' if remap else ''}")
+
+    def _cell(self) -> np.ndarray:
+        """The caller's lattice vectors. To follow flips, it must be called after small strains."""
+        box = self._box()
+        if self._flips:
+            self._basis = _whole_shifts(box, self._last_box) @ self._basis
+            self._last_box = box
+        return np.linalg.solve(self._basis, box) @ self._turn
 
     def _box(self) -> np.ndarray:
         low, high, xy, yz, xz, *_ = self._lammps.extract_box()
@@ -283,12 +296,27 @@ def _skin_A(settings: Settings, atoms: Atoms) -> float:
 
 
 def _dynamics(conditions: Conditions, cell: str, flips: bool) -> list[str]:
-    kelvin, fix = conditions.temperature_K, f"fix move all {conditions.ensemble}"
-    if conditions.ensemble != "nve":
-        fix += f" temp {kelvin} {kelvin} {conditions.thermostat_time_fs / 1000}"
+    kelvin, bath = conditions.temperature_K, []
+    heat = f"{kelvin} {kelvin} {conditions.thermostat_time_fs / 1000}"
+    if conditions.ensemble == "nve":
+        fix = "fix move all nve"
+    elif conditions.thermostat not in _BATHS:
+        fix = f"fix move all {conditions.ensemble} temp {heat}"
+    else:
+        fix = f"fix move all {f'nph ptemp {kelvin}' if conditions.ensemble == 'npt' else 'nve'}"
+        seed = zlib.crc32(conditions.model_dump_json().encode()) % _MOST_SEED + 1
+        # The noise that the centre of mass takes is removed at once, and is not counted as heat.
+        bath = [
+            "compute internal all temp/com",
+            f"fix bath all {_BATHS[conditions.thermostat]} {heat} {seed}",
+            "fix_modify bath temp internal",
+            "fix still all momentum 1 linear 1 1 1",
+        ]
+        if conditions.thermostat == "langevin":  # so that a restart gives each atom the same noise
+            bath.append("atom_modify sort 0 0")
     if conditions.ensemble == "npt":
         assert conditions.pressure_GPa is not None
-        bar = conditions.pressure_GPa * _BAR_PER_GPa
+        bar = conditions.pressure_GPa * BAR_PER_GPa
         fix += f" {BAROSTATS[cell]} {bar} {bar} {conditions.barostat_time_fs / 1000}"
         fix += " flip yes" if flips else " flip no"
     return [
@@ -296,4 +324,5 @@ def _dynamics(conditions: Conditions, cell: str, flips: bool) -> list[str]:
         f"timestep {conditions.timestep_fs / 1000}",
         "compute virial all pressure NULL pair kspace",
         fix,
+        *bath,
     ]
