@@ -14,6 +14,7 @@ from ase import Atoms
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.lammps import library
 from aimd_flows.engines.lammps.calculator import LAMMPSCalculator
+from aimd_flows.engines.lammps.declared import DeclaredSimulation, native_dynamics
 from aimd_flows.engines.lammps.description import sentences
 from aimd_flows.engines.lammps.elements import mismatch
 from aimd_flows.engines.lammps.failures import BlowUp
@@ -31,7 +32,9 @@ from aimd_flows.engines.protocol import (
 )
 from aimd_flows.engines.registry import CLASSICAL
 from aimd_flows.errors import InputError, RunError, TransientError
+from aimd_flows.md.declared import MDRun
 from aimd_flows.md.dynamics import default_timestep_fs
+from aimd_flows.md.running import MDState
 from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
@@ -107,6 +110,8 @@ class LAMMPSEngine:
         )
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
+        if len({conditions.cell, self._settings.cell} - {"isotropic"}) > 1:
+            raise InputError("dynamics.cell: engine.cell says otherwise. Remove that key.")
         named, memory_GB = NAMED.get(self._settings.potential or ""), 0.3 + 2e-5 * len(atoms)
         if named:
             return Estimate(named.seconds * len(atoms), memory_GB, memory_GB)
@@ -169,6 +174,9 @@ class LAMMPSEngine:
                 self._paused = _Paused(end, conditions, simulation)
                 cleanup.pop_all()
         return Segment(end, frames, series, [], notes)
+
+    def declared_dynamics(self, run: MDRun, state: MDState) -> DeclaredSimulation | None:
+        return native_dynamics(self._settings, run, state, _version())
 
     def _simulation(
         self, start: Checkpoint, conditions: Conditions, plain_npt: bool

@@ -1,0 +1,127 @@
+"""Declared dynamics on LAMMPS's own integrators, thermostats and neighbour lists.
+
+Weights, tethers and a bias come from `md.hamiltonian` through `fix external`, so they are the same
+as on any calculator. A run without them never leaves LAMMPS between samples.
+"""
+
+from typing import Any
+
+import numpy as np
+from ase import units
+
+from aimd_flows.engines.lammps.settings import Settings
+from aimd_flows.engines.lammps.simulation import TENSOR, BAR_PER_GPa, Simulation
+from aimd_flows.md.declared import MDRun
+from aimd_flows.md.forces import Evaluation, volume_A3
+from aimd_flows.md.hamiltonian import Hamiltonian
+from aimd_flows.md.running import MDState
+
+_MESH_STEPS = 1000  # between fits of the Ewald mesh to a cell that changes
+_GLOBAL, _PER_ATOM, _VECTOR, _ARRAY = 0, 1, 1, 2  # LAMMPS's codes for a compute's data
+_VOIGT = [[0, 5, 4], [5, 1, 3], [4, 3, 2]]
+
+
+def native_dynamics(
+    settings: Settings, run: MDRun, state: MDState, version: int
+) -> "DeclaredSimulation | None":
+    """None if atoms of one element differ in mass, since LAMMPS has one for each type."""
+    atoms = state["atoms"]
+    if len(set(zip(atoms.numbers, atoms.get_masses(), strict=True))) > len(set(atoms.numbers)):
+        return None
+    return DeclaredSimulation(settings, run, state, version)
+
+
+class DeclaredSimulation(Simulation):
+    def __init__(self, settings: Settings, run: MDRun, state: MDState, version: int) -> None:
+        atoms, conditions = state["atoms"], run.conditions(state["seed"])
+        self._hamiltonian = Hamiltonian(run, atoms, state["sites_A"])
+        self._step, self._view = state["step"], atoms.copy()
+        self._failure: BaseException | None = None
+        self._barostatted = run.ensemble == "npt"
+        # A restart file holds the thermostat and the barostat of one version and one state point.
+        self._identity = np.frombuffer(f"{version} {conditions.model_dump_json()}".encode(), "u1")
+        saved = state["integrator"]
+        continues = np.array_equal(saved.get("identity", []), self._identity)
+        settings = settings.model_copy(update={"cell": run.cell})
+        super().__init__(settings, atoms, conditions, saved["restart"] if continues else None)
+        self._run(f"reset_timestep {self._step}")
+        if not self._hamiltonian.plain:
+            self._lammps.set_fix_external_callback("terms", self._add_terms, self._lammps)
+        if run.tethers:
+            # Their net force would move the centre of mass. Together these are RATTLE for it.
+            self._run("fix still all momentum 1 linear 1 1 1")
+            self._run("fix centred all recenter INIT INIT INIT")
+        try:
+            self.set_up()
+        except BaseException:
+            self.close()  # the callback would keep it alive
+            raise
+
+    def step(self, count: int) -> None:
+        super().step(count)
+        self._step += count
+        if self._barostatted and self._settings.kspace_style and self._step % _MESH_STEPS < count:
+            self.set_up()
+
+    def observe(self) -> dict[str, float]:
+        row, frame = super().observe(), self.frame()
+        results = frame.calc.results
+        engine = Evaluation(results["energy"], results["forces"], results["stress"])
+        total = self._hamiltonian.total(self._step, frame, engine)
+        added_eV = total.free_energy_eV - engine.free_energy_eV
+        row["potential_energy_eV"] += added_eV
+        row["conserved_energy_eV"] += added_eV
+        row["pressure_GPa"] -= (total.stress_eV_A3 - engine.stress_eV_A3)[:3].mean() / units.GPa
+        return row | self._hamiltonian.observe(self._step, frame, engine.free_energy_eV)
+
+    def export_state(self) -> dict[str, np.ndarray]:
+        return {"identity": self._identity, "restart": self.restart()}
+
+    def _force_field(self) -> list[str]:
+        commands = super()._force_field()
+        if not self._hamiltonian.plain:
+            commands += [
+                "compute unwrapped all property/atom xu yu zu",
+                "fix terms all external pf/callback 1 1",
+                "fix_modify terms energy no virial yes",
+            ]
+        return commands
+
+    def _run(self, *commands: str) -> None:
+        try:
+            super()._run(*commands)
+        finally:
+            if failure := self._failure:
+                self._failure = None
+                raise failure
+
+    def _add_terms(
+        self, _: Any, step: int, count: int, ids: np.ndarray, x: np.ndarray, added: np.ndarray
+    ) -> None:
+        """LAMMPS calls this at every step, when it has its own forces."""
+        try:
+            added[:] = 0
+            if self._failure is None:
+                self._fill_in(step, ids.ravel() - 1, added)
+        except BaseException as error:  # it cannot pass through LAMMPS, so it waits for `_run`
+            self._failure = error
+            self._lammps.force_timeout()
+
+    def _fill_in(self, step: int, indices: np.ndarray, added: np.ndarray) -> None:
+        extract, turn, atoms = self._lammps.numpy.extract_compute, self._turn, self._view
+        atoms.positions[indices] = extract("unwrapped", _PER_ATOM, _ARRAY)[: len(atoms)] @ turn
+        forces, stress = np.empty_like(added), np.zeros(6)
+        forces[indices] = self._per_atom("f") @ turn
+        if self._barostatted:
+            atoms.cell.array[:] = self._cell()
+            virial = extract("virial", _GLOBAL, _VECTOR)[TENSOR] / BAR_PER_GPa * units.GPa
+            stress = (-turn.T @ virial @ turn)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
+        total = self._hamiltonian.total(step, atoms, Evaluation(0.0, forces, stress))
+        added[:] = (total.forces_eV_A - forces)[indices] @ turn.T
+        if self._barostatted:
+            self._set_virial((total.stress_eV_A3 - stress) * -volume_A3(atoms.cell.array))
+
+    def _set_virial(self, voigt_eV: np.ndarray) -> None:
+        turned = self._turn @ voigt_eV[_VOIGT] @ self._turn.T
+        components = turned[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]]
+        self._lammps.fix_external_set_virial_global("terms", components.tolist())
