@@ -7,7 +7,7 @@ from typing import Any
 from ase import Atoms
 
 from aimd_flows.engines.lammps.pod import Basis
-from aimd_flows.engines.registry import DFT, SURROGATE, theory_of
+from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.errors import InputError
 from aimd_flows.mlip.environments import with_environments
 from aimd_flows.mlip.potential import Potential
@@ -15,7 +15,7 @@ from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import Record, differences
 from aimd_flows.spec.campaign_file import CampaignFile, LearnBlock
-from aimd_flows.spec.model import fixed_model
+from aimd_flows.spec.model import fixed_model, is_own_dft
 from aimd_flows.text_files import typed_path
 
 POTENTIAL = "potential.npz"
@@ -82,7 +82,7 @@ def resolve_learning(
 ) -> dict[str, Any]:
     assert file.learn is not None
     block, elements = file.learn, sorted(set(atoms.symbols))
-    if theory_of(teacher["name"]) != DFT:
+    if not is_own_dft(teacher):
         raise InputError("engine.name: with `learn` it is the teacher. Choose pyscf or cpmd.")
     if len(elements) > 1:
         raise InputError(f"learn: it takes one element, and the atoms are {', '.join(elements)}.")
