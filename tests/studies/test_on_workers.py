@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -55,6 +56,15 @@ def items_saved(cli, name):
     return sum(JobFolder(file.parent).state().items for file in files)
 
 
+def workers_of(process):
+    found = []
+    for child in psutil.Process(process.pid).children():
+        with suppress(psutil.Error):
+            if "aimd_flows.execution.worker" in child.cmdline():
+                found.append(child)
+    return found
+
+
 def test_a_plugin_is_checked_run_killed_resumed_listed_and_shown(cli, wait_until):
     assert len((PLUGIN / "cold_curve.py").read_text().splitlines()) < 100
     path = cli.write(COLD_CURVE)
@@ -63,7 +73,7 @@ def test_a_plugin_is_checked_run_killed_resumed_listed_and_shown(cli, wait_until
 
     process = cli.start("run", path, "--workers", "2")
     wait_until(lambda: items_saved(cli, "cold"))
-    assert len(psutil.Process(process.pid).children()) == 2
+    assert len(workers_of(process)) == 2
     os.killpg(process.pid, signal.SIGKILL)
     process.wait()
     assert items_saved(cli, "cold") < 40
@@ -118,8 +128,9 @@ def test_killed_at_random_a_study_gives_the_unbroken_result(cli, wait_until):
             process = cli.start(*command)
         else:
             with suppress(psutil.NoSuchProcess):
-                rng.choice(wait_until(psutil.Process(process.pid).children)).kill()
+                rng.choice(wait_until(partial(workers_of, process))).kill()
     assert process.wait(timeout=300) == 0
+    unbroken = [study | {"campaign": "broken"} for study in unbroken]
     assert cli.json("results", "broken") == unbroken
 
     def files(name):
