@@ -3,9 +3,11 @@
 import platform
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import PackageNotFoundError, version
+from importlib.metadata import PackageNotFoundError, packages_distributions, version
 
 from aimd_flows import __version__
+
+_distributions = cache(packages_distributions)
 
 
 @cache
@@ -16,3 +18,11 @@ def software_versions(packages: tuple[str, ...]) -> dict[str, str]:
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
     return versions
+
+
+def versions_behind(import_path: str) -> dict[str, str]:
+    """Those of the distributions that a module comes from. It is not imported."""
+    package = import_path.partition(".")[0]
+    if package in ("", "ase"):  # every job records ASE's, without this slow search
+        return {}
+    return {name: version(name) for name in _distributions().get(package, ())}

@@ -129,10 +129,11 @@ def _build(settings: Settings, files: Path) -> Any:
             f"engine.arguments: {settings.calculator} could not be built with them: "
             f"{_said(error)} Check them against its manual."
         ) from None
-    if not (hasattr(built, "get_potential_energy") and hasattr(built, "get_forces")):
+    if isinstance(built, Atoms) or not hasattr(built, "get_forces"):
         raise InputError(
-            f"engine.calculator: {settings.calculator} gave a {type(built).__name__}. Name an ASE "
-            "calculator's class, or a function that returns a calculator."
+            f"engine.calculator: {settings.calculator} gave an object of type "
+            f"{type(built).__name__}. Name an ASE calculator's class, or a function that returns a "
+            "calculator."
         )
     return built
 

@@ -3,8 +3,7 @@
 import json
 import math
 from collections.abc import Collection, Mapping
-from functools import cache
-from importlib.metadata import packages_distributions, version
+from importlib.metadata import version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, ClassVar
@@ -18,6 +17,7 @@ from aimd_flows.engines.ase.settings import ASEBlock, Settings
 from aimd_flows.engines.ase.trial import LONGEST_SECONDS, Trial, try_out
 from aimd_flows.engines.calculator_engine import CalculatorEngine
 from aimd_flows.engines.protocol import Capabilities, Estimate, Resources, Segment
+from aimd_flows.engines.provenance import versions_behind
 from aimd_flows.engines.registry import ASE_CALCULATOR, fingerprint
 from aimd_flows.errors import InputError
 from aimd_flows.md.description import integrator_sentence
@@ -142,7 +142,7 @@ class ASEEngine(CalculatorEngine):
             segment.notes.append(_NO_STRESS)
         if self._own.eigenvalues and math.isnan(segment.series[-1]["gap_eV"]):
             segment.notes.append(_NO_EIGENVALUES)
-        segment.versions.update(_versions(type(calculator.inner).__module__.partition(".")[0]))
+        segment.versions.update(versions_behind(type(calculator.inner).__module__))
 
 
 def _abilities(calculator: Any, stress_wanted: bool) -> dict[str, bool]:
@@ -172,10 +172,3 @@ def _eigenvalues(calculator: Any, step: int) -> Eigenvalues | None:
     if 2 * len(levels_eV) <= electrons + 1:
         return None
     return Eigenvalues(step, levels_eV, float(calculator.get_fermi_level()), electrons)
-
-
-@cache
-def _versions(package: str) -> dict[str, str]:
-    if package == "ase":  # which every job records, without this slow search
-        return {}
-    return {name: version(name) for name in packages_distributions().get(package, ())}

@@ -109,4 +109,5 @@ def _report(trial: Trial) -> None:
 
 
 if __name__ == "__main__":
+    signal.alarm(2 * int(LONGEST_SECONDS))  # in case the process that waits for it is killed
     _measure(*pickle.loads(Path(_TASK).read_bytes()))

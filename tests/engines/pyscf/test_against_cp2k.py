@@ -47,6 +47,6 @@ def test_default_basis_is_the_one_nearest_to_plane_waves():
         pressures_GPa[basis] = (reference.get_stress() - atoms.get_stress())[:3].mean() / GPa
     print(errors, pressures_GPa)
     assert min(errors, key=errors.get) is None
-    # The table in docs/pyscf-engine.md, to its last digit.
+    # The table in docs/validation.md, to its last digit.
     assert list(errors.values()) == pytest.approx([0.15, 0.87, 0.26], abs=0.01)
     assert list(pressures_GPa.values()) == pytest.approx([0.4, 2.0, 0.6], abs=0.1)
