@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from aimd_flows.engines.registry import CLASSICAL, theory_of
+from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError
 from aimd_flows.io import Hints, Notes, read_frames
 from aimd_flows.io.reading import FORCE_FIELD, UNCONVERGED
@@ -18,6 +18,7 @@ from aimd_flows.mlip.potential import Potential
 from aimd_flows.mlip.settings import locate_potential, smears, surface_of
 from aimd_flows.mlip.training_set import labels_of
 from aimd_flows.spec.campaign import CampaignSpec, differences
+from aimd_flows.spec.model import is_own_dft, teacher_of
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Store
 from aimd_flows.store.rung_folder import RungFolder
@@ -104,8 +105,11 @@ def _training_data(
     store = open_store()
     campaign = store.campaign(name)
     spec = CampaignSpec.model_validate(campaign["spec"])
-    if theory_of(spec.engine["name"]) == CLASSICAL:
-        raise InputError(f"SOURCE: {name} is classical. Name a campaign with DFT in it.")
+    if not is_own_dft(teacher_of(spec.engine)):
+        raise InputError(
+            f"SOURCE: {name} ({theory_of(spec.engine['name'])}) did not run on pyscf or "
+            "cpmd. Name a campaign that did, or give its trajectory as a file."
+        )
     origin = spec.comparable()
     if teacher := spec.engine.get("teacher"):
         frames = labels_of(store.home_of(spec.id).campaign_file(spec.id).parent)

@@ -263,3 +263,10 @@ def test_a_crystal_that_froze_below_the_first_rung_is_compared_with_the_trend(de
     assert found["reverse_limit"]["temperature_K"] == 600
     # The line through three rungs of error 0.001 is carried one step back.
     assert ("by 0.0800 ± 0.0019 eV/atom" in verdicts_text([found])) is not reverts
+
+
+def test_rungs_at_fixed_volume_with_no_pressure_get_no_verdict():
+    no_stress = {"ensemble": "nvt", "density_g_cm3": 8.0, "pressure_GPa": None}
+    rows = [rung("fcc", T, "isochore", **no_stress) for T in HEAT]
+    assert judged(rows) == []
+    assert [found["headline"] for found in judged([*cycle(), *rows])] == ["melting"]

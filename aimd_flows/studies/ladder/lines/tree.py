@@ -39,6 +39,8 @@ def lines_of(rows: Sequence[Row], searches: Mapping[tuple[str, int], Row]) -> li
     """`searches` has the latest decision of each ladder and replica that is searched."""
     usable = [row for row in rows if row["ensemble"] in ("npt", "nvt") and row["production_ps"]]
     usable = [row for row in usable if not row.get("exploring")]
+    # A calculator with no stress gives no pressure, on which a verdict at fixed volume rests.
+    usable = [row for row in usable if row["ensemble"] == "npt" or row["pressure_GPa"] is not None]
     by_key = {row["rung"]: row for row in usable}
     ladders: dict[tuple[str, int], list[Row]] = defaultdict(list)
     for row in usable:
