@@ -35,7 +35,7 @@ from aimd_flows.text_files import Say, say_nothing, typed_path
 _FOR_LADDERS = {"replicas", "prepare", "dynamics", "learn"}
 
 
-def _values(dimension: units.Dimension, signed: bool = False) -> PlainValidator:
+def quantities(dimension: units.Dimension, signed: bool = False) -> PlainValidator:
     """One quantity, a list of them, or a range."""
     parse: Callable[[object], float] = dimension.parse if signed else partial(positive, dimension)
 
@@ -123,13 +123,13 @@ class PrepareBlock(Block):
 class LadderBlock(Block):
     name: str | None = None
     after: AfterBlock | None = None
-    temperature_K: Annotated[list[float], _values(units.TEMPERATURE)] = Field(
+    temperature_K: Annotated[list[float], quantities(units.TEMPERATURE)] = Field(
         [], alias="temperature"
     )
-    pressure_GPa: Annotated[list[float], _values(units.PRESSURE, signed=True)] = Field(
+    pressure_GPa: Annotated[list[float], quantities(units.PRESSURE, signed=True)] = Field(
         [], alias="pressure"
     )
-    density_g_cm3: Annotated[list[float], _values(units.DENSITY)] = Field([], alias="density")
+    density_g_cm3: Annotated[list[float], quantities(units.DENSITY)] = Field([], alias="density")
     ensemble: Annotated[str, one_of("nve", "nvt", "npt")] | None = None
     equilibration: Length | None = None
     production: Length | None = None

@@ -1,5 +1,6 @@
 """Declared dynamics gives the same exact answers natively in LAMMPS and on an ASE calculator."""
 
+import signal
 from functools import cache
 from types import SimpleNamespace
 
@@ -248,6 +249,21 @@ def test_a_new_order_parameter_needs_only_its_entry(engines, monkeypatch):
     limit = gas().get_distance(0, 2) - 0.05
     with pytest.raises(RunError, match="too close"):
         series_of(engines.gas, run.model_copy(update={"sample_interval_steps": 200}), gas())
+
+
+def test_ctrl_c_is_not_lost_inside_lammps():
+    run = declared(10**5, sample_interval_steps=10**5, **SWITCH)
+    engine, before = (
+        lammps("gas").native,
+        signal.signal(signal.SIGVTALRM, signal.default_int_handler),
+    )
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.1)
+            series_of(engine, run, gas())
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
 
 
 def test_isotopes_go_by_the_calculator():

@@ -4,6 +4,7 @@ Weights, tethers and a bias come from `md.hamiltonian` through `fix external`, s
 as on any calculator. A run without them never leaves LAMMPS between samples.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,6 @@ class DeclaredSimulation(Simulation):
         atoms, conditions = state["atoms"], run.conditions(state["seed"])
         self._hamiltonian = Hamiltonian(run, atoms, state["sites_A"])
         self._step, self._view = state["step"], atoms.copy()
-        self._failure: BaseException | None = None
         self._barostatted = run.ensemble == "npt"
         # A restart file holds the thermostat and the barostat of one version and one state point.
         self._identity = np.frombuffer(f"{version} {conditions.model_dump_json()}".encode(), "u1")
@@ -88,26 +88,29 @@ class DeclaredSimulation(Simulation):
         return commands
 
     def _run(self, *commands: str) -> None:
+        """An exception in the callback, even Ctrl-C, cannot pass through LAMMPS. So it waits."""
+        usual_hook, failures = sys.unraisablehook, []
+
+        def keep(unraisable: Any) -> None:
+            if "ctypes callback" in (unraisable.err_msg or ""):
+                failures.append(unraisable.exc_value)
+                self._lammps.force_timeout()
+            else:
+                usual_hook(unraisable)
+
+        sys.unraisablehook = keep
         try:
             super()._run(*commands)
         finally:
-            if failure := self._failure:
-                self._failure = None
-                raise failure
+            sys.unraisablehook = usual_hook
+            if failures:
+                raise failures[0]
 
     def _add_terms(
         self, _: Any, step: int, count: int, ids: np.ndarray, x: np.ndarray, added: np.ndarray
     ) -> None:
         """LAMMPS calls this at every step, when it has its own forces."""
-        try:
-            added[:] = 0
-            if self._failure is None:
-                self._fill_in(step, ids.ravel() - 1, added)
-        except BaseException as error:  # it cannot pass through LAMMPS, so it waits for `_run`
-            self._failure = error
-            self._lammps.force_timeout()
-
-    def _fill_in(self, step: int, indices: np.ndarray, added: np.ndarray) -> None:
+        added[:], indices = 0, ids.ravel() - 1
         extract, turn, atoms = self._lammps.numpy.extract_compute, self._turn, self._view
         atoms.positions[indices] = extract("unwrapped", _PER_ATOM, _ARRAY)[: len(atoms)] @ turn
         forces, stress = np.empty_like(added), np.zeros(6)

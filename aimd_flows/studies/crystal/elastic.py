@@ -10,7 +10,7 @@ from pydantic import Field, field_validator
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
 from aimd_flows.spec.campaign import TargetError
-from aimd_flows.spec.campaign_file import _values
+from aimd_flows.spec.campaign_file import quantities
 from aimd_flows.studies.crystal.elastic_report import figures, methods, tables
 from aimd_flows.studies.crystal.relax import (
     Relax,
@@ -45,7 +45,7 @@ class Elastic(StaticStudy):
     error_dimension = units.PRESSURE
 
     class Keys(StaticKeys):
-        pressure_GPa: Annotated[list[float], _values(units.PRESSURE, signed=True)] = Field(
+        pressure_GPa: Annotated[list[float], quantities(units.PRESSURE, signed=True)] = Field(
             [0.0], alias="pressure"
         )
         temperature_K: float = Field(0.0, alias="temperature")
