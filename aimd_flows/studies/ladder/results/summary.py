@@ -14,6 +14,7 @@ from aimd_flows.analysis.statistics.averages import DRIFT_SIGMAS, Average, growt
 from aimd_flows.analysis.statistics.length import needed_ps
 from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.registry import SURROGATE
+from aimd_flows.md.description import thermostat_warnings
 from aimd_flows.mlip.tolerances import TOLERANCES, shares_of_tolerance, within_tolerance
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import CHANGED_SETTINGS, SHORTEST_PRODUCTION_PS, Rung
@@ -66,6 +67,7 @@ def store_summary(
     last = folder.checkpoint(with_state=False)
     if not rung.exploring_atoms:
         summary["warnings"] += [*spec.structure.warnings, *dft_warnings(spec.engine, last.atoms)]
+        summary["warnings"] += thermostat_warnings(spec.dynamics, rung.ensemble)
     picture = snapshot(last.atoms, analysis or {}) | {"step": last.step}
     curves = {"series": thinned(series), "dos": dos, "snapshot": picture}
     save_summary(store, rung_id(spec.id, rung.key), rung, summary, curves)

@@ -122,6 +122,7 @@ def _off_dft(rung: Document, spec: Document) -> tuple[float, ...]:
 def _some_lines(store: Store, campaign: Document) -> list[Line]:
     if not (lines := _lines(store, campaign)):
         raise InputError(
-            f"campaign: {campaign['name']} has no completed NPT or NVT rung to judge. Run it first."
+            f"campaign: {campaign['name']} has no completed NPT or NVT rung with a pressure. "
+            "Run it first, with an engine that gives the stress."
         )
     return lines

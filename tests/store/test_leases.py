@@ -15,7 +15,7 @@ from aimd_flows.store.leases import Lease, is_leased, lease_if_free, leasing
 from aimd_flows.studies.ladder.results.documents import add_rungs
 
 
-def silent_claim(folder):
+def silent_lease(folder):
     """That of a living process, whose heartbeat has not been felt for an hour."""
     lease = Lease(folder)
     assert lease._take()
@@ -28,7 +28,7 @@ def silent_claim(folder):
 
 def test_it_can_reach_no_file_even_one_that_it_has_open(tmp_path):
     folder = tmp_path / "rung"
-    old = silent_claim(folder)
+    old = silent_lease(folder)
     with (old.path / SERIES).open("ab", buffering=0) as still_open:
         still_open.write(b"1\n")
         with leasing(folder) as new:
