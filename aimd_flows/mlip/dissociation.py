@@ -15,8 +15,8 @@ STAGES = BEFORE, BARRIER, AFTER = "before", "barrier", "after"
 
 
 class Dissociation(Exception):
-    def __init__(self, lessons: list[tuple[str, Atoms]]) -> None:
-        self.lessons = lessons  # frames, by the stage of the break that each shows
+    def __init__(self, frames: list[tuple[str, Atoms]]) -> None:
+        self.frames = frames  # frames, by the stage of the break that each shows
 
 
 def _bonds_of(atoms: Atoms, bond_A: float) -> np.ndarray:

@@ -36,7 +36,7 @@ def test_a_break_is_shown_from_before_it_on_its_last_climb_and_after():
             frame = opened(start, length_A)
             frame.positions[2] += start.cell[0]
             watcher(frame)
-    shown = {stage: frame.info["length_A"] for stage, frame in broke.value.lessons}
+    shown = {stage: frame.info["length_A"] for stage, frame in broke.value.frames}
     assert length_A == 4.3
     assert shown["barrier"] == 3.1 and shown["after"] in last_climb[1:]
     assert shown["before"] in [2.3, *failed_try]

@@ -5,7 +5,6 @@ cancel, and the noise in them does not. A fitted model has a smooth tail that ne
 """
 
 import numpy as np
-from scipy.signal import lfilter, lfiltic
 
 _HIGHEST_ORDER = 12
 _SAMPLES_PER_COEFFICIENT = 6
@@ -16,6 +15,8 @@ def model_autocovariance(deviations: np.ndarray) -> np.ndarray:
 
     The order is at least 1, and otherwise minimises the corrected Akaike criterion.
     """
+    from scipy.signal import lfilter, lfiltic  # slow to import, and most commands need none
+
     n = len(deviations)
     noise = float(deviations @ deviations) / n
     lags, polynomial = np.array([noise]), np.array([1.0])

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from ase.data import chemical_symbols
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 
 from aimd_flows.analysis.neighbours import Bonds
 from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH
@@ -126,6 +125,8 @@ def first_minimum_A(trajectory: Trajectory) -> tuple[float, float] | None:
 
 
 def _minimum(rdf: np.ndarray) -> float | None:
+    from scipy.signal import find_peaks  # slow to import, and most commands need none
+
     r = BIN_A * (np.arange(len(rdf)) + 0.5)
     # The innermost shells are so small that one stray pair would make a peak.
     g = gaussian_filter1d(rdf * (r > 0.5), _SMOOTHING_A / BIN_A, mode="nearest")

@@ -236,7 +236,7 @@ def _learn(teaching: TrainingSet, frame: Graded, reason: str, by: Potential) -> 
 
 def _learn_break(teaching: TrainingSet, event: Dissociation, by: Potential) -> Potential:
     with suppress(LabellingFailed):
-        for stage, frame in event.lessons:
+        for stage, frame in event.frames:
             teaching.label(frame, school.BREAK, by, stage=stage, breaking=stage != BEFORE)
     return teaching.refit()
 
