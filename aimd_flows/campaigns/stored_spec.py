@@ -66,7 +66,8 @@ def calculators_named(folder: Path) -> list[str]:
             with path.open(errors="replace") as file:
                 for text in file if path.name == ITEMS else [file.read()]:
                     lines += _calculators_in(text)
-    return list(dict.fromkeys(lines))
+    # The campaign file names the same calculator as its resolved settings, but not their files.
+    return [x for x in dict.fromkeys(lines) if not any(y.startswith(f"{x}, from") for y in lines)]
 
 
 def _calculators_in(value: Any) -> Iterator[str]:

@@ -18,6 +18,7 @@ from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
+import psutil
 from ase import Atoms
 
 from aimd_flows.engines.ase.calculator import ExternalCalculator
@@ -98,8 +99,14 @@ def _measure(settings: Settings, atoms: Atoms) -> None:
 
 
 def _peak_memory_GB() -> float:
+    """With that of any program that the calculator has run, or keeps running."""
+    ended = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    total = unit * sum(resource.getrusage(who).ru_maxrss for who in ended)
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            total += child.memory_info().rss
+    return total / 1e9
 
 
 def _report(trial: Trial) -> None:

@@ -14,7 +14,6 @@ from ase.calculators.emt import EMT
 from aimd_flows.campaigns.archive import unpack_archive
 from aimd_flows.errors import InputError
 from aimd_flows.store.connection import open_store
-from aimd_flows.store.home import Home
 
 COPPER = """\
 name: copper
@@ -47,7 +46,7 @@ def springs(shared_program):
     np.save(cli.folder / "model.npy", [0.5])
     said = cli("run", cli.write(SPRINGS))
     assert "dropped" not in said.stdout + said.stderr
-    cli("export", "--campaign", "springs", "--archive", "springs.zip")
+    cli("export", "--campaign", "springs", "--archive", "-o", "springs.zip")
     (cli.folder / "imported").unlink()
     return cli
 
@@ -75,7 +74,7 @@ def test_a_calculator_of_ones_own_with_no_stress_runs_at_fixed_volumes(springs):
     logs = list((springs.home / "campaigns" / "springs").glob("*/calculator/springs.log"))
     # The child rung has the moments too.
     assert [set(np.loadtxt(log)) for log in logs] == [{0.05 * (1 + 4)}] * 2
-    stored = open_store(Home.locate(springs.home)).database.campaigns.find_one({"_id": "springs"})
+    stored = open_store(springs.home).database.campaigns.find_one({"_id": "springs"})
     assert all(x.startswith("sha256:") for x in stored["spec"]["engine"]["files"].values())
 
 
@@ -93,7 +92,7 @@ def test_a_calculator_in_a_studys_result_is_asked_about_too(springs, tmp_path):
     with ZipFile(path, "a") as archive:
         result = {"engine": {"name": "ase", "calculator": "other.Calculator"}}
         archive.writestr("studies/fit/summary-1/result-1.json", json.dumps(result))
-    store, asked = open_store(Home.locate(springs.home)), []
+    store, asked = open_store(springs.home), []
     with pytest.raises(InputError, match="was not imported"):
         unpack_archive(store, path, "more", asked.extend)
     assert "other.Calculator" in asked
