@@ -9,7 +9,7 @@ where the weights w and s are linear in λ, and q is an order parameter.
 
 from typing import Literal, Self
 
-from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt, model_validator
+from pydantic import ConfigDict, PositiveFloat, PositiveInt, model_validator
 
 from aimd_flows.errors import InputError
 from aimd_flows.md.order_parameters import ORDER_PARAMETERS
@@ -155,7 +155,7 @@ class MDRun(_Declared):
     bias: Bias | None = None
     schedule: Schedule = Schedule()
     observables: tuple[str, ...] = ("temperature_K", "potential_energy_eV", "volume_A3")
-    sample_interval_steps: int = Field(10, ge=1)
+    sample_interval_steps: PositiveInt = 10
     stop: Stop
 
     @model_validator(mode="after")
