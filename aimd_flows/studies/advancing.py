@@ -67,8 +67,7 @@ def _store_jobs(store: Store, campaign: CampaignSpec, place: int, replay: Replay
             jobs.update_one({"_id": identifier}, {"$setOnInsert": new | fields}, upsert=True)
         else:
             _update_unless_running(store, document, fields)
-    # A plan that broke off, or that waits for its source, may yet ask for them.
-    if replay.jobs and not replay.progress.error:
+    if replay.is_whole:
         for document in known.values():
             _update_unless_running(store, document, {"state": SUPERSEDED})
 

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from socket import gethostname
 
-from aimd_flows.engines.provenance import software_versions
+from aimd_flows.engines.provenance import software_versions, versions_behind
 from aimd_flows.engines.registry import engine_class
-from aimd_flows.errors import Interrupted
+from aimd_flows.errors import Interrupted, RunError
 from aimd_flows.execution import machine
 from aimd_flows.execution.outcomes import recording_the_outcome, retry_through_outages
 from aimd_flows.execution.reporter import Reporter
 from aimd_flows.spec.model import model_label
-from aimd_flows.store.documents import Store
+from aimd_flows.store.documents import SUPERSEDED, Store
 from aimd_flows.store.fencing import FencedStore
 from aimd_flows.store.job_folder import JobFolder, JobState
 from aimd_flows.store.leases import Lease, leasing
@@ -19,6 +19,11 @@ from aimd_flows.studies.advancing import advance
 from aimd_flows.studies.protocol import Job
 from aimd_flows.studies.replay import replay_studies
 from aimd_flows.studies.running_job import RunningJob
+
+_NOT_REPEATABLE = (
+    "The study's plan no longer asks for this job. If its package has changed, `retry` plans "
+    "anew. Otherwise the plan depends on the clock or on chance, which it must not."
+)
 
 
 def run(store: Store, identifier: str, should_stop: Callable[[], bool]) -> bool:
@@ -30,14 +35,17 @@ def run(store: Store, identifier: str, should_stop: Callable[[], bool]) -> bool:
             if store.stopped([campaign_id]):
                 store.update_job(identifier, state="interrupted")
                 raise Interrupted("The campaign is stopped.")
+            wanted = store.job(identifier)["state"] not in ("completed", SUPERSEDED)
             fenced = FencedStore(
                 store, identifier, lease, state="running", error=None, worker=machine.this_worker()
             )
             with recording_the_outcome(fenced, identifier, lease, should_stop):
                 # The plan makes the job again, so no stored text decides what code is run.
-                replays = replay_studies(home.spec(campaign_id), lease.folder.parents[1])
-                if job := replays[study].pending.get(key):
+                replay = replay_studies(home.spec(campaign_id), lease.folder.parents[1])[study]
+                if job := replay.pending.get(key):
                     _run_job(fenced, identifier, lease, job, should_stop)
+                elif wanted and replay.is_whole and key not in replay.jobs:
+                    raise RunError(_NOT_REPEATABLE)  # planning again could go on for ever
                 _hand_in(fenced, identifier, should_stop)
             if job is None or store.job(identifier)["state"] != "waiting":
                 return True
@@ -48,6 +56,7 @@ def _run_job(
 ) -> None:
     folder = JobFolder(lease.path)
     versions = software_versions(engine_class(job.engine["name"]).packages)
+    versions = versions | versions_behind(job.engine.get("calculator", ""))
     model = model_label(job.engine)
     folder.begin({"versions": versions, "host": gethostname(), "model": model, "seed": job.seed})
     with Reporter(store, identifier, summarise=lambda: None) as reporter:

@@ -16,6 +16,7 @@ from ase import Atoms
 
 from aimd_flows.engines.protocol import Engine, Resources
 from aimd_flows.engines.registry import engine_class, fingerprint
+from aimd_flows.errors import RunError
 from aimd_flows.spec.blocks import Block
 from aimd_flows.spec.campaign import TargetError
 from aimd_flows.spec.studies import folder_name
@@ -29,6 +30,7 @@ Plan = Generator[Any, Any, Any]
 # Errors are looked at only at a few fixed lengths. Stopping at the first moment at which one
 # happened to dip would bias it low.
 _GROWTH = 1.5
+_MOST_SUMMARY_BYTES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,13 @@ class Summary:
 
     def stored(self) -> dict[str, Any]:
         drawn = {"figures": [asdict(x) for x in self.figures if x]}
-        return vars(self) | drawn | {"tables": [asdict(table) for table in self.tables]}
+        drawn["tables"] = [asdict(table) for table in self.tables]
+        if (size := len(encode([self.values, drawn]))) > _MOST_SUMMARY_BYTES:
+            raise RunError(
+                f"The summary's values, figures and tables take {size / 1e6:.1f} MB, and the "
+                f"database keeps {_MOST_SUMMARY_BYTES / 1e6:g} MB of each study. Thin its curves."
+            )
+        return vars(self) | drawn
 
     def todict(self) -> dict[str, Any]:
         """How it counts in the key of a job that has it as an input."""

@@ -49,6 +49,11 @@ class Replay:
         self.states: dict[str, JobState] = {}
         self.pending: dict[str, Job] = {}
 
+    @property
+    def is_whole(self) -> bool:
+        """A plan that broke off, or that waits for its source, may yet ask for other jobs."""
+        return bool(self.jobs) and not self.progress.error
+
     def run(self, study: Study) -> Summary | None:
         try:
             return self._study(study, self.progress, {})[0]

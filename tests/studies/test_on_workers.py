@@ -150,3 +150,9 @@ def test_killed_at_random_a_study_gives_the_unbroken_result(cli, wait_until):
     store.database.client.close()
     cli("database", "rebuild")
     assert cli.json("results", "broken") == unbroken
+
+
+def test_a_plan_that_cannot_be_replayed_fails_and_does_not_run_for_ever(cli):
+    changes = "--set", "name=fickle", "--set", "studies=[fickle]"
+    assert "depends on the clock" in cli("run", cli.write(SPRING), *changes, status=1).stderr
+    assert cli.json("results", "fickle")[0]["state"] == "failed"

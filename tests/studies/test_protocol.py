@@ -11,6 +11,7 @@ from aimd_flows.campaigns.plan import make_plan
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.errors import InputError, Interrupted, RunError
 from aimd_flows.store.job_folder import JobFolder
+from aimd_flows.studies import Summary
 from aimd_flows.studies.replay import replay_studies
 from aimd_flows.studies.running_job import RunningJob
 
@@ -154,3 +155,9 @@ def test_a_ladder_may_be_listed_among_the_studies(load, tiny):
 def test_a_bad_study_is_refused_by_its_field(load, change, message):
     with pytest.raises(InputError, match=message):
         make_plan(load(change, text=SPRING))
+
+
+def test_a_summary_too_large_for_the_database_is_refused():
+    assert Summary({"curve": np.zeros(1000)}).stored()["values"]["curve"].size == 1000
+    with pytest.raises(RunError, match="Thin its curves"):
+        Summary({"curve": np.zeros(10**6)}).stored()

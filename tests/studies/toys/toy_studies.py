@@ -101,3 +101,12 @@ class Period(Study):
 
     def summarise(self, job, stiffness):
         return Summary({"period": 2 * math.pi / math.sqrt(stiffness)})
+
+
+class Fickle(Study):
+    """Its plan breaks the rule: it never asks for the same job twice."""
+
+    kind = "fickle"
+
+    def plan(self):
+        yield self.job("check", force_error, model={"stiffness": time.time()})
