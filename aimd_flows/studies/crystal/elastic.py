@@ -115,7 +115,7 @@ class Elastic(StaticStudy):
                     atoms=relaxed.structure,
                     components=batch,
                     strain=self.strain,
-                    force_tolerance_eV_A=self.force_tolerance_eV_A,
+                    force_tolerance_eV_per_A=self.force_tolerance_eV_per_A,
                     max_steps=self.keys.max_steps,
                     primitive=self.in_primitive_cell,
                 )

@@ -38,7 +38,7 @@ def tables(points: list[Point]) -> list[Table]:
         for point in points
         for row in _rows(point)
     ]
-    columns = ["Constant", "Value (GPa)", "Error (GPa)"]
+    columns = ["Constant", "Value (GPa)"]
     return [
         Table(
             "Elastic constants",
@@ -52,8 +52,8 @@ def tables(points: list[Point]) -> list[Table]:
 
 def _rows(point: Point) -> Iterator[list[Any]]:
     for i, j in distinct_constants([point]):
-        yield [f"C{i + 1}{j + 1}", point["elastic_GPa"][i][j], point["elastic_error_GPa"][i][j]]
-    yield ["Bulk modulus", point["bulk_modulus_GPa"], point["bulk_modulus_error_GPa"]]
+        yield [f"C{i + 1}{j + 1}", (point["elastic_GPa"][i][j], point["elastic_error_GPa"][i][j])]
+    yield ["Bulk modulus", (point["bulk_modulus_GPa"], point["bulk_modulus_error_GPa"])]
 
 
 def figures(points: list[Point], first_items: list[dict[str, Any]]) -> list[Figure]:

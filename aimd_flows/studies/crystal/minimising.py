@@ -120,7 +120,7 @@ def descent(system: Any) -> Iterator[Any]:
     return optimiser.irun(fmax=0.0)
 
 
-def largest_force_eV_A(atoms: Atoms) -> float:
+def largest_force_eV_per_A(atoms: Atoms) -> float:
     return float(np.linalg.norm(atoms.get_forces(), axis=1).max())
 
 
@@ -139,7 +139,7 @@ def minimise(
     job: RunningJob,
     atoms: Atoms,
     pressure_GPa: float,
-    force_tolerance_eV_A: float,
+    force_tolerance_eV_per_A: float,
     stress_tolerance_GPa: float,
     symmetry_tolerance_A: float | None,
     primitive: bool,
@@ -159,15 +159,15 @@ def minimise(
         cell, scalar_pressure=pressure, exp_cell_factor=_strain_length_A(cell)
     )
     first_volume = cell.cell.volume
-    path: dict[str, list[float]] = {"enthalpy_eV": [], "force_eV_A": [], "stress_GPa": []}
+    path: dict[str, list[float]] = {"enthalpy_eV": [], "force_eV_per_A": [], "stress_GPa": []}
     try:
         for _ in descent(system):
             enthalpy = cell.calc.results["free_energy"] + pressure * cell.cell.volume
             excess = cell.get_stress(voigt=False) + pressure * np.eye(3)
-            force, stress = largest_force_eV_A(cell), np.abs(excess).max() / units.GPa
+            force, stress = largest_force_eV_per_A(cell), np.abs(excess).max() / units.GPa
             for name, value in zip(path, (enthalpy / len(cell), force, stress), strict=True):
                 path[name].append(float(value))
-            if force <= force_tolerance_eV_A and stress <= stress_tolerance_GPa:
+            if force <= force_tolerance_eV_per_A and stress <= stress_tolerance_GPa:
                 break
             if not 1 / _MOST_VOLUME_FACTOR < cell.cell.volume / first_volume < _MOST_VOLUME_FACTOR:
                 return {"outcome": "diverged", "growing": bool(cell.cell.volume > first_volume)}
@@ -269,7 +269,7 @@ def _softest_mode(
     # A central difference, which has none of the anharmonic error of those above.
     response = (gradient_at(_PROBE_A * mode) - gradient_at(-_PROBE_A * mode)) / (2 * _PROBE_A)
     return {
-        "curvature_eV_A2": float(np.vdot(mode, response)),
+        "curvature_eV_per_A2": float(np.vdot(mode, response)),
         "strain_share": float(np.vdot(mode[-3:], mode[-3:])),
     }
 

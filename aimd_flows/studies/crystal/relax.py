@@ -69,14 +69,14 @@ class Relax(StaticStudy):
                 seconds_per_item=each_s,
                 atoms=self.atoms,
                 pressure_GPa=keys.pressure_GPa,
-                force_tolerance_eV_A=self.force_tolerance_eV_A,
+                force_tolerance_eV_per_A=self.force_tolerance_eV_per_A,
                 stress_tolerance_GPa=self.stress_tolerance_GPa,
                 symmetry_tolerance_A=keys.symmetry_tolerance_A if keys.keep_symmetry else None,
                 primitive=self.in_primitive_cell,
             )
             if relaxed["outcome"] == "diverged":
                 raise _diverged(keys.pressure_GPa, relaxed["growing"])
-            each_s = (self.spent_s - began_s) / len(relaxed["path"]["force_eV_A"])
+            each_s = (self.spent_s - began_s) / len(relaxed["path"]["force_eV_per_A"])
             if relaxed["outcome"] == "converged":
                 break
             length = self._longer(length, each_s, relaxed["path"])
@@ -98,7 +98,7 @@ class Relax(StaticStudy):
     def _longer(self, length: int, each_s: float, path: dict[str, list[float]]) -> int:
         state = (
             f"After {length} steps at {self.keys.pressure_GPa:g} GPa, a force of "
-            f"{path['force_eV_A'][-1]:.2g} eV/Å and a stress of {path['stress_GPa'][-1]:.2g} GPa "
+            f"{path['force_eV_per_A'][-1]:.2g} eV/Å and a stress of {path['stress_GPa'][-1]:.2g} GPa "
             "are left."
         )
         if length >= self.keys.max_steps:
@@ -121,7 +121,7 @@ class Relax(StaticStudy):
         volume_A3 = atoms.cell.volume / len(atoms)
         energy_eV, free_eV = relaxed["energy_eV_per_atom"], relaxed["free_energy_eV_per_atom"]
         cell, supercell = cell_to_cellpar(group.cell_A), atoms.cell.cellpar()
-        curvature = tests.get("curvature_eV_A2")
+        curvature = tests.get("curvature_eV_per_A2")
         values = {
             "pressure_GPa": pressure_GPa,
             "energy_eV_per_atom": energy_eV,
@@ -138,8 +138,8 @@ class Relax(StaticStudy):
             "atoms": len(atoms),
             "supercell_A": supercell[:3].tolist(),
             "supercell_angles_deg": supercell[3:].round(8).tolist(),
-            "steps": len(path["force_eV_A"]),
-            "residual_force_eV_A": path["force_eV_A"][-1],
+            "steps": len(path["force_eV_per_A"]),
+            "residual_force_eV_per_A": round(path["force_eV_per_A"][-1], 12),
             "residual_stress_GPa": path["stress_GPa"][-1],
             "pressure_mismatch_GPa": tests["pressure_mismatch_GPa"],
         }
@@ -172,7 +172,7 @@ class Relax(StaticStudy):
 
 def conditions_of(study: StaticStudy, pressure_GPa: float) -> list[Any]:
     """If these are the same for two studies, one's relaxed structure will do for the other."""
-    tolerances = [study.force_tolerance_eV_A, study.stress_tolerance_GPa]
+    tolerances = [study.force_tolerance_eV_per_A, study.stress_tolerance_GPa]
     choices = [study.in_primitive_cell, study.keys.stability_check]
     return [pressure_GPa, fingerprint(study.engine), *choices, *tolerances]
 
@@ -196,7 +196,7 @@ def relaxation_methods(study: StaticStudy, pressures_GPa: str, engine_atoms: int
         f"Atomic positions and cell were relaxed at {pressures_GPa} GPa and 0 K, "
         f"{kept}, in {cell} of {engine_atoms} atom{'s' if engine_atoms > 1 else ''}. The enthalpy "
         "was minimised with a quasi-Newton method of the Atomic Simulation Environment until no "
-        f"force exceeded {study.force_tolerance_eV_A:g} eV/Å and the stress was within "
+        f"force exceeded {study.force_tolerance_eV_per_A:g} eV/Å and the stress was within "
         f"{study.stress_tolerance_GPa:g} GPa of its target. Zero-point motion is not included. "
         "Space groups were found with spglib (Togo, Shinohara and Tanaka, Sci. Technol. Adv. "
         "Mater. Methods 4, 2384822, 2024) at a tolerance of "
@@ -223,7 +223,7 @@ def _symmetry_warnings(start: SpaceGroup, end: SpaceGroup) -> Iterator[str]:
 
 
 def _minimum_warnings(tests: dict[str, Any], path: dict[str, list[float]]) -> Iterator[str]:
-    curvature = tests.get("curvature_eV_A2", math.inf)
+    curvature = tests.get("curvature_eV_per_A2", math.inf)
     if curvature <= _FLAT:
         motion = "a strain" if tests["strain_share"] > 0.5 else "a displacement of the atoms"
         if curvature < -_FLAT:
@@ -252,14 +252,14 @@ def _minimum_warnings(tests: dict[str, Any], path: dict[str, list[float]]) -> It
 
 
 def _convergence_figure(path: dict[str, list[float]]) -> Figure:
-    steps = list(range(1, len(path["force_eV_A"]) + 1))
+    steps = list(range(1, len(path["force_eV_per_A"]) + 1))
     above_meV = [1000 * (x - path["enthalpy_eV"][-1]) for x in path["enthalpy_eV"]]
     curves = {
         Axis("excess_enthalpy", "meV_per_atom", "H − H(end) (meV/atom)"): above_meV,
         Axis("residual_stress", "GPa", "Stress left (GPa)"): path["stress_GPa"],
     }
-    if max(path["force_eV_A"]) > 1e-9:  # or else symmetry holds every atom
-        curves[Axis("largest_force", "eV_A", "Largest force (eV/Å)")] = path["force_eV_A"]
+    if max(path["force_eV_per_A"]) > 1e-9:  # or else symmetry holds every atom
+        curves[Axis("largest_force", "eV_per_A", "Largest force (eV/Å)")] = path["force_eV_per_A"]
     return Figure(
         "convergence",
         "Convergence",

@@ -11,6 +11,7 @@ from pydantic import Field
 from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.registry import CLASSICAL, SURROGATE, engine_class, theory_of
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.execution import machine
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, above_zero
 from aimd_flows.spec.rungs import Conditions
@@ -22,12 +23,12 @@ _ASE_POTENTIALS = tuple(
     f"ase.calculators.{name}." for name in ("emt", "eam", "lj", "morse", "tersoff")
 )
 _USUAL_PRESSURES_GPa = (-10.0, 1000.0)
-# Engines cost a step of dynamics. These conditions ask for the stress and for nothing else.
+# Engines cost a step of dynamics. These are conditions that every engine takes.
 _ONE_STEP = Conditions(
-    ensemble="npt",
+    ensemble="nvt",
     temperature_K=300.0,
-    pressure_GPa=0.0,
-    timestep_fs=1.0,
+    pressure_GPa=None,
+    timestep_fs=0.01,
     thermostat_time_fs=100.0,
     barostat_time_fs=1000.0,
     frame_interval_steps=1,
@@ -41,7 +42,7 @@ _OVERHEAD_S = 0.02  # of the optimiser and of saving an item
 class StaticKeys(Block):
     """None stands for the default that suits the engine."""
 
-    force_tolerance_eV_A: Annotated[float, above_zero(units.FORCE)] | None = Field(
+    force_tolerance_eV_per_A: Annotated[float, above_zero(units.FORCE)] | None = Field(
         None, alias="force_tolerance"
     )
     stress_tolerance_GPa: Annotated[float, above_zero(units.PRESSURE)] | None = Field(
@@ -69,8 +70,8 @@ class StaticStudy(Study):
         return str(self.engine.get("calculator")).startswith(_ASE_POTENTIALS)
 
     @property
-    def force_tolerance_eV_A(self) -> float:
-        return self.keys.force_tolerance_eV_A or (1e-4 if self.on_potential else 1e-3)
+    def force_tolerance_eV_per_A(self) -> float:
+        return self.keys.force_tolerance_eV_per_A or (1e-4 if self.on_potential else 1e-3)
 
     @property
     def stress_tolerance_GPa(self) -> float:
@@ -92,7 +93,8 @@ class StaticStudy(Study):
         return crystal.primitive if self.in_primitive_cell else crystal.supercell.template
 
     def check_static(self, pressures_GPa: list[float]) -> list[str]:
-        engine = self.engine_for_estimates()
+        resources = machine.share(1)._replace(threads=1)
+        engine = self.engine_for_estimates(resources)
         if not engine.capabilities.stress:
             raise InputError(
                 f"engine: it gives no stress, which {self.kind} needs. Choose one that does."
@@ -103,7 +105,8 @@ class StaticStudy(Study):
         if self.engine["name"] == SURROGATE:  # it refuses if it has yet to learn
             with TemporaryDirectory() as scratch:
                 engine.calculator(cell, Path(scratch))
-        warnings = [*engine.estimate(cell, _ONE_STEP).warnings, *dft_warnings(self.engine, cell)]
+        cost = engine.estimate(cell, _ONE_STEP)
+        warnings = [*cost.warnings, *dft_warnings(self.engine, cell)]
         lowest, highest = _USUAL_PRESSURES_GPa
         if unusual := [x for x in pressures_GPa if not lowest <= x <= highest]:
             warnings.append(
@@ -114,7 +117,8 @@ class StaticStudy(Study):
 
     def evaluation_seconds(self, crystal: Crystal) -> float:
         """For `estimate` alone, since an engine may have to time a trial."""
-        cost = self.engine_for_estimates().estimate(self.engine_cell(crystal), _ONE_STEP)
+        engine = self.engine_for_estimates(machine.share(1)._replace(threads=1))
+        cost = engine.estimate(self.engine_cell(crystal), _ONE_STEP)
         return _OVERHEAD_S + cost.seconds_per_step * (
             1 if self.on_potential else _STEPS_PER_EVALUATION
         )

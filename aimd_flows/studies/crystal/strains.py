@@ -16,7 +16,7 @@ from aimd_flows.studies.crystal.minimising import (
     SymmetricCalculator,
     descent,
     evaluator,
-    largest_force_eV_A,
+    largest_force_eV_per_A,
     strained,
 )
 from aimd_flows.studies.crystal.symmetry import EXACT_A, reduce_crystal, rotated
@@ -28,7 +28,7 @@ VOIGT = ("xx", "yy", "zz", "yz", "xz", "xy")
 _SHEARS_DOUBLED = np.array([1.0, 1.0, 1.0, 2.0, 2.0, 2.0])
 # Every strain must be probed at least this well, where 1 is a strain that is applied itself.
 _LEAST_COVERAGE = 0.1
-_NO_FORCE_eV_A = 1e-10
+_NO_FORCE_eV_per_A = 1e-10
 
 
 class Constants(NamedTuple):
@@ -75,7 +75,7 @@ def strain_cells(
     atoms: Atoms,
     components: list[int],
     strain: float,
-    force_tolerance_eV_A: float,
+    force_tolerance_eV_per_A: float,
     max_steps: int,
     primitive: bool,
 ) -> list[dict[str, Any]]:
@@ -90,23 +90,23 @@ def strain_cells(
         cell = strained(crystal.primitive, tensor)
         cell.calc = SymmetricCalculator(evaluate, crystal.operations.keeping(tensor), supercell)
         # The forces that a strain causes fall with it, and so must those that are left.
-        tolerance = force_tolerance_eV_A * min(1.0, abs(size) / strain)
+        tolerance = force_tolerance_eV_per_A * min(1.0, abs(size) / strain)
         item = {"component": components[place], "level": level, "strain": size}
         job.commit(item | _relaxed_stress(cell, tolerance, max_steps))
     return job.items
 
 
-def _relaxed_stress(cell: Atoms, tolerance_eV_A: float, max_steps: int) -> dict[str, Any]:
+def _relaxed_stress(cell: Atoms, tolerance_eV_per_A: float, max_steps: int) -> dict[str, Any]:
     """With an estimate of how much the forces that are left would still change it."""
     stresses, forces = [], []
     for _ in descent(cell):
         stresses.append(cell.get_stress() / units.GPa)
         forces.append(cell.get_forces().ravel())
-        force = largest_force_eV_A(cell)
+        force = largest_force_eV_per_A(cell)
         # Even a small force moves atoms far along a soft mode, which shows only by the third step.
-        if force < _NO_FORCE_eV_A or (force <= tolerance_eV_A and len(stresses) >= 3):
+        if force < _NO_FORCE_eV_per_A or (force <= tolerance_eV_per_A and len(stresses) >= 3):
             changes = np.abs(np.diff(stresses, axis=0)).max(axis=1)
-            relief = np.linalg.norm(np.diff(forces, axis=0), axis=1) + _NO_FORCE_eV_A
+            relief = np.linalg.norm(np.diff(forces, axis=0), axis=1) + _NO_FORCE_eV_per_A
             stress_per_force = (changes / relief).max(initial=0.0)
             return {
                 "stress_GPa": stresses[-1],
