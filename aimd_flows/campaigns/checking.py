@@ -8,7 +8,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.views.formats import duration, table
 
 _NOT_SHOWN = (
-    *("template", "sha256", "keywords", "files"),
+    *("template", "sha256", "keywords", "files", "numerical_keys"),
     *("parameters", "centroids", "projection", "exploring", "rewind"),
 )
 

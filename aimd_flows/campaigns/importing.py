@@ -15,7 +15,8 @@ def import_archive(
 ) -> str:
     """Gives the campaign's name."""
     with session.home.campaigns_lock():
-        spec = unpack_archive(session.store, path, name)
+        ask = trust if callable(trust) else lambda calculators: trust is True
+        spec = unpack_archive(session.store, path, name, ask)
         session.say(
             "Unpacked. If what follows is cut short, `aimd-flows database rebuild` finishes it."
         )

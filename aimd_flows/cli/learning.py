@@ -38,7 +38,7 @@ def fit(
 
     from aimd_flows.engines.registry import SURROGATE, engine_class
     from aimd_flows.mlip import bundle, fitting
-    from aimd_flows.postprocessing.fit_sources import gather, untaught
+    from aimd_flows.postprocessing.fit_sources import gather, unfitted_potential
     from aimd_flows.spec.blocks import quantity
     from aimd_flows.spec.units import TIME
     from aimd_flows.store.connection import open_store
@@ -51,7 +51,7 @@ def fit(
     hints = file_hints(format, elements, units)
     sources = gather(names, cache(lambda: open_store(home)), spacing_fs, note, hints)
     labels = [frame for source in sources for frame in source.frames]
-    potential, errors = fitting.fit(untaught(sources, note), labels, note)
+    potential, errors = fitting.fit(unfitted_potential(sources, note), labels, note)
     record = {
         "sources": [
             {"name": x.name, "labels": len(x.frames), "spec": x.origin, "reading": x.reading}

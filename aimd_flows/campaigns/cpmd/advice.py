@@ -1,8 +1,8 @@
 """What to tell someone who asks for CPMD inputs of a campaign with another engine."""
 
 from aimd_flows.engines.carrying import carried_over
-from aimd_flows.engines.registry import CLASSICAL, theory_of
 from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.model import is_own_dft
 
 _NO_SMEARING = (
     "The smearing cannot carry over, since CPMD 4.3 gives wrong pressures with it in NPT. For a "
@@ -14,9 +14,10 @@ def cpmd_advice(spec: CampaignSpec) -> str:
     """The block for CPMD that comes nearest to the campaign's model, and what it lacks."""
     if "teacher" in spec.engine:
         return "learn: a script cannot run a surrogate. Remove that block from the campaign."
-    if theory_of(spec.engine["name"]) == CLASSICAL:
+    if not is_own_dft(spec.engine):
+        model = "a classical potential" if spec.engine["name"] == "lammps" else "this engine's model"
         return (
-            "engine.name: these inputs are for cpmd, and a classical potential does not carry "
+            f"engine.name: these inputs are for cpmd, and {model} does not carry "
             "over. Choose a DFT model, as in --set 'engine={name: cpmd, xc: pbe}'. A metal also "
             "needs method: free-energy."
         )
