@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from aimd_flows.campaigns.results import Results
     from aimd_flows.engines.pyscf.calculator import PySCFCalculator
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Campaign", "PySCFCalculator", "Results", "__version__"]
 
 # Imported on first use, so that the command line starts without PySCF or pymongo.

@@ -13,6 +13,7 @@ def test_a_wheel_finds_its_own_workflows_and_templates(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
+    assert (tmp_path / "site/aimd_flows/py.typed").is_file()
     code = (
         "from aimd_flows.shipped import shipped_folder as find\n"
         "for name in ('workflows', 'templates', 'potentials'):\n"

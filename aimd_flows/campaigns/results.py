@@ -1,4 +1,4 @@
-"""Stored results, for notebooks and for the `query` and `status` commands."""
+"""Stored results, for notebooks and for the commands that read them."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -25,10 +25,14 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """Read what campaigns have produced. `home` and `uri` default as on the command line.
+    """Read what campaigns have produced.
 
     A rung is named by its campaign and its key, the `rung` of its row. Only `trajectory`, `frames`,
     `levels` and `series(full=True)` need the run folders; the rest needs the database alone.
+
+    Args:
+        home: The data folder. Default: $AIMD_FLOWS_HOME, or ~/.aimd-flows.
+        uri: Of a MongoDB server. Default: $AIMD_FLOWS_MONGO_URI, or the embedded server.
     """
 
     def __init__(self, home: str | Path | None = None, uri: str | None = None) -> None:
@@ -41,10 +45,11 @@ class Results:
         self.close()
 
     def close(self) -> None:
+        """Give up the connection to the database."""
         self._store.database.client.close()
 
     def campaigns(self) -> list[dict[str, Any]]:
-        """The progress of every campaign."""
+        """The progress of every campaign, as `status --json` prints it. Times are in seconds."""
         self._store.note_dead_workers()
         return [standing.record for standing in standings(self._store)]
 
@@ -72,10 +77,16 @@ class Results:
         density_g_cm3: Range | None = None,
         gap_eV: Range | None = None,
     ) -> list[dict[str, Any]]:
-        """One row for each rung that passes every filter.
+        """One row for each rung that passes every filter. A key carries its unit.
 
-        A range is (low, high), with both ends included and None for an open end. It tests the
-        target of a quantity that the rung holds fixed, and the measured mean of any other.
+        Args:
+            campaign: Its name. Default: all.
+            element: A chemical symbol.
+            engine: Its name, such as "pyscf".
+            state: Such as "completed".
+            temperature_K, pressure_GPa, density_g_cm3, gap_eV: Each is (low, high), with both ends
+                included and None for an open end. It tests the target of a quantity that the rung
+                holds fixed, and the measured mean of any other.
         """
         self._store.note_dead_workers()
         ranges = {"temperature_K": temperature_K, "pressure_GPa": pressure_GPa}
@@ -85,17 +96,31 @@ class Results:
 
     @staticmethod
     def differences(rows: Iterable[Mapping[str, Any]]) -> list[str]:
-        """A sentence for each model or analysis setting in which these rows of `rungs` differ."""
+        """A sentence for each model or analysis setting in which rungs differ.
+
+        Args:
+            rows: From `rungs`.
+        """
         return list(unlike(rows).values())
 
     def transitions(self, campaign: str) -> list[dict[str, Any]]:
-        """The verdicts on a campaign's finished rungs, as `transitions --json` prints them."""
+        """The verdicts on a campaign's finished rungs, as `transitions --json` prints them.
+
+        docs/transition-methods.md gives the tests and their papers.
+
+        Args:
+            campaign: Its name.
+        """
         from aimd_flows.studies.ladder.results.transitions import campaign_verdicts  # brings SciPy
 
         return campaign_verdicts(self._store, with_ladders(self._store, campaign)["name"])
 
     def phase_diagram(self, *campaigns: str) -> dict[str, Any]:
-        """Of campaigns on one substance with one model, as `phase-diagram --json` prints it."""
+        """Equations of state and transition lines, as `phase-diagram --json` prints them.
+
+        Args:
+            campaigns: The names of campaigns on one substance with one model.
+        """
         from aimd_flows.studies.ladder.results.transitions import campaigns_diagram
 
         for name in campaigns:
@@ -103,21 +128,38 @@ class Results:
         return campaigns_diagram(self._store, campaigns)
 
     def decisions(self, campaign: str) -> list[dict[str, Any]]:
-        """Each step of the campaign's searches, with its reason."""
+        """Each step of the campaign's searches, with its reason.
+
+        Args:
+            campaign: Its name.
+        """
         found = decisions(self._store, campaign_id=with_ladders(self._store, campaign)["_id"])
         return [decision_row(decision) for decision in found]
 
     def spec(self, campaign: str) -> dict[str, Any]:
-        """The resolved spec, with every default filled in."""
+        """The resolved spec, with every default filled in. A key carries its unit.
+
+        Args:
+            campaign: Its name.
+        """
         return self._store.spec_with_files(self._store.campaign(campaign))
 
     def provenance(self, campaign: str, rung: str) -> dict[str, Any]:
-        """The campaign's spec, the rung's plan (seed, parent), and the software that ran it."""
+        """The campaign's spec, the rung's plan (seed, parent), and the software that ran it.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
+        """
         found = self._rung(campaign, rung)
         return {"spec": self.spec(campaign), "plan": found["plan"], "software": found["provenance"]}
 
     def series(self, campaign: str, rung: str, full: bool = False) -> dict[str, "np.ndarray"]:
-        """Quantities against time, the gap among them: at most 1000 rows, or every step."""
+        """Quantities against time, the gap among them. A column's name carries its unit.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
+            full: Every step, and not at most 1000 evenly spaced ones.
+        """
         if full:
             return self._folder(campaign, rung).series()
         columns = self._store.curves(self._rung(campaign, rung)["_id"]).get("series", {})
@@ -127,16 +169,26 @@ class Results:
         }
 
     def dos(self, campaign: str, rung: str) -> dict[str, Any]:
-        """The density of states of a rung's latest analysis, with the Fermi level at zero.
+        """The density of states of a rung's latest analysis, in states/eV for the whole cell.
 
-        All rungs of a campaign share one grid. `warnings` says if they differ in their settings.
+        Its energies are in eV from the Fermi level, on one grid for all rungs of a campaign.
+        `warnings` says if they differ in their settings.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
         """
         from aimd_flows.studies.ladder.results.dos import campaign_dos  # brings SciPy
 
         return campaign_dos(self._store, self._rung(campaign, rung))
 
     def analysis(self, campaign: str, rung: str) -> dict[str, Any]:
-        """The stored analysis of a rung's production, as `analyze --json` prints it."""
+        """The stored analysis of a rung's production, as `analyze --json` prints it.
+
+        docs/analysis-methods.md gives the methods and their papers.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
+        """
         found = self._rung(campaign, rung)
         if not found["analysis"]:
             raise InputError(
@@ -145,7 +197,12 @@ class Results:
         return analysis_rows(self._store, [found])[0]
 
     def curve(self, campaign: str, rung: str, name: str) -> dict[str, "np.ndarray"]:
-        """The columns of one of the analysis's curves, or of `series`."""
+        """The columns of a curve, whose names carry their units.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
+            name: One of the analysis's `curves`, such as "rdf", or "series".
+        """
         if name == "series":
             return self.series(campaign, rung)
         names = self.analysis(campaign, rung)["curves"]
@@ -160,19 +217,38 @@ class Results:
         return {key: _array(column) for key, column in columns.items()}
 
     def curve_settings(self, campaign: str, rung: str, name: str) -> dict[str, Any]:
-        """The model and the analysis settings that made a curve, under their keys in a row."""
+        """The model and the analysis settings that made a curve, under their keys in a row.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
+            name: As for `curve`.
+        """
         return curve_settings(rung_rows(self._store, [self._rung(campaign, rung)])[0], name)
 
     def levels(self, campaign: str, rung: str) -> list["Eigenvalues"]:
-        """(step, levels_eV, fermi_eV, electrons, participation) for each sampled frame."""
+        """Kohn-Sham eigenvalues, as (step, levels_eV, fermi_eV, electrons, participation).
+
+        There is one for each sampled frame.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
+        """
         return self._folder(campaign, rung).levels()
 
     def trajectory(self, campaign: str, rung: str) -> list["Atoms"]:
-        """Every frame up to the last checkpoint. This is safe while the rung runs."""
+        """Every frame up to the last checkpoint, in ASE's units. This is safe while it runs.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
+        """
         return list(self.frames(campaign, rung))
 
     def frames(self, campaign: str, rung: str) -> Iterator["Atoms"]:
-        """The same, one at a time."""
+        """The frames of `trajectory`, one at a time.
+
+        Args:
+            campaign, rung: The campaign's name and the rung's key.
+        """
         return self._folder(campaign, rung).frames()
 
     def _rung(self, campaign: str, rung: str) -> Document:

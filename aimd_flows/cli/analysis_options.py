@@ -71,7 +71,10 @@ class Request:
     input: Annotated[Path | None, _option("FILE", "A CPMD folder's input.")] = None
     frames: Annotated[str | None, _option("START:STOP:STEP", "Counted from 0.")] = None
     unwrapped: Annotated[
-        bool, typer.Option("--unwrapped", help="Positions were never folded into the cell, or have image flags.")
+        bool,
+        typer.Option(
+            "--unwrapped", help="Positions were never folded into the cell, or have image flags."
+        ),
     ] = False
     equilibration: Annotated[str | None, _option("TIME", "To leave out, or auto.")] = None
     ensemble: Annotated[str | None, _option("NAME", "nve, nvt or npt, for fluctuations.")] = None

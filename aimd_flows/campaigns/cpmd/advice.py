@@ -15,7 +15,9 @@ def cpmd_advice(spec: CampaignSpec) -> str:
     if "teacher" in spec.engine:
         return "learn: a script cannot run a surrogate. Remove that block from the campaign."
     if not is_own_dft(spec.engine):
-        model = "a classical potential" if spec.engine["name"] == "lammps" else "this engine's model"
+        model = (
+            "a classical potential" if spec.engine["name"] == "lammps" else "this engine's model"
+        )
         return (
             f"engine.name: these inputs are for cpmd, and {model} does not carry "
             "over. Choose a DFT model, as in --set 'engine={name: cpmd, xc: pbe}'. A metal also "
