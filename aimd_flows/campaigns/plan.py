@@ -6,12 +6,12 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.engines.registry import engine_class, resolve_block
 from aimd_flows.execution import machine
 from aimd_flows.md.dynamics import default_timestep_fs
 from aimd_flows.mlip.settings import limits_of, resolve_learning
+from aimd_flows.spec.blocks import keyword
 from aimd_flows.spec.campaign import CampaignSpec, StudySpec
 from aimd_flows.spec.campaign_file import (
     CampaignFile,
@@ -23,6 +23,7 @@ from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.overrides import dropped_key_warnings
 from aimd_flows.spec.resolve import resolve_schedule
 from aimd_flows.spec.rungs import Conditions, Rung, plan_rungs, wall_seconds
+from aimd_flows.spec.studies import LADDER
 from aimd_flows.spec.yaml_text import with_override
 from aimd_flows.structures.start import resolve_structure, template_atoms
 from aimd_flows.studies.ladder.planning import estimate_rungs
@@ -150,6 +151,8 @@ def resolve_source(
     settings = block("engine", stepping_engine, "learn")
     timescales = engine_class(settings["name"])(settings, machine.share(1)).timescales(atoms)
     dynamics, ladders = resolve_schedule(file, timescales, structure)
+    before = (earlier[0].file(), earlier[1]) if earlier else None
+    studies = resolve_studies(file, structure, beside, before)
     return CampaignSpec(
         **file.model_dump(include={"description", "seed", "replicas"}),
         name=stored_name(file.name, [earlier[1].name] if earlier else []),
@@ -160,10 +163,16 @@ def resolve_source(
         engine=settings,
         dynamics=dynamics,
         ladders=ladders,
-        studies=resolve_studies(
-            file, structure, beside, (earlier[0].file(), earlier[1]) if earlier else None
-        ),
+        studies=_in_their_places(studies, source.tree.get("studies") or []),
     )
+
+
+def _in_their_places(studies: list[StudySpec], listed: list[Any]) -> list[StudySpec]:
+    """A spec keeps ladders apart from other studies, though a file may mix them."""
+    is_ladder = [isinstance(x, dict) and keyword(str(x.get("kind"))) == LADDER for x in listed]
+    counts = [sum(is_ladder[place:]) for place, ladder in enumerate(is_ladder) if not ladder]
+    pairs = zip(studies, counts, strict=True)
+    return [study.model_copy(update={"ladders_after": count}) for study, count in pairs]
 
 
 def _teaching(file: CampaignFile) -> tuple[Any, ...] | None:
@@ -187,7 +196,12 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
     for own, study in zip(spec.studies, estimate_studies(spec), strict=True):
         cost = _starting_cost(spec, own, resources)
         machine.require_memory(cost, resources, study.atoms, used)
-        studies.append(study._replace(warnings=[*cost.warnings, *study.warnings]))
+        texts = [
+            *(own.structure.warnings if own.structure else []),
+            *cost.warnings,
+            *study.warnings,
+        ]
+        studies.append(study._replace(warnings=list(dict.fromkeys(texts))))
         studies_GB = max(studies_GB, cost.memory_GB)
     warnings += [f"{study.name}: {text}" for study in studies for text in study.warnings]
     warnings = spec.structure.warnings + warnings
@@ -206,7 +220,4 @@ def _starting_cost(spec: CampaignSpec, study: StudySpec, resources: Resources) -
         pressure_GPa=None,
         **engine.timescales(atoms)._asdict(),
     )
-    warnings = [*study.structure.warnings] if study.structure else []
-    if study.source is None or study.engine:  # or else its source has given them
-        warnings += dft_warnings(settings, atoms)
-    return engine.estimate(atoms, at_rest)._replace(warnings=tuple(warnings))
+    return engine.estimate(atoms, at_rest)

@@ -47,11 +47,11 @@ def secured(tmp_path, wait_until):
         server.wait()
 
 
-def test_a_job_script_works_on_a_secured_server_and_no_password_shows(program, secured):
+def test_a_job_script_works_on_a_secured_server_and_no_password_shows(program, secured, cheap):
     uri, password = secured
     program.home = program.folder / "it's my home"
     program.environment |= {"AIMD_FLOWS_HOME": str(program.home), "AIMD_FLOWS_MONGO_URI": uri}
-    said = [program("submit", program.write(), "--set", "name=$(touch oops); x")]
+    said = [program("submit", program.write(cheap), "--set", "name=$(touch oops); x")]
     said.append(program("queue", "$(touch oops); x", "--wall-time", "5min", "--dry-run"))
     (campaign_id,) = Home(program.home).campaign_ids()
     queue = Queue(Job("slurm", 300), Home(program.home), campaign_id)

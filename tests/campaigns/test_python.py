@@ -2,11 +2,12 @@
 
 import importlib
 import inspect
+import json
 import os
+import re
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import ase.io
@@ -67,11 +68,11 @@ def test_the_copper_example_gives_the_same_from_a_file_and_from_a_plain_script(s
     with Results(shared_program.home) as results:
         (from_python,) = results.studies("script")
         assert results.studies("copper") == [from_file]
-    assert printed.count("elastic_GPa") == 1  # no worker ran the script again
+    assert json.loads(printed) == [from_python]
     assert (from_file["kind"], from_file["state"]) == ("elastic", "completed")
     first, second = (np.array(x["points"][0]["elastic_GPa"]) for x in (from_file, from_python))
     assert first == pytest.approx(second, abs=0.01)
-    # Jacobsen, Stoltze and Nørskov fitted EMT to copper's bulk modulus, which is 137 GPa.
+    # Copper's measured bulk modulus at room temperature.
     assert from_file["points"][0]["bulk_modulus_GPa"] == pytest.approx(137, rel=0.03)
 
 
@@ -88,7 +89,10 @@ def test_workers_get_the_callers_home_database_and_modules(shared_program, tmp_p
         structure=copper(),
         engine=ON_EMT | engine,
         dynamics={"equilibration": 0, "production": "5 steps"},
-        studies=[{"kind": "relax", "structure": bulk("Al", a=4.0)}, {"kind": "ladder"} | LADDER],
+        studies=[
+            {"kind": "relax", "structure": bulk("Al", a=4.2, cubic=True)},
+            {"kind": "ladder"} | LADDER,
+        ],
         home="data",
         uri=uri,
         say=said.append,
@@ -101,17 +105,16 @@ def test_workers_get_the_callers_home_database_and_modules(shared_program, tmp_p
         ("relax", "completed"),
         ("ladder", "completed"),
     ]
-    assert relax["cell_A"][0] == pytest.approx(4.0 / 2**0.5, rel=0.01) or relax["cell_A"][0] > 3.9
+    assert relax["cell_A"] == pytest.approx([4.05] * 3, rel=0.02)  # aluminium's, as measured
     assert "Too short" in ladder["warnings"][0]
     assert said[0].startswith("Submitted own.")
     assert (tmp_path / "data" / ladder["points"][0]["trajectory"]).exists()
     assert not (tmp_path / "data" / "database").exists()
 
-    moved = Campaign.import_from
     archive = campaign.export_archive(tmp_path / "own.zip")
     with pytest.raises(InputError, match=r"own_potential\.scaled"):
-        moved(archive, home=shared_program.home, say=said.append)
-    copy = moved(archive, trust=True, home=shared_program.home, say=said.append)
+        Campaign.import_from(archive, home=shared_program.home, say=said.append)
+    copy = Campaign.import_from(archive, trust=True, home=shared_program.home, say=said.append)
     with copy.results() as results:
         assert results.studies(copy.name)[0] == relax
     assert "relax" in copy.report(tmp_path).read_text()
@@ -123,32 +126,22 @@ def test_workers_get_the_callers_home_database_and_modules(shared_program, tmp_p
 
 def test_ctrl_c_saves_the_work_and_wall_time_counts_from_the_call(shared_program, monkeypatch):
     def press_ctrl_c(message):
-        if "warm_01" in message and " step 0/" not in message and not pressed:
-            pressed.append(message)
+        if (found := re.search(r": step (\d+)/", message)) and int(found[1]) > saved:
             signal.raise_signal(signal.SIGINT)
 
-    def steps():
-        (row,) = results.rungs("endless")
-        assert row["state"] == "interrupted"
-        return row["steps"]
-
     monkeypatch.setattr("aimd_flows.campaigns.display._LOG_SECONDS", 0)
-    pressed, dynamics = [], {"production": "100 ns"}
+    monkeypatch.setattr("psutil.Process.create_time", lambda _: 0.0)  # an old notebook
+    saved, dynamics = 0, {"production": "100 ns"}
     keys = {"structure": copper(), "engine": ON_EMT, "ladders": [LADDER], "dynamics": dynamics}
     campaign = Campaign("endless", **keys, home=shared_program.home, say=press_ctrl_c)
     with campaign.results() as results:
-        began = time.monotonic()
-        with pytest.raises(KeyboardInterrupt):
-            campaign.run()
-        first, took = steps(), time.monotonic() - began
-        assert first > 0
-        # This process is older than that by now, whatever ran in it before.
-        monkeypatch.setattr("psutil.Process.create_time", lambda _: 0.0)
-        campaign.run(wall_time=f"{1.5 * took} s").close()
-        assert steps() > first
-        assert (
-            np.ptp(np.diff(results.series("endless", "warm_01_300K_8.9467gcm3", True)["step"])) == 0
-        )
+        for _ in range(2):
+            with pytest.raises(KeyboardInterrupt):
+                campaign.run(wall_time="1 h")
+            (row,) = results.rungs("endless")
+            assert row["state"] == "interrupted" and row["steps"] > saved
+            saved = row["steps"]
+        assert np.ptp(np.diff(results.series("endless", row["rung"], full=True)["step"])) == 0
 
 
 def test_python_and_a_file_make_the_same_campaign(tmp_path, shared_program):

@@ -49,9 +49,10 @@ def gone(process):
         return True
 
 
-def test_no_way_of_stopping_loses_or_repeats_a_step(cli, wait_until):
-    command = ["run", cli.write(), "--set", "dynamics.production=78 steps", "--set"]
-    cli(*command, "name=unbroken")
+def test_no_way_of_stopping_loses_or_repeats_a_step(cli, wait_until, work_here):
+    command = ["run", cli.write(), "--set", "dynamics.production=33 steps", "--set"]
+    cli("submit", *command[1:], "name=unbroken")
+    work_here(cli.home, "unbroken")
 
     def steps_saved():
         return sum(folder(cli, "broken", key).last_commit().step for key in (FIRST, SECOND))
@@ -62,7 +63,7 @@ def test_no_way_of_stopping_loses_or_repeats_a_step(cli, wait_until):
         (os.kill, signal.SIGTERM, 130),
         (os.kill, signal.SIGKILL, -9),  # leaves the worker an orphan
     ]:
-        enough = steps_saved() + 18
+        enough = steps_saved() + 7
         process = cli.start(*command, "name=broken", AIMD_FLOWS_CHECKPOINT_INTERVAL="0.1 s")
         wait_until(lambda enough=enough: steps_saved() >= enough)
         (worker,) = psutil.Process(process.pid).children()
@@ -72,19 +73,19 @@ def test_no_way_of_stopping_loses_or_repeats_a_step(cli, wait_until):
         wait_until(lambda worker=worker: gone(worker), seconds=0 if status == 130 else 30)
         with Results(cli.home) as results:
             assert not results.rungs("broken", state="running")
-        assert steps_saved() < 160
+        assert steps_saved() < 70
 
     # Two commands at once share what is left.
     together = [cli.start(*command, "name=broken") for _ in range(2)]
     assert [process.wait(timeout=120) for process in together] == [0, 0]
     for key in (FIRST, SECOND):
-        assert stored_steps(cli, "broken", key) == list(range(1, 81))
+        assert stored_steps(cli, "broken", key) == list(range(1, 36))
     broken, unbroken = (folder(cli, name, SECOND).checkpoint() for name in ("broken", "unbroken"))
     assert np.allclose(broken.atoms.positions, unbroken.atoms.positions, rtol=0, atol=1e-8)
 
 
-def test_lpad_and_rlaunch_see_and_run_the_rungs(cli, tmp_path, database):
-    cli("submit", cli.write(), "--set", "name=by-hand")
+def test_lpad_and_rlaunch_see_and_run_the_rungs(cli, tmp_path, database, cheap):
+    cli("submit", cli.write(cheap), "--set", "name=by-hand")
     launchpad = cli("database", "launchpad").stdout.rstrip("\n")
     assert Path(launchpad).stat().st_mode & 0o077 == 0
 
@@ -110,8 +111,8 @@ def test_lpad_and_rlaunch_see_and_run_the_rungs(cli, tmp_path, database):
     assert stored_steps(cli, "by-hand", FIRST) == list(range(1, 11))
 
 
-def test_a_failure_holds_up_only_its_descendants_and_is_retried(cli):
-    command = ["run", cli.write(), "--set", "name=failing", "--set", "replicas=2"]
+def test_a_failure_holds_up_only_its_descendants_and_is_retried(cli, cheap):
+    command = ["run", cli.write(cheap), "--set", "name=failing", "--set", "replicas=2"]
     damaged = folder(cli, "failing", FIRST).path / "checkpoint.npz"
     damaged.parent.mkdir(parents=True)
     damaged.write_text("not a checkpoint")
@@ -124,13 +125,13 @@ def test_a_failure_holds_up_only_its_descendants_and_is_retried(cli):
     assert rows[0]["temperature_K"] != rows[2]["temperature_K"]
 
 
-def test_an_outside_server_is_one_setting(cli, program, database):
+def test_an_outside_server_is_one_setting(cli, program, database, cheap):
     uri = connect(Home(cli.home)).uri + "/elsewhere"
-    rows = program.json("run", program.write(), AIMD_FLOWS_MONGO_URI=uri)
+    rows = program.json("run", program.write(cheap), AIMD_FLOWS_MONGO_URI=uri)
     assert [row["state"] for row in rows] == ["completed"] * 2
     assert database.client.elsewhere.rungs.count_documents({"state": "completed"}) == 2
     assert not (program.home / "database").exists()
     assert not (program.home / "my_launchpad.yaml").exists()
 
     # The run folders are the record: an empty database is refilled with no step run again.
-    assert program.json("run", program.write(), AIMD_FLOWS_MONGO_URI=f"{uri}2") == rows
+    assert program.json("run", program.write(cheap), AIMD_FLOWS_MONGO_URI=f"{uri}2") == rows

@@ -108,17 +108,20 @@ def test_rerunning_fireworks_adds_no_duplicate(argon):
     assert int(lpad("get_fws", "-s", "COMPLETED", "-d", "count")) == len(rows)
 
 
-def test_a_search_keeps_to_its_budget(argon):
+def test_a_search_keeps_to_its_budget(argon, work_here):
     program, _ = argon
     for name, budget, count in (("rungs", "max_rungs=2", 2), ("time", "max_time=0.01 s", 1)):
         changes = "--set", f"name={name}", "--set", f"ladders.0.search.{budget}"
-        assert len(program.json("run", "campaign.yaml", *changes)) == count
+        shorter = "--set=dynamics.equilibration=1 ps", "--set=dynamics.production=5 ps"
+        program("submit", "campaign.yaml", *changes, *shorter)
+        assert len(work_here(program.home, name)) == count
         (found,) = program.json("transitions", name)
         assert found["verdict"] == "inconclusive"
         assert "budget is spent" in found["evidence"][-1]
 
 
-def test_lammps_prepares_a_liquid_for_dft(program, tiny, load):
+def test_lammps_prepares_a_liquid_for_dft(shared_program, tiny, load, work_here):
+    program = shared_program
     text = tiny.replace("p4-liquid, atoms: 4, density: 1.2", "carbon-liquid, atoms: 8, density: 2")
     text = (
         text.replace("1500 K", "6000 K")
@@ -127,14 +130,9 @@ def test_lammps_prepares_a_liquid_for_dft(program, tiny, load):
     )
     text += "prepare: {engine: {potential: lcbop}, duration: 1 ps}\n"
 
-    (row,) = program.json(
-        "run",
-        program.write(text),
-        "--set",
-        "dynamics.production=2 steps",
-        "--set",
-        "dynamics.levels_interval=",
-    )
+    changes = "--set=dynamics.production=2 steps", "--set=dynamics.levels_interval="
+    program("submit", program.write(text, "prepared.yaml"), *changes)
+    (row,) = work_here(program.home, "tiny")
     assert row["theory"] == "DFT" and row["gap_eV"] > 0
     first = ase.io.read(program.home / row["trajectory"], 0).positions
     spec = load(text=text)

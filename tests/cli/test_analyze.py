@@ -105,16 +105,18 @@ def test_a_task_of_its_own_finds_the_gaps_that_the_run_saw(cli):
 
 
 def test_a_rung_runs_on_for_its_target_error_up_to_the_cap(cli):
-    def run(name, error):
+    def submit(name, error):
         changes = [
             f"name={name}",
             "ladders=[{temperature: 1500 K}]",
             "dynamics.production=10 steps",
         ]
         changes += [f"dynamics.target_error={error}", "dynamics.max_production=20 steps"]
-        return cli.json("run", cli.write(), *(f"--set={change}" for change in changes))[0]
+        cli("submit", cli.write(), *(f"--set={change}" for change in changes))
 
-    capped, met = run("capped", "{gap: 0.001 meV}"), run("met", "{density: 0.01 g/cm3}")
+    submit("capped", "{gap: 0.001 meV}")
+    submit("met", "{density: 0.01 g/cm3}")
+    capped, met = cli.json("work")
     assert (capped["steps"], capped["planned_steps"], met["steps"]) == (22, 22, 12)
     assert "At max_production, errors were too large or unreliable: gap." in capped["warnings"]
 

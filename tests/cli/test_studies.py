@@ -86,7 +86,7 @@ def test_check_lists_each_study_and_what_is_not_installed(campaign, tmp_path, mo
     with pytest.raises(InputError, match="AIMD_FLOWS_CPMD"):
         on_cpmd.run(memory="64 GB")
     with pytest.raises(InputError, match="memory: 64 atoms"):
-        on_cpmd.check(memory="10 MB")
+        Campaign("dft", structure=structure, studies=["spring"]).check(memory="10 MB")
 
 
 def test_what_is_only_for_ladders_says_so(cli, campaign, tmp_path):

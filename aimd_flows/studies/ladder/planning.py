@@ -7,6 +7,7 @@ from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError
 from aimd_flows.execution import machine
+from aimd_flows.md.description import thermostat_warnings
 from aimd_flows.spec.campaign import DENSEST_G_CM3, CampaignSpec
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung
 from aimd_flows.structures import scaled_to_density
@@ -47,6 +48,10 @@ def estimate_rungs(
     warnings = _likely_slips(rungs, densities)
     warnings += dict.fromkeys(text for cost in costs.values() for text in cost.warnings)
     warnings += dft_warnings(spec.engine, start)
+    ensembles = dict.fromkeys(rung.ensemble for rung in rungs)
+    warnings += dict.fromkeys(
+        text for x in ensembles for text in thermostat_warnings(spec.dynamics, x)
+    )
     engine = engine_class(spec.engine["name"])(spec.engine, resources)
     return estimates, warnings + _on_lengths(spec, rungs, engine.timescales(start).timestep_fs)
 

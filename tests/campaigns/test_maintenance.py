@@ -50,9 +50,10 @@ def series_file(cli, row):
 
 
 @pytest.fixture(scope="module")
-def extended(cli):
+def extended(cli, work_here):
     """The rows before and after, and the first rung's series before."""
-    before = cli.json("run", cli.write(ARGON))
+    cli("submit", cli.write(ARGON))
+    before = work_here(cli.home, "argon")
     series = series_file(cli, before[0]).read_text()
     edited = ARGON.replace("60 K]", "60 K, 70 K]").replace("max_rungs: 2", "max_rungs: 3")
     assert "exists with other settings" in cli("run", cli.write(edited), status=2).stderr
@@ -124,7 +125,7 @@ def test_a_bad_archive_leaves_nothing_behind(cli, members, complaint):
     assert set(cli.home.glob("campaigns/*")) == before
 
 
-def test_a_retry_with_a_shorter_step_changes_only_what_had_not_run(cli):
+def test_a_retry_with_a_shorter_step_changes_only_what_had_not_run(cli, work_here):
     text = ONE_LADDER.replace("argon\n", "hot\n", 1).replace("60 K]", "1e7 K]")
     assert "did not complete" in cli("run", cli.write(text, "hot.yaml"), status=1).stderr
     done, failed = rows_of(cli, "hot")
@@ -132,7 +133,7 @@ def test_a_retry_with_a_shorter_step_changes_only_what_had_not_run(cli):
     assert "Use `retry`" in cli("extend", "hot", "--set", "dynamics.timestep=1fs", status=2).stderr
     changes = "dynamics={timestep: 0.1 fs, equilibration: 10 fs, production: 40 fs}"
     assert "1 failed rung(s) set aside" in cli("retry", "hot", "--set", changes).stderr
-    same, retried = cli.json("work", "hot")
+    same, retried = work_here(cli.home, "hot")
     assert same == done
     assert retried["production_ps"] == pytest.approx(0.04)
     assert "timestep_fs: was 10.0, now 0.1" in " ".join(retried["warnings"])
@@ -175,7 +176,7 @@ def test_stop_wall_time_and_remove(cli, wait_until):
     assert (status["state"], stopped["state"]) == ("stopped", "interrupted")
     assert stopped["steps"] > 200  # no checkpoint was due, so this is the one made for the stop
 
-    assert "handed back" in cli("work", "endless", "--wall-time", "12 s").stderr
+    assert "handed back" in cli("work", "endless", "--wall-time", "8 s").stderr
     assert rows_of(cli, "endless")[0]["steps"] > stopped["steps"]
     assert (
         store.database.fireworks.find_one({"name": f"endless/{stopped['rung']}"})["state"]
