@@ -1,4 +1,4 @@
-"""Keep a run's model when another `engine` block is to compute on the same system."""
+"""Carry a run's DFT model over to another `engine` block, for the same system."""
 
 import re
 from collections.abc import Mapping

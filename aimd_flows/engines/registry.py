@@ -21,8 +21,11 @@ if TYPE_CHECKING:
 
     from aimd_flows.engines.protocol import Capabilities, Engine
 
-DFT, CLASSICAL, SURROGATE = "DFT", "classical", "surrogate"
-ASE_CALCULATOR, UNSPECIFIED = "ASE calculator", "unspecified"
+DFT = "DFT"
+CLASSICAL = "classical"
+SURROGATE = "surrogate"
+ASE_CALCULATOR = "ASE calculator"
+UNSPECIFIED = "unspecified"
 GROUP = "aimd_flows.engines"
 # Each has its theory here too, so that listing results imports no engine.
 ENGINES = {

@@ -47,7 +47,7 @@ class Commit:
 
 
 class RungFolder:
-    """Anyone may read. Writing goes through a claim's path."""
+    """Anyone may read. Writing goes through a lease's path."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -26,7 +26,9 @@ from aimd_flows.engines.ase.settings import Settings
 from aimd_flows.errors import InputError, RunError
 
 LONGEST_SECONDS = 30.0
-_TASK, _OUTCOME, _LOG = "task.pickle", "outcome.json", "log.txt"
+_TASK = "task.pickle"
+_OUTCOME = "outcome.json"
+_LOG = "log.txt"
 _STEP_A = 0.01  # about one step of dynamics
 
 

@@ -17,7 +17,7 @@ def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterat
     what = _METHODS[settings["method"]] if ensembles else "DFT on single frames"
     yield (
         f"We ran {what} in CPMD, with the {settings['xc'].upper()} "
-        f"functional, pseudopotentials ({', '.join(files)}) and plane waves up to "
+        f"functional, the pseudopotential files {', '.join(files)} and plane waves up to "
         f"{settings['cutoff_Ry']:g} Ry."
     )
     if imported:

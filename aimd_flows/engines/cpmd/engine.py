@@ -15,7 +15,6 @@ from aimd_flows.engines.cpmd.calculator import CPMDCalculator, results_in
 from aimd_flows.engines.cpmd.description import sentences
 from aimd_flows.engines.cpmd.input_reader import departures
 from aimd_flows.engines.cpmd.inputs import Inputs
-from aimd_flows.engines.cpmd.populations import lowdin_populations
 from aimd_flows.engines.cpmd.segment import SegmentRun
 from aimd_flows.engines.cpmd.settings import CPMDBlock, Settings
 from aimd_flows.engines.cpmd.state import State
@@ -183,5 +182,5 @@ class CPMDEngine:
         if not with_levels:
             return frame, None
         levels, _ = sample.results(inputs, atoms.info.get("step", 0))
-        populations = lowdin_populations(inputs, folder)[: len(levels.levels_eV)]
+        populations = samples.lowdin_populations(inputs, folder)[: len(levels.levels_eV)]
         return frame, levels._replace(participation=participation_ratios(populations))

@@ -167,14 +167,14 @@ def _applied_pressure(
     return (md.pressure_GPa or 0.0) + kinetic, _VIRIAL_ONLY
 
 
-def read_leg(root: Path, leg: Leg, settings: Settings, outline: Atoms) -> FinishedRun | None:
+def read_leg(root: Path, leg: Leg, settings: Settings, template: Atoms) -> FinishedRun | None:
     """A leg of a folder that `cpmd-inputs` wrote, or None if it has not begun."""
     folder = root / leg.folder
     if not (folder / "ENERGIES").is_file() or not (folder / "ENERGIES").stat().st_size:
         return None
     # The script has put the cell that the leg really had into its inputs.
     volume = read_md_input(folder / DYNAMICS_INPUT).atoms.cell.volume
-    atoms = outline.copy()
+    atoms = template.copy()
     atoms.set_cell(atoms.cell * np.cbrt(volume / atoms.cell.volume), scale_atoms=True)
     inputs = Inputs.first(settings, atoms, leg.conditions)
     files = MDFiles(folder, atoms, Layout(atoms))

@@ -15,7 +15,10 @@ from aimd_flows.engines.cpmd.physics import FS_PER_AU
 from aimd_flows.engines.cpmd.sections import Section, without_remark
 from aimd_flows.errors import InputError
 
-NOSE, LANGEVIN, BERENDSEN, RESCALING = "Nosé-Hoover", "Langevin", "Berendsen", "velocity rescaling"
+NOSE = "Nosé-Hoover"
+LANGEVIN = "Langevin"
+BERENDSEN = "Berendsen"
+RESCALING = "velocity rescaling"
 _LARGEST_INPUT_BYTES = 5_000_000
 _DEFAULT_TIMESTEP_AU = 5.0
 _GPA_PER_KBAR = 0.1

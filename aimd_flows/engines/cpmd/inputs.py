@@ -83,7 +83,9 @@ class Inputs:
 
     @property
     def electrons(self) -> list[str]:
-        return ["WAVEFUNCTION"] + ["DENSITY"] * (self.settings.method == "free-energy")
+        """The RESTART items that bring back the electrons alone."""
+        smeared = self.settings.method == "free-energy"
+        return ["WAVEFUNCTION", "DENSITY"] if smeared else ["WAVEFUNCTION"]
 
     @property
     def electrons_and_atoms(self) -> list[str]:
@@ -101,8 +103,11 @@ class Inputs:
         if self.settings.method == "bo":
             items.append("EXTRAP")
         if thermostats and ensemble != "nve":
-            items += ["NOSEP"] + ["NOSEE"] * (self.settings.method == "cp")
-            items += ["NOSEC"] * (ensemble == "npt")
+            items.append("NOSEP")
+            if self.settings.method == "cp":
+                items.append("NOSEE")
+            if ensemble == "npt":
+                items.append("NOSEC")
         return items
 
     def write_pseudopotentials(self, folder: Path) -> None:

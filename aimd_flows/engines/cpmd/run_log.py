@@ -15,7 +15,8 @@ _SEARCHED_BYTES = 500_000
 _HEAD_LINES = 100_000  # with a few tables of all the atoms
 _EARLY_EXIT = ("SOFT EXIT REQUEST", "JOB LIMIT TIME EXCEEDED")
 # A little over half of the last digits that are printed of the temperature and the energy.
-_SAME_K, _SAME_HA = 0.051, 6e-6
+_SAME_K = 0.051
+_SAME_HA = 6e-6
 
 
 @dataclass

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from ase import units
+from scipy.io import FortranFile
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
 from aimd_flows.analysis.electronic.fermi import entropy, fermi_dirac, fermi_level
@@ -15,6 +16,7 @@ from aimd_flows.engines.cpmd.pulay import estimate_notes
 # The columns that only a sampled step fills.
 UNSAMPLED = dict.fromkeys(["gap_eV", "fermi_eV", "pulay_GPa"], np.nan)
 NOT_CONVERGED = "The electrons of a sampled frame did not converge, and it was left out"
+_SPECIES = np.dtype([("charge", "f8"), ("atoms", "i4"), ("orbitals", "i4")])
 
 
 @dataclass(frozen=True)
@@ -77,3 +79,20 @@ def take_sample(inputs: Inputs, folder: Path, restart: bool, pulay: bool) -> Sam
         program.run(folder, "levels", inputs.levels()),
         program.run(folder, "pulay", inputs.converged_wavefunction()) if pulay else None,
     )
+
+
+def lowdin_populations(inputs: Inputs, folder: Path) -> np.ndarray:
+    """Project the levels in the folder's RESTART on atomic orbitals.
+
+    Gives their weights as [levels, atoms in CPMD's order].
+    """
+    program.run(folder, "projection", inputs.projection())
+    with FortranFile(folder / "WFNCOEF") as file:
+        header, coefficients = file.read_record("u1").tobytes(), file.read_reals()
+    species = np.frombuffer(header, _SPECIES, offset=8)  # after two counts
+    sizes = species["orbitals"].repeat(species["atoms"])
+    with FortranFile(folder / "OVERLAP") as file:
+        norms, directions = np.linalg.eigh(file.read_reals().reshape(sizes.sum(), -1))
+    root = (directions * np.sqrt(norms.clip(0))) @ directions.T
+    weights = (coefficients.reshape(-1, sizes.sum()) @ root) ** 2
+    return np.add.reduceat(weights, np.cumsum(sizes) - sizes, axis=1)

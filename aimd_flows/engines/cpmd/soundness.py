@@ -19,7 +19,7 @@ _THERMOSTATS = {
 
 
 @dataclass(frozen=True)
-class _Stretch:
+class _LoggedRun:
     log: RunLog
     rows: np.ndarray  # of each of its steps in ENERGIES, or -1
 
@@ -42,8 +42,8 @@ class Soundness:
         self._folder, self._steps = files.folder, first_step + files.steps
         self._own = files.steps
         logs = logs_in(files.folder, pattern)
-        self._all = [_Stretch(log, log.rows_in(files.energies)) for log in logs]
-        self._stored = [stretch for stretch in self._all if stretch.last_row >= 0]
+        self._all = [_LoggedRun(log, log.rows_in(files.energies)) for log in logs]
+        self._stored = [run for run in self._all if run.last_row >= 0]
         dynamics = [x for x in self._all if x.log.printed("(MOLECULAR DYNAMICS)")]
         # Of two that reach the same step, one may be a first try that was killed.
         latest = max(dynamics, key=lambda x: (x.last_row, x.log.ended), default=None)
@@ -69,11 +69,11 @@ class Soundness:
 
     def failure(self, discarded_steps: int) -> str | None:
         """Why the production cannot be used."""
-        for stretch in self._stored:
-            steps = self._steps[stretch.unconverged_rows]
+        for run in self._stored:
+            steps = self._steps[run.unconverged_rows]
             if (steps := steps[steps > discarded_steps]).size:
                 return (
-                    f"{stretch.log.path.name} says {stretch.log.complaint!r} of {steps.size} "
+                    f"{run.log.path.name} says {run.log.complaint!r} of {steps.size} "
                     f"step(s) of the production, from {steps.min()} to {steps.max()}. Run them "
                     "again with a larger MAXITER or with smearing, or leave them out with "
                     "--equilibration."
@@ -88,30 +88,30 @@ class Soundness:
 
     def inexact(self, discarded_steps: int) -> str | None:
         """The input may have been edited since some of the production was run."""
-        for stretch in self._stored:
-            reason = not_canonical(_rescaling_thermostat(stretch.log))
-            if reason and self._steps[stretch.last_row] > discarded_steps:
+        for run in self._stored:
+            reason = not_canonical(_rescaling_thermostat(run.log))
+            if reason and self._steps[run.last_row] > discarded_steps:
                 return reason
         return None
 
     def notes(self, method: str) -> list[str]:
         notes = []
-        for stretch in self._all:
-            name, complaint = stretch.log.path.name, stretch.log.complaint
-            if (steps := self._steps[stretch.unconverged_rows]).size:
+        for run in self._all:
+            name, complaint = run.log.path.name, run.log.complaint
+            if (steps := self._steps[run.unconverged_rows]).size:
                 notes.append(
                     f"{name} says {complaint!r} of {steps.size} step(s) up to {steps.max()}"
                 )
             elif complaint:
                 notes.append(f"{name} says {complaint!r}, though not of a step that is stored")
-            if method != "cp" and stretch.log.stopped_early and (stretch.rows[-1:] >= 0).any():
+            if method != "cp" and run.log.stopped_early and (run.rows[-1:] >= 0).any():
                 notes.append(
                     f"EXIT or the time limit may have cut short the SCF of step "
-                    f"{self._steps[stretch.last_row]}"
+                    f"{self._steps[run.last_row]}"
                 )
         if self._latest and self.cut_short:
             notes.append(f"{self._latest.path.name} breaks off: CPMD was stopped, or still runs")
-        seen = {row for stretch in self._stored for row in stretch.rows.tolist()} - {-1}
+        seen = {row for run in self._stored for row in run.rows.tolist()} - {-1}
         if method != "cp" and (unseen := len(self._steps) - len(seen)):
             notes.append(f"{unseen} step(s) are in no output, so their SCF may not have converged")
         return notes
@@ -129,7 +129,7 @@ class Soundness:
             "cutoff": {r"WAVEFUNCTION CUTOFF\(RYDBERG\): +(\S+)": md.cutoff_Ry or 0.0},
             "charge": {r"\n CHARGE: +(\S+)": md.model.get("charge", 0.0)},
         }
-        logs = [stretch.log for stretch in self._stored]
+        logs = [run.log for run in self._stored]
         other = [
             what
             for what, values in asked.items()

@@ -20,9 +20,12 @@ def sentences(
     own = f"pair style {settings['pair_style']} ({'; '.join(settings['pair_coeff'])})"
     potential = _NAMED.get(settings["potential"], own)
     if settings["kspace_style"]:
-        potential += f", with kspace style {settings['kspace_style']}"
+        method, _, accuracy = settings["kspace_style"].partition(" ")
+        potential += (
+            f", with long-range forces by {method.upper()} to a relative accuracy of {accuracy}"
+        )
     if settings["tail"]:
-        potential += ", with the tail correction"
+        potential += ", with tail corrections"
     yield f"Forces were classical, from {potential}, in LAMMPS."
     if ensembles:
         yield dynamics_sentence(settings["cell"], ensembles, dynamics)

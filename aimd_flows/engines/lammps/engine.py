@@ -39,7 +39,9 @@ from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
-_THERMOSTAT_STEPS, _BAROSTAT_STEPS, _FRAME_STEPS = 100, 1000, 100
+_THERMOSTAT_STEPS = 100
+_BAROSTAT_STEPS = 1000
+_FRAME_STEPS = 100
 _OWN_STYLE_SECONDS = 1e-5  # for one atom and one step
 _MESH_STEPS = 1000  # between fits of the Ewald mesh to a cell that changes
 _PLAIN_NPT = (

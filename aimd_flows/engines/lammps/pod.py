@@ -17,7 +17,8 @@ from aimd_flows.engines.lammps.simulation import AT_REST, Simulation
 from aimd_flows.spec.campaign import Record
 
 # In bond lengths: where the descriptors begin, and where the core fades out.
-_INNERMOST, _CORE = 0.4, (0.5, 1.0)
+_INNERMOST = 0.4
+_CORE = (0.5, 1.0)
 _PAIR_FUNCTIONS = 12
 _STRAIN = 1e-5
 

@@ -56,7 +56,7 @@ def _rates() -> tuple[float, float]:
     """Seconds on one core for a single-precision flop, and for one point of an FFT."""
 
     def usual(work: Callable[[], object]) -> float:
-        """Over stretches long enough to feel whatever else shares the core."""
+        """Over intervals long enough to feel whatever else shares the core."""
         return median(repeat(work, number=20, repeat=5)) / 20
 
     matrix, field = np.ones((400, 400), np.float32), np.ones((48, 48, 48), np.float32)

@@ -27,7 +27,13 @@ def sentences(
     filling = "were whole" if kelvin == 0 else f"followed a Fermi-Dirac distribution at {smeared}"
     yield (
         f"Occupations {filling}, and each SCF ended at a change of the density matrix under "
-        f"{settings['scf_tolerance']:g} (Frobenius norm over √atoms)."
+        f"{_scientific(settings['scf_tolerance'])} (Frobenius norm over √atoms)."
     )
     if ensembles:
         yield integrator_sentence(ensembles, dynamics)
+
+
+def _scientific(value: float) -> str:
+    mantissa, exponent = f"{value:e}".split("e")
+    power = str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return f"{float(mantissa):g} × 10{power}"

@@ -17,7 +17,8 @@ from aimd_flows.engines.pyscf.occupations import Orbitals, fill
 from aimd_flows.engines.pyscf.response import LinearResponse
 
 # The coarse model is itself a few percent off, so solving it much further gains nothing.
-_COARSE_REDUCTION, _MOST_REDUCTION = 0.02, 0.004
+_COARSE_REDUCTION = 0.02
+_MOST_REDUCTION = 0.004
 _MARGIN = 0.15  # of the tolerance: what a linear response aims to leave
 # A larger change than this is not linear, and the model is then built anew.
 _STALE_MODEL = 1e-2

@@ -16,16 +16,13 @@ def sentences(
     reach = f"{'four' if basis.centroids else 'seven'} bodies within {basis.cutoff_A:g} Å"
     if basis.centroids:
         reach += f", blended over {len(basis.centroids)} kinds of environment"
-    subject = (
-        "The dynamics was not DFT. It ran"
-        if ensembles
-        else "The calculations were not DFT. They ran"
-    )
     yield (
-        f"{subject} in LAMMPS, on a surrogate: a linear potential in proper orthogonal descriptors "
+        f"The {'dynamics' if ensembles else 'calculations'} ran in LAMMPS on a machine-learned "
+        "surrogate potential, not on DFT. The potential is linear in proper orthogonal descriptors "
         f"of up to {reach}, over a ZBL core within {basis.core_A[1]:g} Å."
     )
     reference = engine_class(settings.teacher["name"]).describe(settings.fixed_teacher, ())
+    reference = reference.replace("Energies, forces", "The reference energies, forces", 1)
     if not ensembles:
         yield f"It was fitted beforehand to the following DFT, and not changed. {reference}"
         return
@@ -33,8 +30,8 @@ def sentences(
     yield (
         "The potential was fitted to DFT free energies, forces and stresses by active learning, "
         f"{origin}. Any segment in which an atom's extrapolation grade passed "
-        f"{settings.trusted_grade:g} was "
-        "run again after a new label. Gaps, densities of states and the stated differences from "
+        f"{settings.trusted_grade:g} was run again, after a DFT calculation on that configuration "
+        "had joined the training set. Gaps, densities of states and the stated differences from "
         "DFT come from DFT on frames at fixed intervals, which the potential had not learned."
     )
     yield reference

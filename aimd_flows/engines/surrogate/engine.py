@@ -1,7 +1,7 @@
-"""The engine protocol, served by a potential in LAMMPS that DFT teaches and checks as it goes.
+"""The engine protocol, served by a potential in LAMMPS that learns from DFT as it goes.
 
-A stretch of dynamics counts only if every graded frame of it lies in the trusted region. If one
-does not, it is labelled, the potential is refitted, and the stretch is run again. A rung that
+A segment of dynamics counts only if every graded frame of it lies in the trusted region. If one
+does not, it is labelled, the potential is refitted, and the segment is run again. A rung that
 rewinds does the same with the frames of each molecule that breaks.
 """
 
@@ -25,24 +25,36 @@ from aimd_flows.engines.surrogate.description import sentences
 from aimd_flows.engines.surrogate.trial import GRADED_STEPS, TrialSegment
 from aimd_flows.errors import InputError, Interrupted, RunError
 from aimd_flows.md.dynamics import default_timestep_fs, draw_velocities
-from aimd_flows.mlip import training_set as school
 from aimd_flows.mlip.dissociation import BEFORE, Dissociation
 from aimd_flows.mlip.grading import Graded, LeftTrustedRegion
 from aimd_flows.mlip.potential import Potential
 from aimd_flows.mlip.settings import Settings
 from aimd_flows.mlip.tolerances import DIFFERENCES, shares_of_tolerance, within_tolerance
-from aimd_flows.mlip.training_set import LabellingFailed, TrainingSet
+from aimd_flows.mlip.training_set import (
+    BREAK,
+    CHECK,
+    FIRST,
+    UNCERTAIN,
+    UNTRUSTED,
+    LabellingFailed,
+    TrainingSet,
+)
 from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
-_LONGEST_STRETCH, _FRAME_STEPS = 500, 10
-_THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250  # a rung of a few ps must settle within one
+_LONGEST_TRIAL_STEPS = 500
+_FRAME_STEPS = 10
+# A rung of a few ps must settle within one.
+_THERMOSTAT_STEPS = 50
+_BAROSTAT_STEPS = 250
 _EXPLORING_SHARE = 0.85  # of the budget; the rest is kept for production rungs
-_MOST_REDOS, _MOST_FAILURES = 60, 3  # of one stretch, and of DFT in it
+_MOST_REDOS = 60  # of one segment
+_MOST_FAILURES = 3  # of DFT in one segment
 _RATTLES = (0.03, 0.05, 0.07, 0.09)  # of a bond, for the first labels
 _FIRST_FORCES = 750  # components, about as many as there are descriptors
-_SECONDS_PER_ATOM_STEP, _STEPS_PER_LABEL = 7e-5, 3.0  # a DFT frame has no history to start from
+_SECONDS_PER_ATOM_STEP = 7e-5
+_STEPS_PER_LABEL = 3.0  # a DFT frame has no history to start from
 _DIFFERENCES = tuple(DIFFERENCES.values())
 _REFITTED = "The potential was refitted, which may shift its energy a little"
 
@@ -59,8 +71,8 @@ class SurrogateEngine:
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
         self._settings, self._resources = Settings.model_validate(settings), resources
         teacher = self._settings.teacher
-        self._teacher = engine_class(teacher["name"])(teacher, resources)
-        self._stretch = _LONGEST_STRETCH
+        self._reference = engine_class(teacher["name"])(teacher, resources)
+        self._trial_steps = _LONGEST_TRIAL_STEPS
         self._candidate: Graded | None = None  # since the last label
 
     @staticmethod
@@ -90,7 +102,7 @@ class SurrogateEngine:
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
         plain = {"ensemble": "nvt", "thermostat": "nose-hoover"}  # the DFT takes no steps
-        dft = self._teacher.estimate(atoms, conditions.model_copy(update=plain))
+        dft = self._reference.estimate(atoms, conditions.model_copy(update=plain))
         labelling = _STEPS_PER_LABEL * dft.seconds_per_step / self._dft_interval(conditions)
         return dft._replace(seconds_per_step=_SECONDS_PER_ATOM_STEP * len(atoms) + labelling)
 
@@ -104,49 +116,55 @@ class SurrogateEngine:
         should_stop: Callable[[], bool],
         seconds: float = math.inf,
     ) -> Segment:
-        teaching = TrainingSet(self._settings, folder, self._resources, conditions.temperature_K)
+        training_set = TrainingSet(
+            self._settings, folder, self._resources, conditions.temperature_K
+        )
         every = self._dft_interval(conditions)
         most = max_steps if self._settings.rewind else min(max_steps, every - start.step % every)
-        if not (potential := teaching.potential()).labels:
-            potential = _first_labels(teaching, start.atoms, potential.basis.bond_A, should_stop)
-        rewinding, failures = self._settings.rewind and self._may_explore(teaching), 0
+        if not (potential := training_set.potential()).labels:
+            potential = _first_labels(
+                training_set, start.atoms, potential.basis.bond_A, should_stop
+            )
+        rewinding, failures = self._settings.rewind and self._may_explore(training_set), 0
         for _ in range(_MOST_REDOS):
-            stretch = TrialSegment(
+            trial = TrialSegment(
                 potential, self._settings, self._resources, start, conditions, on_step, should_stop
             )
             try:
-                segment, graded = stretch.run(self._stretch, most, rewinding)
+                segment, graded = trial.run(self._trial_steps, most, rewinding)
                 break
             except LeftTrustedRegion as left:
-                self._require_budget(teaching, start.step, left.frame)
-                _require_going(should_stop)
+                self._require_budget(training_set, start.step, left.frame)
+                _stop_if_asked(should_stop)
                 try:
-                    potential = _learn(teaching, left.frame, school.UNTRUSTED, potential)
+                    potential = _learn(training_set, left.frame, UNTRUSTED, potential)
                 except LabellingFailed:
                     failures += 1
                     if not self._settings.exploring or failures == _MOST_FAILURES:
                         raise
-                    start = _shaken(start, conditions.temperature_K)
-                self._stretch = max(GRADED_STEPS, self._stretch // 2)
+                    start = _with_new_velocities(start, conditions.temperature_K)
+                self._trial_steps = max(GRADED_STEPS, self._trial_steps // 2)
             except Dissociation as event:
-                _require_going(should_stop)
-                potential = _learn_break(teaching, event, potential)
-                start = _shaken(start, conditions.temperature_K)
-                rewinding = self._may_explore(teaching)
-                self._stretch = _LONGEST_STRETCH // 2  # a shorter one would creep up on the break
+                _stop_if_asked(should_stop)
+                potential = _learn_dissociation(training_set, event, potential)
+                start = _with_new_velocities(start, conditions.temperature_K)
+                rewinding = self._may_explore(training_set)
+                self._trial_steps = (
+                    _LONGEST_TRIAL_STEPS // 2
+                )  # a shorter one would creep up on the break
         else:
             raise RunError(
-                f"The stretch after step {start.step} was thrown away {_MOST_REDOS} times, in "
+                f"The segment after step {start.step} was thrown away {_MOST_REDOS} times, in "
                 "spite of new labels. Choose a gentler state point, or shorten the timestep."
             )
-        self._stretch = min(_LONGEST_STRETCH, 2 * self._stretch)
+        self._trial_steps = min(_LONGEST_TRIAL_STEPS, 2 * self._trial_steps)
         segment = self._annotated(segment, start, potential, graded)
         due = segment.checkpoint.step % every == 0
         if not self._settings.exploring:
             if due:
-                _check(teaching, segment, potential, self._settings)
+                _check(training_set, segment, potential, self._settings)
         elif not self._settings.rewind:
-            self._explore(teaching, potential, graded, due)
+            self._explore(training_set, potential, graded, due)
         return segment
 
     def calculator(
@@ -166,7 +184,7 @@ class SurrogateEngine:
     ) -> tuple[Atoms, Eigenvalues | None]:
         """By the reference DFT, which alone has eigenvalues."""
         kelvin = self._settings.electronic_temperature_K
-        return self._teacher.evaluate(atoms, kelvin, folder, with_levels)
+        return self._reference.evaluate(atoms, kelvin, folder, with_levels)
 
     def _dft_interval(self, conditions: Conditions) -> int:
         if self._settings.exploring:
@@ -189,20 +207,20 @@ class SurrogateEngine:
         return replace(segment, checkpoint=replace(end, state=state), notes=notes)
 
     def _explore(
-        self, teaching: TrainingSet, by: Potential, graded: list[Graded], due: bool
+        self, training_set: TrainingSet, by: Potential, graded: list[Graded], due: bool
     ) -> None:
         """The refit after each label makes frames like it worth less, which keeps them diverse."""
         best = max(filter(None, [self._candidate, *graded]), key=lambda frame: frame.worth)
         self._candidate = None if due else best
-        if due and self._may_explore(teaching):
+        if due and self._may_explore(training_set):
             with suppress(LabellingFailed):
-                _learn(teaching, best, school.UNCERTAIN, by)
+                _learn(training_set, best, UNCERTAIN, by)
 
-    def _may_explore(self, teaching: TrainingSet) -> bool:
-        return teaching.spent_seconds() < _EXPLORING_SHARE * self._settings.budget_s
+    def _may_explore(self, training_set: TrainingSet) -> bool:
+        return training_set.spent_seconds() < _EXPLORING_SHARE * self._settings.budget_s
 
-    def _require_budget(self, teaching: TrainingSet, step: int, frame: Graded) -> None:
-        if teaching.spent_seconds() >= self._settings.budget_s:
+    def _require_budget(self, training_set: TrainingSet, step: int, frame: Graded) -> None:
+        if training_set.spent_seconds() >= self._settings.budget_s:
             raise RunError(
                 f"After step {step} the potential left its trusted region (grade "
                 f"{frame.grade:.2g}), and the DFT budget is spent. Raise it with `aimd-flows "
@@ -210,52 +228,60 @@ class SurrogateEngine:
             )
 
 
-def _require_going(should_stop: Callable[[], bool]) -> None:
+def _stop_if_asked(should_stop: Callable[[], bool]) -> None:
     if should_stop():
         raise Interrupted("Stopped before a label.")
 
 
 def _first_labels(
-    teaching: TrainingSet, atoms: Atoms, bond_A: float, should_stop: Callable[[], bool]
+    training_set: TrainingSet, atoms: Atoms, bond_A: float, should_stop: Callable[[], bool]
 ) -> Potential:
-    rng, made = np.random.default_rng(abs(int(1e6 * atoms.positions.sum()))), teaching.own_labels()
+    rng, made = (
+        np.random.default_rng(abs(int(1e6 * atoms.positions.sum()))),
+        training_set.own_labels(),
+    )
     shares = islice(cycle(_RATTLES), math.ceil(_FIRST_FORCES / (3 * len(atoms))))
     for number, share in enumerate(shares):
-        (rattled := atoms.copy()).rattle(share * bond_A, rng=rng)
+        rattled = atoms.copy()
+        rattled.rattle(share * bond_A, rng=rng)
         if number >= made:  # the others were labelled before a stop
-            _require_going(should_stop)
-            teaching.label(rattled, school.FIRST)
-    return teaching.refit()
+            _stop_if_asked(should_stop)
+            training_set.label(rattled, FIRST)
+    return training_set.refit()
 
 
-def _learn(teaching: TrainingSet, frame: Graded, reason: str, by: Potential) -> Potential:
+def _learn(training_set: TrainingSet, frame: Graded, reason: str, by: Potential) -> Potential:
     grade = round(min(frame.grade, 1e9), 2)
-    teaching.label(frame.atoms, reason, by, grade=grade, breaking=frame.breaking)
-    return teaching.refit()
+    training_set.label(frame.atoms, reason, by, grade=grade, breaking=frame.breaking)
+    return training_set.refit()
 
 
-def _learn_break(teaching: TrainingSet, event: Dissociation, by: Potential) -> Potential:
+def _learn_dissociation(training_set: TrainingSet, event: Dissociation, by: Potential) -> Potential:
     with suppress(LabellingFailed):
         for stage, frame in event.frames:
-            teaching.label(frame, school.BREAK, by, stage=stage, breaking=stage != BEFORE)
-    return teaching.refit()
+            training_set.label(frame, BREAK, by, stage=stage, breaking=stage != BEFORE)
+    return training_set.refit()
 
 
-def _shaken(start: Checkpoint, temperature_K: float) -> Checkpoint:
-    """With new velocities, or the same would happen again."""
-    draw_velocities(atoms := start.atoms.copy(), temperature_K, np.random.default_rng())
+def _with_new_velocities(start: Checkpoint, temperature_K: float) -> Checkpoint:
+    """Otherwise the same would happen again."""
+    atoms = start.atoms.copy()
+    draw_velocities(atoms, temperature_K, np.random.default_rng())
     state = {name: value for name, value in start.state.items() if name != "restart"}
     return replace(start, atoms=atoms, state=state)
 
 
-def _check(teaching: TrainingSet, segment: Segment, by: Potential, settings: Settings) -> None:
-    """Of its last frame. One that fails is learned at once, and others at a later refit."""
+def _check(training_set: TrainingSet, segment: Segment, by: Potential, settings: Settings) -> None:
+    """Compare the segment's last frame with DFT.
+
+    A frame that fails is learned at once, and others at a later refit.
+    """
     end = segment.checkpoint
-    label, levels = teaching.label(end.atoms, school.CHECK, by, step=end.step)
+    label, levels = training_set.label(end.atoms, CHECK, by, step=end.step)
     assert levels is not None
     segment.series[-1]["gap_eV"] = homo_lumo_gap(levels.levels_eV, levels.electrons)
     segment.series[-1] |= {key: label.info[key.removeprefix("dft_")] for key in _DIFFERENCES}
     segment.levels.append(levels._replace(step=end.step))
     found = {name: segment.series[-1][key] for name, key in DIFFERENCES.items()}
     if not within_tolerance(shares_of_tolerance(found, dict(settings))):
-        teaching.refit()
+        training_set.refit()

@@ -1,4 +1,4 @@
-"""One attempt at a stretch of dynamics on the potential, under watch."""
+"""One attempt at a segment of dynamics on the potential, whose frames are graded as it goes."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,9 @@ from aimd_flows.mlip.potential import Potential
 from aimd_flows.mlip.settings import Settings
 from aimd_flows.spec.rungs import Conditions
 
-GRADED_STEPS, _ROW_STEPS, _BOND_STEPS = 25, 5, 10
+GRADED_STEPS = 25
+_ROW_STEPS = 5
+_BOND_STEPS = 10
 _WORTH_LABELLING = 30.0  # times the trusted grade; a wilder frame is traced back
 _OVERHEATED_SIGMAS = 8.0
 _BONDS = "bonds"
@@ -64,7 +66,7 @@ class TrialSegment:
         return any(row["temperature_K"] > most_K for row in segment.series)
 
     def _until_whole(self, steps: int, most_steps: int, every: int, grader: Grader) -> Segment:
-        """It ends among whole molecules, so that the next stretch has somewhere to go back to."""
+        """It ends among whole molecules, so that the next segment has somewhere to go back to."""
         start, reached = self.start, self.start.step
         bonds = DissociationMonitor(
             start.atoms, self.potential.basis.bond_A, start.state.get(_BONDS)
