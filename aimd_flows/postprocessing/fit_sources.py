@@ -82,9 +82,6 @@ def unfitted_potential(sources: Sequence[TrainingData], say: Callable[[str], Non
     return Potential.untaught(elements[0], sources[0].teacher, middle)
 
 
-untaught = unfitted_potential
-
-
 def _training_data(
     name: str,
     open_store: Callable[[], Store],

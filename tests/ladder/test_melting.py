@@ -246,8 +246,8 @@ def test_two_crystals_are_told_apart_and_the_bar_spans_the_bracket(collapse):
 def test_an_equation_of_state_has_every_rung_and_joins_no_odd_one(collapse):
     rows, study = collapse
     figure = next(along_ladders(study, {x["rung"]: {"id": x["rung"]} for x in rows}, ["Ge", "O"]))
-    assert {name for trace in figure.traces for name in trace.rungs} == {x["rung"] for x in rows}
-    joined = {name for trace in figure.traces if trace.dash for name in trace.rungs}
+    assert {name for trace in figure.traces for name in trace.ids} == {x["rung"] for x in rows}
+    joined = {name for trace in figure.traces if trace.dash for name in trace.ids}
     assert joined.isdisjoint({"bisect_6", "repeat_10"}) and {"bisect_8", "climb_4"} < joined
     assert "bisect_6: It is denser than climb_4" in figure.warnings[0]
     assert "repeat_10: This replica kept the old phase" in figure.warnings[1]

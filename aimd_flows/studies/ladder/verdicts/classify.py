@@ -65,9 +65,6 @@ def classify_line(line: Line) -> list[Verdict]:
     return verdicts
 
 
-judge = classify_line
-
-
 def _first_change(verdicts: list[Verdict]) -> float:
     first = next(verdict for verdict in verdicts if verdict.verdict in _ABRUPT)
     return first.sweep.place(first.where) if first.where else -np.inf
