@@ -52,7 +52,9 @@ def _remove_stored(store: Store, launchpad: LaunchPad, name: str, confirm: Say, 
         contents.append(f"{len(rungs)} rung(s) with {sum(x['steps'] for x in rungs)} steps")
     contents += [f"the study {study['name']}" for study in campaign["spec"].get("studies", ())]
     what = f"{campaign['name']}: {', '.join(contents)}"
-    if folder is None:
+    if folder is None and (left := store.home.campaign_folder(campaign["_id"])).is_dir():
+        what += f" ({left} stays, since it has no campaign.json)"
+    elif folder is None:
         what += f" (it has no files in {store.home.path}, and any elsewhere stay)"
     elif folder.is_symlink():
         what += f", and the link {folder} (the files in {folder.resolve()} stay)"

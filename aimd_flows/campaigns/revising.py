@@ -68,6 +68,8 @@ def revise(
         restart = retrying and bool(new.settings.differences_from(old.settings))
         plans = {x["_id"]: _plan(store, x, old, new, restart, more, only) for x in rungs}
         changed = [x for x in rungs if plans[x["_id"]] != Rung.model_validate(x["plan"])]
+        for document in rungs if retrying else changed:
+            store.folder_of(document)  # which refuses one whose saved steps are missing
         for key in {*reopened, *(document["plan"]["key"] for document in changed)}:
             held.enter_context(leasing(store.home.job_path(rung_id(kept, key))))
         turns = {x["_id"]: x.get("turn") for x in store.rungs({"campaign_id": kept}, ["turn"])}
@@ -162,7 +164,8 @@ def _plan(
     only: str | None,
 ) -> Rung:
     rung = Rung.model_validate(document["plan"])
-    begun = document["state"] == "running" or (store.folder_of(document) / CHECKPOINT).exists()
+    checkpoint = store.home.job_path(document["_id"]) / CHECKPOINT
+    begun = document["state"] == "running" or document["steps"] > 0 or checkpoint.exists()
     outdated = rung.revision < len(new.earlier) or afresh(old, rung) != afresh(new, rung)
     if outdated and (not begun or restart_failed and document["state"] == "failed"):
         rung = replanned(old, new, rung)

@@ -1,5 +1,7 @@
 """Store a campaign and queue its jobs. Doing so again adds only what is missing."""
 
+from pathlib import Path
+
 from fireworks import LaunchPad
 
 from aimd_flows.campaigns.plan import Plan
@@ -10,6 +12,7 @@ from aimd_flows.execution.workflow import add_workflow, reconcile
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.store.campaign_folder import keep_files, upgrade_campaign, write_campaign
 from aimd_flows.store.documents import SUPERSEDED, Store
+from aimd_flows.store.home import SERIES, STUDIES
 from aimd_flows.store.leases import lease_if_free
 from aimd_flows.studies.advancing import advance
 from aimd_flows.studies.ladder.results.decisions import undecided
@@ -40,6 +43,8 @@ def submit(plan: Plan, store: Store, launchpad: LaunchPad, say: Say = say_nothin
             keep_files(store.home.campaign_folder(spec.id), spec.model_dump())
             upgrade_campaign(store.home.campaign_folder(spec.id))
         else:
+            if not known:
+                _require_no_runs(store.home.campaign_folder(spec.id))
             source = plan.source._asdict() if plan.source else None
             write_campaign(store.home.folder("campaigns", spec.id), spec, source=source)
         if known:
@@ -77,6 +82,16 @@ def resume(store: Store, launchpad: LaunchPad, campaign_id: str, failed_too: boo
                     if identifier in over:
                         again.append(identifier)
     reconcile(store, launchpad, campaign_id, again)
+
+
+def _require_no_runs(folder: Path) -> None:
+    """Or their steps would be reported under the new campaign's model."""
+    if any(folder.glob(f"*/{SERIES}")) or any(folder.glob(f"{STUDIES}/*/*")):
+        raise InputError(
+            f"name: {folder} holds earlier runs, but no campaign.json to say what made them. "
+            "Restore that file, move the folder away, or give this campaign another name "
+            "(--set name=NEW)."
+        )
 
 
 def require_unchanged(spec: CampaignSpec, stored: CampaignSpec) -> None:

@@ -31,7 +31,7 @@ from aimd_flows.store.documents import Store
 from aimd_flows.store.home import Home
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.studies.ladder.results.decisions import decisions
-from aimd_flows.studies.ladder.results.extending import being_extended
+from aimd_flows.studies.ladder.results.transitions import being_extended
 from aimd_flows.studies.ladder.runs.runner import run_rung
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
@@ -404,3 +404,36 @@ def test_a_full_disk_is_named_and_remove_frees_it(campaign, monkeypatch):
         Session(campaign.store.home.path)
     maintenance.remove(campaign.name, yes=True, home=campaign.store.home.path)
     assert (campaign.folder.exists(), campaign.document()) == (False, None)
+
+
+def test_a_rebuild_follows_a_folder_that_is_put_back_after_its_rung_ran_anew(campaign, tmp_path):
+    campaign.submit("ladders.0.temperature=[50 K, 60 K]").work()
+    parent, child = campaign.rungs()
+    folder = campaign.store.home.job_path(child["_id"])
+    campaign.revise(more=TEN_STEPS, only=parent["plan"]["key"])  # which gives it another start
+    shutil.move(folder, tmp_path / "backup")
+    campaign.revise(retrying=True)
+    anew = campaign.work().rungs()[1]
+    assert anew["steps"] == child["steps"] and anew["summary"] != child["summary"]
+    shutil.rmtree(folder)
+    shutil.move(tmp_path / "backup", folder)
+    campaign.rebuild()
+    assert campaign.rungs()[1]["summary"] == child["summary"]
+
+
+def test_runs_without_their_campaign_json_are_not_adopted(campaign):
+    campaign.submit().work().forget()
+    (campaign.folder / "campaign.json").unlink()
+    before = contents(campaign.folder)
+    with pytest.raises(InputError, match="holds earlier runs"):
+        campaign.submit("engine.pair_coeff='* * 0.0204 3.4'")
+    assert contents(campaign.folder) == before
+
+
+def test_a_rung_can_be_extended_though_another_was_deleted(campaign):
+    campaign.submit("ladders.0.temperature=[50 K, 60 K]").work()
+    shutil.rmtree(campaign.path())
+    with pytest.raises(InputError, match="is missing"):
+        campaign.revise(more=TEN_STEPS)
+    campaign.revise(more=TEN_STEPS, only=campaign.rungs("plan")[1]["key"])
+    assert campaign.rungs("planned_steps") == [20, 30]

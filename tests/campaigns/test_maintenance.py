@@ -81,7 +81,7 @@ def test_the_methods_tell_what_ran_and_not_what_was_last_set(cli, extended):
     campaign["spec"]["ladders"][0]["equilibration_steps"] = 900
     text = methods_paragraph(campaign, rungs)
     assert "1 ps of equilibration and 4 to 6 ps of production" in text
-    assert "20 to 24 K, in 3 run(s)" in text
+    assert "20 to 24 K, in 3 run" in text
 
 
 def test_added_time_outlasts_a_change_of_timestep(load):

@@ -14,9 +14,8 @@ from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.studies.ladder.results.decisions import decisions, remove_decision
 from aimd_flows.studies.ladder.results.documents import reset_rung
 from aimd_flows.studies.ladder.results.summary import store_summary
-from aimd_flows.studies.ladder.runs.concluding import conclude, counts
+from aimd_flows.studies.ladder.runs.concluding import conclude, counts, is_stored, prolonged
 from aimd_flows.studies.ladder.runs.lost_rungs import is_lost, lost_advice
-from aimd_flows.studies.ladder.runs.target_errors import prolonged
 from aimd_flows.text_files import Say
 
 
@@ -82,7 +81,11 @@ def _follow_folder(
     folder.require_checkpoint()
     folder.require_whole()
     spec, commit, error = rung.own_spec(campaign), folder.last_commit(), recorded.get("error")
-    if document["state"] == "completed" and commit.step == rung.steps == document["steps"]:
+    if (
+        document["state"] == "completed"
+        and commit.step == rung.steps
+        and is_stored(document, commit)
+    ):
         return
     finished = commit.step >= rung.steps and not error and not recorded.get("cut_short")
     if finished and not imported:
