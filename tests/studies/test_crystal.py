@@ -134,11 +134,17 @@ def test_copper_s_constants_are_the_curvatures_of_its_enthalpy(run):
     ("structure", "potential", "a_A", "energy_eV", "constants_GPa"),
     [
         # Mishin et al., Phys. Rev. B 63, 224106 (2001), EAM1.
-        (("Cu", "fcc", 3.9), ("eam/alloy", "Cu_mishin1.eam.alloy"), 3.615, -3.54, (169.9, 122.6, 76.2)),
+        (
+            ("Cu", "fcc", 3.9),
+            ("eam/alloy", "Cu_mishin1.eam.alloy"),
+            3.615,
+            -3.54,
+            (169.9, 122.6, 76.2),
+        ),
         # Cowley, Phys. Rev. Lett. 60, 2379 (1988). With the atoms clamped, C44 is about twice this.
         (("Si", "diamond", 5.3), ("sw", "Si.sw"), 5.431, -4.3366, (151.4, 76.4, 56.4)),
     ],
-)  # fmt: skip
+)
 def test_published_constants(run, structure, potential, a_A, energy_eV, constants_GPa):
     replays = run(
         crystal(*structure, ", repeat: [3, 2, 1]"),
@@ -217,7 +223,8 @@ def test_an_ionic_crystal_held_in_its_hot_form_is_a_saddle(run):
         "structure={builder: crystal, space_group: P6222, a: 5.25 A, c: 5.75 A, formula: GeO2, "
         "sites: [Ge 1/2 0 0, O 0.416 0.208 1/6]}"
     )
-    found = summary(run(beta_quartz, "engine={name: lammps, potential: geo2}", "studies=[relax]"), "relax")  # fmt: skip
+    replays = run(beta_quartz, "engine={name: lammps, potential: geo2}", "studies=[relax]")
+    found = summary(replays, "relax")
     assert found["values"]["space_group"] == 180 and found["values"]["local_minimum"] is False
     assert "a displacement of the atoms lowers" in found["warnings"][0]
 

@@ -153,14 +153,16 @@ class Elastic(StaticStudy):
         return (self.target_error or _USUAL_TARGET).of(np.abs(tensor.values).max())
 
     def summarise(self, job: RunningJob, points: list[dict[str, Any]]) -> Summary:
-        found, pressures_of = [], dict[str, list[str]]()
+        found = []
+        pressures_of: dict[str, list[str]] = {}  # by warning
         for point in points:
             values, warnings = self._summarise_point(**point)
             found.append(values)
             for text in warnings:
                 pressures_of.setdefault(text, []).append(f"{values['pressure_GPa']:g}")
         first = points[0]
-        pressures = ", ".join(f"{pressure:g}" for pressure in self.keys.pressure_GPa)
+        *others, last = (f"{pressure:g}" for pressure in self.keys.pressure_GPa)
+        pressures = f"{', '.join(others)} and {last}" if others else last
         relaxing = relaxation_methods(self, pressures, first["crystal"]["engine_atoms"])
         return Summary(
             {"points": found},

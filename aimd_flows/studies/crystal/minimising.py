@@ -4,6 +4,7 @@ Each commits every evaluation as an item. After a kill, or with a greater length
 runs again from its start and is given those results, so it takes the same path at no cost.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -117,6 +118,8 @@ def descent(system: Any) -> Iterator[Any]:
 
     kind = BFGS if len(system) <= _MOST_ATOMS_FOR_BFGS else LBFGS
     optimiser = kind(system, logfile=None, alpha=_STIFFNESS, maxstep=_LONGEST_STEP_A)
+    # SciPy remarks on errors of 1e-13 in the logarithm that ASE's cell filter takes.
+    warnings.filterwarnings("ignore", "logm result may be inaccurate", RuntimeWarning)
     return optimiser.irun(fmax=0.0)
 
 

@@ -8,7 +8,6 @@ from ase import units
 from ase.geometry import cell_to_cellpar
 from pydantic import Field
 
-from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.registry import fingerprint
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.blocks import Pressure
@@ -98,8 +97,8 @@ class Relax(StaticStudy):
     def _longer(self, length: int, each_s: float, path: dict[str, list[float]]) -> int:
         state = (
             f"After {length} steps at {self.keys.pressure_GPa:g} GPa, a force of "
-            f"{path['force_eV_per_A'][-1]:.2g} eV/Å and a stress of {path['stress_GPa'][-1]:.2g} GPa "
-            "are left."
+            f"{path['force_eV_per_A'][-1]:.2g} eV/Å and a stress of "
+            f"{path['stress_GPa'][-1]:.2g} GPa are left."
         )
         if length >= self.keys.max_steps:
             raise RunError(
@@ -144,7 +143,7 @@ class Relax(StaticStudy):
             "pressure_mismatch_GPa": tests["pressure_mismatch_GPa"],
         }
         warnings = [
-            *dft_warnings(self.engine, self.engine_cell(crystal)),
+            *self.engine_warnings(self.engine_cell(crystal)),
             *_symmetry_warnings(start, group),
             *_minimum_warnings(tests, path),
         ]
@@ -173,7 +172,7 @@ class Relax(StaticStudy):
 def conditions_of(study: StaticStudy, pressure_GPa: float) -> list[Any]:
     """If these are the same for two studies, one's relaxed structure will do for the other."""
     tolerances = [study.force_tolerance_eV_per_A, study.stress_tolerance_GPa]
-    choices = [study.in_primitive_cell, study.keys.stability_check]
+    choices = [study.in_primitive_cell, study.keys.keep_symmetry, study.keys.stability_check]
     return [pressure_GPa, fingerprint(study.engine), *choices, *tolerances]
 
 
@@ -193,7 +192,7 @@ def relaxation_methods(study: StaticStudy, pressures_GPa: str, engine_atoms: int
     kept = "keeping the symmetry of the start" if study.keys.keep_symmetry else "with no symmetry"
     cell = "the primitive cell" if study.in_primitive_cell else "a cell"
     text = (
-        f"Atomic positions and cell were relaxed at {pressures_GPa} GPa and 0 K, "
+        f"Atomic positions and cell were relaxed statically at {pressures_GPa} GPa, "
         f"{kept}, in {cell} of {engine_atoms} atom{'s' if engine_atoms > 1 else ''}. The enthalpy "
         "was minimised with a quasi-Newton method of the Atomic Simulation Environment until no "
         f"force exceeded {study.force_tolerance_eV_per_A:g} eV/Å and the stress was within "

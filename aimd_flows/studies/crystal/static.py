@@ -93,8 +93,7 @@ class StaticStudy(Study):
         return crystal.primitive if self.in_primitive_cell else crystal.supercell.template
 
     def check_static(self, pressures_GPa: list[float]) -> list[str]:
-        resources = machine.share(1)._replace(threads=1)
-        engine = self.engine_for_estimates(resources)
+        engine = self.engine_for_estimates()
         if not engine.capabilities.stress:
             raise InputError(
                 f"engine: it gives no stress, which {self.kind} needs. Choose one that does."
@@ -105,8 +104,7 @@ class StaticStudy(Study):
         if self.engine["name"] == SURROGATE:  # it refuses if it has yet to learn
             with TemporaryDirectory() as scratch:
                 engine.calculator(cell, Path(scratch))
-        cost = engine.estimate(cell, _ONE_STEP)
-        warnings = [*cost.warnings, *dft_warnings(self.engine, cell)]
+        warnings = self.engine_warnings(cell)
         lowest, highest = _USUAL_PRESSURES_GPa
         if unusual := [x for x in pressures_GPa if not lowest <= x <= highest]:
             warnings.append(
@@ -115,13 +113,24 @@ class StaticStudy(Study):
             )
         return warnings
 
+    def engine_warnings(self, cell: Atoms) -> list[str]:
+        """Where the model is known to be unfit, for the cell that the engine is given."""
+        if self.engine["name"] != SURROGATE:
+            return dft_warnings(self.engine, cell)
+        return [
+            "The surrogate is not checked against DFT here. If its training set had no such "
+            "crystal, it is extrapolating."
+        ]
+
     def evaluation_seconds(self, crystal: Crystal) -> float:
         """For `estimate` alone, since an engine may have to time a trial."""
         engine = self.engine_for_estimates(machine.share(1)._replace(threads=1))
-        cost = engine.estimate(self.engine_cell(crystal), _ONE_STEP)
-        return _OVERHEAD_S + cost.seconds_per_step * (
-            1 if self.on_potential else _STEPS_PER_EVALUATION
-        )
+        cell = self.engine_cell(crystal)
+        if self.on_potential:  # its cost is linear, and the whole cell has been timed already
+            whole_s = engine.estimate(self.atoms, _ONE_STEP).seconds_per_step
+            return _OVERHEAD_S + whole_s * len(cell) / len(self.atoms)
+        step_s = engine.estimate(cell, _ONE_STEP).seconds_per_step
+        return _OVERHEAD_S + _STEPS_PER_EVALUATION * step_s
 
     def engine_methods(self) -> str:
         return engine_class(self.engine["name"]).describe(self.engine, ())

@@ -69,7 +69,7 @@ class Operations(NamedTuple):
     def mean_vectors(self, vectors: np.ndarray) -> np.ndarray:
         """The symmetric part of a vector on each atom."""
         images = (vectors[order] @ rotation for rotation, order in zip(*self, strict=True))
-        return sum(images) / len(self.rotations)
+        return np.mean(list(images), axis=0)
 
     def mean_tensor(self, tensor: np.ndarray) -> np.ndarray:
         return rotated(tensor, self.rotations).mean(axis=0)
