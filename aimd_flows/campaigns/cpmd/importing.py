@@ -13,8 +13,8 @@ from aimd_flows.campaigns.cpmd.advice import cpmd_advice
 from aimd_flows.campaigns.cpmd.imported_folder import holdings, recover, replace_run
 from aimd_flows.campaigns.cpmd.imported_spec import describe_run
 from aimd_flows.campaigns.plan import Plan
-from aimd_flows.engines.cpmd import by_hand
-from aimd_flows.engines.cpmd.finished import FinishedRun, find_md_input, read_leg, read_own_run
+from aimd_flows.engines.cpmd import offline
+from aimd_flows.engines.cpmd.finished import FinishedRun, find_md_input, read_own_run, read_stage
 from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import CampaignSpec
@@ -54,7 +54,7 @@ def write_inputs(plan: Plan, folder: Path) -> None:
     beside.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=".cpmd-inputs-", dir=beside) as name:
         draft = Path(name)
-        by_hand.write_folder(spec, plan.rungs, lambda rung: prepared_atoms(spec, rung), draft)
+        offline.write_folder(spec, plan.rungs, lambda rung: prepared_atoms(spec, rung), draft)
         write_json(draft / CAMPAIGN_FILE, {"spec": spec.model_dump()})
         folder.mkdir(exist_ok=True)
         for path in draft.iterdir():
@@ -94,11 +94,13 @@ class Import:
             raise InputError(f"{folder / CAMPAIGN_FILE} is not from `cpmd-inputs`.") from None
         atoms = template_atoms(spec.structure, spec.structure.density_g_cm3)
         for rung in plan_rungs(spec):
-            runs = (read_leg(folder, leg, settings, atoms) for leg in by_hand.legs(spec, rung))
+            runs = (
+                read_stage(folder, stage, settings, atoms) for stage in offline.stages(spec, rung)
+            )
             if begun := [run for run in runs if run]:
                 self._runs[rung.key] = begun
         if not self._runs:
-            raise InputError(f"{folder}: nothing has run yet. Run its {by_hand.SCRIPT} first.")
+            raise InputError(f"{folder}: nothing has run yet. Run its {offline.SCRIPT} first.")
         return spec
 
     def into(self, store: Store, say: Callable[[str], None]) -> str:

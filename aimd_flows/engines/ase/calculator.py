@@ -80,7 +80,7 @@ def imported(settings: Settings) -> Any:
 
 
 def _results(atoms: Atoms, with_stress: bool) -> dict[str, Any]:
-    results = {}
+    results: dict[str, Any] = {}
     # Stress first: a calculator that computes only what is asked finds the rest on the way to it.
     if with_stress:
         try:

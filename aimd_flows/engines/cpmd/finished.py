@@ -11,11 +11,11 @@ from ase.data import chemical_symbols
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.cpmd import outputs, physics, pseudopotentials, pulay, samples
-from aimd_flows.engines.cpmd.by_hand import DYNAMICS_INPUT, Leg
 from aimd_flows.engines.cpmd.input_reader import MDInput, departures, is_md_input, read_md_input
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import MDFiles, series_rows, stamped
+from aimd_flows.engines.cpmd.offline import DYNAMICS_INPUT, Stage
 from aimd_flows.engines.cpmd.samples import Sample
 from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.engines.cpmd.soundness import Soundness
@@ -167,23 +167,23 @@ def _applied_pressure(
     return (md.pressure_GPa or 0.0) + kinetic, _VIRIAL_ONLY
 
 
-def read_leg(root: Path, leg: Leg, settings: Settings, template: Atoms) -> FinishedRun | None:
-    """A leg of a folder that `cpmd-inputs` wrote, or None if it has not begun."""
-    folder = root / leg.folder
+def read_stage(root: Path, stage: Stage, settings: Settings, template: Atoms) -> FinishedRun | None:
+    """A stage of a folder that `cpmd-inputs` wrote, or None if it has not begun."""
+    folder = root / stage.folder
     if not (folder / "ENERGIES").is_file() or not (folder / "ENERGIES").stat().st_size:
         return None
-    # The script has put the cell that the leg really had into its inputs.
+    # The script has put the cell that the stage really had into its inputs.
     volume = read_md_input(folder / DYNAMICS_INPUT).atoms.cell.volume
     atoms = template.copy()
     atoms.set_cell(atoms.cell * np.cbrt(volume / atoms.cell.volume), scale_atoms=True)
-    inputs = Inputs.first(settings, atoms, leg.conditions)
+    inputs = Inputs.first(settings, atoms, stage.conditions)
     files = MDFiles(folder, atoms, Layout(atoms))
     columns = files.series()
     for name, value in samples.unsampled_columns(inputs).items():
         columns[name] = np.full(len(files.steps), value)
     levels, notes = [], [_GAPS] if len(files.steps) < files.steps[-1] else []
-    steps = leg.first_step + files.steps
-    for row in np.flatnonzero(steps % leg.conditions.levels_interval_steps == 0):
+    steps = stage.first_step + files.steps
+    for row in np.flatnonzero(steps % stage.conditions.levels_interval_steps == 0):
         refined, printed, high = (
             outputs.finished_output(folder / f"{task}-{steps[row]}.out")
             for task in ("refine", "levels", "pulay")
@@ -195,10 +195,12 @@ def read_leg(root: Path, leg: Leg, settings: Settings, template: Atoms) -> Finis
                 columns[name][row] = value
         elif row < len(steps) - 1:
             notes.append(samples.NOT_CONVERGED)
-    soundness = Soundness(files, leg.first_step, "md-*.out")
+    soundness = Soundness(files, stage.first_step, "md-*.out")
     notes += soundness.notes(settings.method) + samples.missing_pulay_notes(inputs, root)
     text = (folder / DYNAMICS_INPUT).read_text(errors="replace")
-    notes += departures(text, leg.conditions.ensemble, leg.conditions.temperature_K)
-    notes += physics.offset_notes(settings, leg.conditions, soundness.version)
-    timestep_fs = leg.conditions.timestep_fs
-    return FinishedRun(files, columns, timestep_fs, leg.first_step, levels, notes, soundness, atoms)
+    notes += departures(text, stage.conditions.ensemble, stage.conditions.temperature_K)
+    notes += physics.offset_notes(settings, stage.conditions, soundness.version)
+    timestep_fs = stage.conditions.timestep_fs
+    return FinishedRun(
+        files, columns, timestep_fs, stage.first_step, levels, notes, soundness, atoms
+    )

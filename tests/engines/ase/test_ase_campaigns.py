@@ -1,8 +1,11 @@
 """Campaigns on the `ase` engine and on another package's, with real workers."""
 
+import io
 import json
 import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -11,7 +14,7 @@ import numpy as np
 import pytest
 from ase.calculators.emt import EMT
 
-from aimd_flows.campaigns.archive import unpack_archive
+from aimd_flows.campaigns.archive import unpack_archive, write_archive
 from aimd_flows.errors import InputError
 from aimd_flows.store.connection import open_store
 
@@ -100,6 +103,20 @@ def test_a_calculator_in_a_studys_result_is_asked_about_too(springs, tmp_path):
         archive.writestr("studies/fit/summary-1/items.jsonl", "1\n")
     with pytest.raises(InputError, match="job in studies/fit/summary-1 is damaged"):
         unpack_archive(store, path, "more", lambda lines: True)
+
+
+def test_no_archive_is_written_while_a_studys_job_runs(springs):
+    job = springs.home / "campaigns" / "springs" / "studies" / "fit" / "job-1"
+    holding = (
+        "import pathlib, sys; from aimd_flows.store.leases import leasing\n"
+        "with leasing(pathlib.Path(sys.argv[1])): print(flush=True); sys.stdin.read()"
+    )
+    job.mkdir(parents=True)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", holding, job], **pipes) as worker:
+        worker.stdout.readline()
+        with pytest.raises(InputError, match="job-1 is running"):
+            write_archive(open_store(springs.home), "springs", io.BytesIO())
 
 
 def test_another_package_adds_an_engine(shared_program):

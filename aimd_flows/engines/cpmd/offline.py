@@ -21,8 +21,8 @@ DYNAMICS_INPUT = "start.inp"
 
 
 @dataclass(frozen=True)
-class Leg:
-    """A stretch of a rung under one set of conditions, which has a folder of its own."""
+class Stage:
+    """A part of a rung under one set of conditions, which has a folder of its own."""
 
     folder: str
     first_step: int  # the rung's steps before it
@@ -30,7 +30,7 @@ class Leg:
     conditions: Conditions
 
 
-def legs(spec: CampaignSpec, rung: Rung) -> list[Leg]:
+def stages(spec: CampaignSpec, rung: Rung) -> list[Stage]:
     ends: list[tuple[int, Conditions]] = []
     for last_step, conditions in rung.stages(spec.dynamics):
         if ends and ends[-1][1] == conditions:
@@ -39,7 +39,7 @@ def legs(spec: CampaignSpec, rung: Rung) -> list[Leg]:
             ends.append((last_step, conditions))
     firsts = [0] + [last_step for last_step, _ in ends]
     return [
-        Leg(f"{rung.key}/{number}-{conditions.ensemble}", first, last - first, conditions)
+        Stage(f"{rung.key}/{number}-{conditions.ensemble}", first, last - first, conditions)
         for number, (first, (last, conditions)) in enumerate(zip(firsts, ends, strict=False), 1)
     ]
 
@@ -50,17 +50,17 @@ def write_folder(
     """`start_of` gives the atoms of a rung that has no parent."""
     settings = Settings.stored(spec.engine)
     calls: list[dict[str, Any]] = []
-    # By rung: its last leg, and atoms that stand in for those with which it will end.
+    # By rung: its last stage, and atoms that stand in for those with which it will end.
     ends: dict[str | None, tuple[str | None, Atoms]] = {}
     for rung in rungs:
         before, atoms = ends.get(rung.parent) or (None, start_of(rung))
         density = rung.point.density_g_cm3
         atoms = atoms if density is None else scaled_to_density(atoms, density)
-        for leg in legs(spec, rung):
-            inputs = Inputs.first(settings, atoms, leg.conditions)
-            _write_leg(inputs, leg, before, folder / leg.folder)
-            calls.append(_call(inputs, leg, before, keeps_cell=density is None))
-            before = leg.folder
+        for stage in stages(spec, rung):
+            inputs = Inputs.first(settings, atoms, stage.conditions)
+            _write_stage(inputs, stage, before, folder / stage.folder)
+            calls.append(_call(inputs, stage, before, keeps_cell=density is None))
+            before = stage.folder
         ends[rung.key] = before, atoms
     inputs.write_pseudopotentials(folder)
     script = render_template("cpmd/run.sh.j2", calls=calls, margin=physics.REFERENCE_MARGIN)
@@ -68,13 +68,13 @@ def write_folder(
     (folder / SCRIPT).chmod(0o755)
 
 
-def _write_leg(inputs: Inputs, leg: Leg, before: str | None, folder: Path) -> None:
-    settings, atoms, conditions = inputs.settings, inputs.atoms, leg.conditions
+def _write_stage(inputs: Inputs, stage: Stage, before: str | None, folder: Path) -> None:
+    settings, atoms, conditions = inputs.settings, inputs.atoms, stage.conditions
     target_Ha = physics.planned_electron_target_Ha(settings, atoms, conditions.temperature_K)
 
     def dynamics(restart: list[str], quench: list[str]) -> str:
         sample = conditions.frame_interval_steps
-        return inputs.dynamics(conditions, leg.steps, restart, target_Ha, quench, sample)
+        return inputs.dynamics(conditions, stage.steps, restart, target_Ha, quench, sample)
 
     texts = {
         "wavefunction.inp": inputs.wavefunction(["GEOFILE"] if before else []),
@@ -92,14 +92,14 @@ def _write_leg(inputs: Inputs, leg: Leg, before: str | None, folder: Path) -> No
         (folder / name).write_text(text)
 
 
-def _call(inputs: Inputs, leg: Leg, before: str | None, keeps_cell: bool) -> dict[str, Any]:
-    """What the script needs to know about a leg."""
-    conditions, atoms = leg.conditions, inputs.atoms
+def _call(inputs: Inputs, stage: Stage, before: str | None, keeps_cell: bool) -> dict[str, Any]:
+    """What the script needs to know about a stage."""
+    conditions, atoms = stage.conditions, inputs.atoms
     a = Layout(atoms).cell(atoms)[0, 0]
     target_GPa = conditions.pressure_GPa or 0.0
     offset_GPa = target_GPa - physics.input_pressure_GPa(inputs.settings, atoms, conditions)
     return {
-        "leg": leg,
+        "stage": stage,
         "before": before or "-",
         "a": "-" if keeps_cell else f"{a:.10f}",
         "longest": physics.longest_segment_steps(conditions, 0),
