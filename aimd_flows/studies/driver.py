@@ -35,7 +35,8 @@ def run(store: Store, identifier: str, should_stop: Callable[[], bool]) -> bool:
             if store.stopped([campaign_id]):
                 store.update_job(identifier, state="interrupted")
                 raise Interrupted("The campaign is stopped.")
-            wanted = store.job(identifier)["state"] not in ("completed", SUPERSEDED)
+            if (state := store.job(identifier)["state"]) == SUPERSEDED:
+                return True
             fenced = FencedStore(
                 store, identifier, lease, state="running", error=None, worker=machine.this_worker()
             )
@@ -44,7 +45,7 @@ def run(store: Store, identifier: str, should_stop: Callable[[], bool]) -> bool:
                 replay = replay_studies(home.spec(campaign_id), lease.folder.parents[1])[study]
                 if job := replay.pending.get(key):
                     _run_job(fenced, identifier, lease, job, should_stop)
-                elif wanted and replay.is_whole and key not in replay.jobs:
+                elif state != "completed" and replay.is_whole and key not in replay.jobs:
                     raise RunError(_NOT_REPEATABLE)  # planning again could go on for ever
                 _hand_in(fenced, identifier, should_stop)
             if job is None or store.job(identifier)["state"] != "waiting":
