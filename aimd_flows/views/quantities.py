@@ -57,9 +57,9 @@ class Quantity(NamedTuple):
         if isinstance(self.value, dict):
             if not self.unit and not self.has_error:
                 return quantities(self.value)
-            errors = self.error if isinstance(self.error, dict) else {}
+            by_name = self.error if isinstance(self.error, dict) else {}
             return [
-                self._replace(name=name, value=value, error=errors.get(name))
+                self._replace(name=name, value=value, error=by_name.get(name))
                 for name, value in self.value.items()
             ]
         errors = self.error

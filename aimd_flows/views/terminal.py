@@ -51,7 +51,7 @@ def _study_lines(study: Document) -> Iterator[str]:
 
 
 def _table_text(found: Mapping[str, Any]) -> str:
-    body = table(found["columns"], (map(cell_text, row) for row in found["rows"]))
+    body = table(found["columns"], ([cell_text(x) for x in row] for row in found["rows"]))
     below = f"{body}\n{found['caption']}".rstrip()
     return f"{found['title']}:\n{textwrap.indent(below, '  ')}"
 
@@ -63,7 +63,7 @@ def campaigns_table(campaigns: Sequence[Mapping[str, Any]]) -> str:
     if not any(campaign["rungs"] for campaign in campaigns):
         for row in rows:
             del row["too short"]
-    return table(list(rows[0]) if rows else ["campaign"], (row.values() for row in rows))
+    return table(list(rows[0]) if rows else ["campaign"], (list(row.values()) for row in rows))
 
 
 def _campaign_cells(campaign: Mapping[str, Any], studies: bool) -> dict[str, Any]:
@@ -71,10 +71,9 @@ def _campaign_cells(campaign: Mapping[str, Any], studies: bool) -> dict[str, Any
     if studies:
         done = f"{campaign['studies_completed']}/{campaign['studies']}"
         cells["studies done"] = done if campaign["studies"] else "-"
+    jobs_done = f"{campaign['jobs_completed']}/{campaign['jobs']}"
+    cells["jobs done" if studies else "rungs done"] = jobs_done
     return cells | {
-        "jobs done" if studies else "rungs done": (
-            f"{campaign['jobs_completed']}/{campaign['jobs']}"
-        ),
         "too short": campaign["rungs_too_short"],
         "failed": campaign["jobs_failed"],
         "steps": f"{campaign['steps']}/{campaign['planned_steps']}",

@@ -127,7 +127,7 @@ def test_a_diagram_has_both_limits_as_brackets():
     assert "solidification" not in text and "1800 ±" not in text
     traces = {trace.label: trace for trace in phases.phase_diagram(study, ["Cu"]).traces}
     assert traces["melting: stability limit"].y_range == [[1600, 1800]]
-    assert traces["freezing: stability limit on the way back"].y_range == [[800, 1000]]
+    assert traces["freezing: stability limit on the reverse sweep"].y_range == [[800, 1000]]
     assert traces["fcc crystal"].marker != traces["bcc crystal"].marker
 
 

@@ -81,7 +81,7 @@ def test_a_large_snapshot_is_cut_after_its_bonds_are_counted():
         (
             ["engine.electronic_temperature=300 K", "ladders.0.pressure=[1 GPa, 2 GPa, 3 GPa]"]
             + ["ladders.0.search=true"],
-            ["Fermi-Dirac distribution at 300 K", "and 1 to 3 GPa", "to 0.25 GPa", "walk back"],
+            ["Fermi-Dirac distribution at 300 K", "and 1 to 3 GPa", "to 0.25 GPa", "reverse sweep"],
         ),
         (
             ["ladders=[{ensemble: nve, density: 1 g/cm3, temperature: [60 K, 200 K, 100 K]}]"],
@@ -89,7 +89,7 @@ def test_a_large_snapshot_is_cut_after_its_bonds_are_counted():
         ),
         (
             ["engine={name: lammps, potential: lcbop}", "structure.builder=carbon-liquid"],
-            ["classical", "LCBOP", "4 atoms (C)"],
+            ["classical", "LCBOP", "4 atoms of C"],
         ),
     ],
 )

@@ -40,7 +40,7 @@ def phase_diagram(findings: Findings, elements: Sequence[str]) -> Figure:
         if line["meaning"]:
             label += f": {line['meaning']}"
         if line["reverse_branch"]:
-            label += " on the way back"
+            label += " on the reverse sweep"
         traces.append(_marked(label, [p for p in line["points"] if p["located"]], "circle"))
         traces[-1].dash = "solid" if line["meaning"] == "coexistence" else "dash"
         traces[-1].colour = PURPLE if line["reverse_branch"] else VERMILION
@@ -50,7 +50,7 @@ def phase_diagram(findings: Findings, elements: Sequence[str]) -> Figure:
             traces.append(_marked("critical point", [end], "star"))
     caption = (
         "Hollow marks and dots are the states run. A limit of stability lies within its bar, and "
-        "is not coexistence, which lies between the limits on the way out and back."
+        "is not coexistence, which lies between the limits of the forward and reverse sweeps."
     )
     if findings.crystals:
         caption += " Crystals that a jump parts are numbered in rising density along each line."

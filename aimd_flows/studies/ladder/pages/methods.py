@@ -1,20 +1,31 @@
-"""A methods paragraph, written from what is stored."""
+"""The ladders' methods, as for a paper, written from what is stored."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
+from ase.data import chemical_symbols
+
 from aimd_flows.engines.registry import engine_class
-from aimd_flows.spec.campaign import CampaignSpec, LadderSpec
+from aimd_flows.spec.campaign import CampaignSpec, LadderSpec, StructureSpec
 from aimd_flows.spec.rungs import PROLONG, Rung, plan_rungs
 from aimd_flows.store.documents import Document
-from aimd_flows.studies.ladder.pages.sources import Row, Sources
+from aimd_flows.studies.ladder.pages.sources import Row, Sources, neighbour_rule
 
 _STARTS = {
     "p4-liquid": "randomly oriented P₄ tetrahedra",
     "carbon-liquid": "a liquid melted with Tersoff's potential",
     "geo2-quartz": "the quartz-type crystal",
+    "crystal": "the perfect crystal",
+    "liquid": "a random packing of the atoms",
 }
-_SHAPES = {"cubic": "a cubic", "fcc": "an fcc"}
+_CELLS = {"cubic": "a cubic cell", "fcc": "a primitive fcc cell"}
 _UNITS = {"temperature_K": "K", "pressure_GPa": "GPa", "density_g_cm3": "g/cm³"}
+_AVERAGES = (
+    "Averages are over the production period of each run, and never span a transition within it. "
+    "Uncertainties are one standard error of the mean, with serial correlation allowed for by an "
+    "autoregressive model of block means. They are statistical only, and leave out the effects of "
+    "the cell's size and of the model."
+)
 _PROGRAMS = {
     "aimd-flows": "aimd-flows", "pyscf": "PySCF", "cpmd": "CPMD", "lammps": "LAMMPS", "ase": "ASE",
     "fireworks": "FireWorks",
@@ -27,54 +38,79 @@ def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
     plans = [Rung(**rung["plan"]) for rung in rungs] or plan_rungs(latest)
     spec = next(plan for plan in plans if not plan.exploring_atoms).own_spec(latest)
     ensembles = {ladder.ensemble for ladder in spec.measuring_ladders}
-    sentences = [
-        *_start(spec),
-        engine_class(spec.engine["name"]).describe(spec.engine, ensembles),
-        *_timing(spec, ensembles),
-        *_exploration(spec),
-        *(_ladder(ladder, plans, latest) for ladder in spec.measuring_ladders),
-        *_revisions(spec, plans, latest),
-        *_sampling(spec),
-        *_software(rungs),
+    model = engine_class(spec.engine["name"]).describe(spec.engine, ensembles, spec.dynamics)
+    paragraphs = [
+        [_system(spec.structure), model, *_timing(spec, ensembles), *_exploration(spec)],
+        [
+            *_start(spec),
+            *(_ladder(ladder, plans, latest) for ladder in spec.measuring_ladders),
+            *_revisions(spec, plans, latest),
+            *_sampling(spec),
+        ],
+        [_AVERAGES, *_software(rungs)],
     ]
-    return " ".join(sentences)
+    return "\n\n".join(" ".join(sentences) for sentences in paragraphs)
 
 
 def analysis_sentences(rows: Sequence[Row]) -> str:
     """The settings of the analysis. Where rungs differ in one, the sentence says how."""
     sources, sentences = Sources(rows), []
-    for subject, settings in (
-        ("The structure", ("coordination", "p4_bond")),
-        ("Densities of states", ("levels_model", "broadening", "frames")),
-    ):
-        if shared := sources.line(settings):
-            sentences.append(f"{subject} had these settings: {shared.replace(' · ', '; ')}.")
-        sentences += sources.warnings(settings)
-    return " ".join(sentences)
+    if (rule := neighbour_rule(rows)) and not sources.warnings(["coordination"]):
+        sentences.append(f"Coordination numbers are of neighbours {rule}.")
+    if len(bonds := {row["p4_bond_A"] for row in rows} - {None}) == 1:
+        sentences.append(f"P₄ molecules were identified from bonds shorter than {min(bonds):g} Å.")
+    sentences += sources.warnings(["coordination", "p4_bond"])
+    if frames := [row["level_frames"] for row in rows if row["level_frames"]]:
+        noun = "configuration" if max(frames) == 1 else "configurations"
+        text = f"Densities of states are from the Kohn-Sham eigenvalues of {_span(frames)} {noun}"
+        text += " at each state point"
+        if len(widths := {row["broadening_eV"] for row in rows} - {None}) == 1:
+            text += f", with a Gaussian broadening of {min(widths):g} eV"
+        sentences.append(f"{text}.")
+        if own := sources.line(["levels_model"]):
+            sentences.append(f"Those were calculated with {own.removeprefix('levels by ')}.")
+    return " ".join(sentences + sources.warnings(["levels_model", "broadening", "frames"]))
+
+
+def _system(structure: StructureSpec) -> str:
+    atoms = f"{structure.atoms} atoms of {_joined(structure.elements)}"
+    if len(structure.elements) > 1 and (counts := _composition(structure)):
+        each = _joined(f"{count} {symbol}" for symbol, count in counts.items())
+        atoms = f"{structure.atoms} atoms ({each})"
+    cell = _CELLS.get(structure.cell or "", "a cell")
+    return f"We ran molecular dynamics of {atoms} in {cell} with periodic boundary conditions."
+
+
+def _composition(structure: StructureSpec) -> dict[str, int]:
+    if structure.content:
+        return Counter(chemical_symbols[number] for number in structure.content.numbers)
+    units = structure.atoms // structure.formula_atoms
+    return {symbol: count * units for symbol, count in (structure.formula or {}).items()}
 
 
 def _start(spec: CampaignSpec) -> Iterator[str]:
     structure, dynamics = spec.structure, spec.dynamics
-    source = _STARTS.get(structure.builder or "") or f"the structure in {structure.file}"
+    given = f"the structure in {structure.file}" if structure.file else "a given structure"
     roots = [ladder for ladder in spec.measuring_ladders if not ladder.after_ladder]
-    firsts = (f"{(x.density_g_cm3 or [structure.density_g_cm3])[0]:.4g}" for x in roots)
+    densities = (f"{(x.density_g_cm3 or [structure.density_g_cm3])[0]:.4g}" for x in roots)
+    first_K = f"{_joined(dict.fromkeys(f'{x.temperature_K[0]:g}' for x in roots))} K"
+    subject = f"{len(roots)} independent series of runs" if len(roots) > 1 else "The simulation"
     yield (
-        f"We simulated {structure.atoms} atoms ({', '.join(structure.elements)}) in "
-        f"{_SHAPES.get(structure.cell or '', 'a')} periodic cell, starting from {source} at "
-        f"{_joined(dict.fromkeys(firsts))} g/cm³."
+        f"{subject} started from {_STARTS.get(structure.builder or '', given)} at "
+        f"{_joined(dict.fromkeys(densities))} g/cm³."
     )
-    if len(roots) > 1:
-        yield f"{len(roots)} ladders started so, each by itself."
     if plan := spec.prepare:
         model = engine_class(plan.engine["name"]).describe(plan.engine, {"nvt"})
+        kelvin = f"{plan.temperature_K:g} K" if plan.temperature_K else first_K
         yield (
-            f"It was first equilibrated for {_ps(plan.steps, plan.timestep_fs)} at "
-            f"{_or_first(plan.temperature_K)} in a separate run. {model} The rest was as follows."
+            f"This was first equilibrated for {_ps(plan.steps, plan.timestep_fs)} at {kelvin} in "
+            f"a separate run, which enters no result. ({model})"
         )
     if dynamics.melt_steps:
+        kelvin = f"{dynamics.melt_temperature_K:g} K" if dynamics.melt_temperature_K else first_K
         yield (
-            f"The first {_ps(dynamics.melt_steps, dynamics.timestep_fs)} were a melt at fixed "
-            f"volume and {_or_first(dynamics.melt_temperature_K)}."
+            f"It was held at {kelvin} and constant volume for "
+            f"{_ps(dynamics.melt_steps, dynamics.timestep_fs)}, to lose the memory of that start."
         )
 
 
@@ -82,9 +118,9 @@ def _timing(spec: CampaignSpec, ensembles: set[str]) -> Iterator[str]:
     dynamics = spec.dynamics
     parts = [f"The timestep was {dynamics.timestep_fs:.4g} fs"]
     if dynamics.thermostat_time_fs:  # an imported run's are not known
-        parts.append(f"the thermostat's time constant {dynamics.thermostat_time_fs:.4g} fs")
+        parts.append(f"the time constant of the thermostat {dynamics.thermostat_time_fs:.4g} fs")
         if "npt" in ensembles:
-            parts.append(f"the barostat's {dynamics.barostat_time_fs:.4g} fs")
+            parts.append(f"that of the barostat {dynamics.barostat_time_fs:.4g} fs")
     yield f"{_joined(parts)}."
     if "nve" in ensembles and dynamics.thermostat_time_fs:
         yield "In NVE the thermostat acted during the equilibration alone."
@@ -100,14 +136,14 @@ def _exploration(spec: CampaignSpec) -> Iterator[str]:
             if (values := [x for point in points if (x := getattr(point, key)) is not None])
         ]
         yield (
-            f"Labels were first gathered in {len(points)} exploring runs of {_joined(sizes)} "
-            f"atoms, at {_joined(spans)}, which enter no result."
+            f"The training set was first gathered in {_counted(len(points), 'run')} of "
+            f"{_joined(sizes)} atoms, at {_joined(spans)}, which enter no result."
         )
         if any(ladder.rewind for ladder in ladders):
             yield (
-                "Some were rewound whenever a molecule broke, and frames from before, on and after "
-                "its barrier were labelled. From 20 such breaks on, the fit was constrained to "
-                "DFT's mean differences in energy between those stages."
+                "In some, each dissociation of a molecule was undone, and configurations from "
+                "before, on and after its barrier joined the training set. From 20 such events "
+                "on, the fit was constrained to DFT's mean energy differences between those stages."
             )
 
 
@@ -119,30 +155,33 @@ def _ladder(ladder: LadderSpec, plans: Sequence[Rung], latest: CampaignSpec) -> 
             held.append(f"{values[0]:g} {unit}")
         elif values and ladder.search:
             run = _span(getattr(plan.point, key) for plan in own)
-            varied = f" and {run} {unit}, in {len(own)} run(s)"
+            varied = f" and {run} {unit}, in {_counted(len(own), 'run')}"
         elif values and values in (sorted(values), sorted(values, reverse=True)):
-            varied = f" from {values[0]:g} to {values[-1]:g} {unit} in {len(values)} state points"
+            varied = f" and {len(values)} state points from {values[0]:g} to {values[-1]:g} {unit}"
         elif values:
             varied = f" and in turn {_joined(f'{value:g}' for value in values)} {unit}"
     usual = [(x, x.own_spec(latest).dynamics.timestep_fs / 1000) for x in own if x.role != PROLONG]
-    origin = f", branching from “{ladder.after_ladder}”," if ladder.after_ladder else ""
+    origin = f", which branched from “{ladder.after_ladder}”," if ladder.after_ladder else ""
+    equilibration = _span(x.equilibration_steps * ps for x, ps in usual)
+    production = _span(x.production_steps * ps for x, ps in usual)
     text = (
-        f"The {ladder.ensemble.upper()} ladder “{ladder.name}”{origin} was set at "
-        f"{_joined(held)}{varied}, with {_span(x.equilibration_steps * ps for x, ps in usual)} ps "
-        f"of equilibration and {_span(x.production_steps * ps for x, ps in usual)} ps of "
-        "production at each."
+        f"The series “{ladder.name}”{origin} sampled the {ladder.ensemble.upper()} ensemble at "
+        f"{_joined(held)}{varied}, with {equilibration} ps of equilibration and {production} ps "
+        f"of production{' each' if varied else ''}."
     )
     if not (search := ladder.search):
         return text
     unit = next(unit for key, unit in _UNITS.items() if len(getattr(ladder, key)) > 1)
     more = _ps(search.prolong_steps, latest.dynamics.timestep_fs)
     steps = [
-        f"bisect any transition to {search.resolution:g} {unit}",
-        f"run the last untransformed state for {more} more",
-        *[f"make {search.replicas} repeat(s) with new velocities"] * bool(search.replicas),
-        *["walk back from the new phase"] * search.hysteresis,
+        f"bracket any transition to {search.resolution:g} {unit} by bisection",
+        f"run the last untransformed state for a further {more}",
     ]
-    return f"{text} An adaptive search was set to {_joined(steps)}."
+    if search.replicas:
+        steps.append(f"make {_counted(search.replicas, 'repeat')} with new velocities")
+    if search.hysteresis:
+        steps.append("measure the hysteresis by a reverse sweep from the new phase")
+    return f"{text} Its state points were chosen adaptively, with the aim to {_joined(steps)}."
 
 
 def _revisions(spec: CampaignSpec, plans: Sequence[Rung], latest: CampaignSpec) -> Iterator[str]:
@@ -152,24 +191,23 @@ def _revisions(spec: CampaignSpec, plans: Sequence[Rung], latest: CampaignSpec) 
         if changes := plan.own_spec(latest).settings.differences_from(spec.settings):
             departures.setdefault("; ".join(changes), []).append(str(number))
     for changed, numbers in departures.items():
-        yield f"Rung(s) {_joined(numbers)} had other settings: {changed}."
+        runs = "Run" if len(numbers) == 1 else "Runs"
+        yield f"{runs} {_joined(numbers)} of the table had other settings: {changed}."
 
 
 def _sampling(spec: CampaignSpec) -> Iterator[str]:
     dynamics = spec.dynamics
     if sum(len(ladder.points()) for ladder in spec.measuring_ladders) > 1:
-        yield "Each run along a ladder continued from the last configuration of its parent."
+        yield (
+            "Within a series, each run continued from the final configuration of the run "
+            "that led to it."
+        )
     if spec.replicas > 1:
-        yield f"There were {spec.replicas} independent replicas of the whole."
+        yield f"The whole was run as {spec.replicas} independent replicas."
     if dynamics.target_errors:
         most = _ps(dynamics.max_production_steps, dynamics.timestep_fs)
         names = _joined(dynamics.target_errors)
         yield f"Production was prolonged, up to {most}, to reach a set error in the {names}."
-    yield (
-        "Averages are over the production and never span a transition. Their uncertainties are "
-        "one standard error, with autocorrelation allowed for by an autoregressive model of block "
-        "means, and are statistical only."
-    )
 
 
 def _software(rungs: Sequence[Document]) -> Iterator[str]:
@@ -195,8 +233,8 @@ def _ps(steps: int, timestep_fs: float) -> str:
     return f"{steps * timestep_fs / 1000:.4g} ps"
 
 
-def _or_first(kelvin: float | None) -> str:
-    return f"{kelvin:g} K" if kelvin else "the first state point's temperature"
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _joined(parts: Iterable[str]) -> str:

@@ -20,6 +20,7 @@ from aimd_flows.studies.ladder.pages.campaign import (
 from aimd_flows.studies.ladder.pages.failures import failures_of
 from aimd_flows.studies.ladder.pages.methods import analysis_sentences, methods_paragraph
 from aimd_flows.studies.ladder.pages.notes import row_warnings
+from aimd_flows.studies.ladder.pages.references import references
 from aimd_flows.studies.ladder.pages.sources import Row, Sources
 from aimd_flows.studies.ladder.results.decisions import reasons
 from aimd_flows.studies.ladder.results.provenance import SETTINGS
@@ -43,6 +44,7 @@ def report_section(store: Store, campaign: Document) -> tuple[Standing, Section]
     if campaign["spec"]["engine"]["name"] == SURROGATE:
         for figure in figures:
             figure.heading = _whose_figure(figure)
+    methods = methods_paragraph(campaign, rungs)
     content = {
         "failures": failures_of(store, standing),
         "models": sources.models,
@@ -52,7 +54,8 @@ def report_section(store: Store, campaign: Document) -> tuple[Standing, Section]
         "unlike": Sources(rows).warnings(SETTINGS),
         "notes": _notes(map(row_warnings, rows)),
         "analysis_notes": _notes(row["analysis_warnings"] for row in rows),
-        "methods": methods_paragraph(campaign, rungs),
+        "methods": methods,
+        "references": references(methods),
         "analysis_methods": analysis_sentences(rows),
     }
     return standing, Section(content, figures, undrawn, {"state-points": partial(rows_csv, rows)})

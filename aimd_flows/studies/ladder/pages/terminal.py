@@ -8,7 +8,6 @@ from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.studies.ladder.results.provenance import unlike
 from aimd_flows.views.formats import table
 from aimd_flows.views.learning import SURROGATE_NOTE
-from aimd_flows.views.terminal import campaigns_table, progress_lines  # noqa: F401
 
 _MEANS = {
     "T (K)": ("temperature", "K"),

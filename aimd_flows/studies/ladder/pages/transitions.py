@@ -54,7 +54,7 @@ def verdict_parts(found: Record) -> VerdictParts:
 
 
 def _limits(found: Record) -> list[str]:
-    """The limit on the way back, what the two say of coexistence, and the latent heat."""
+    """The limit on the reverse sweep, what the two say of coexistence, and the latent heat."""
     (axis,), lines = found["covered"], []
     if back := found["reverse_limit"]:
         text = f"going {back['direction']}: {back['headline']} at {back[axis]:g} {_UNITS[axis]}"
@@ -67,7 +67,7 @@ def _limits(found: Record) -> list[str]:
         lines.append(text)
     elif found["hysteresis"] and found["bracket"]:
         last = found["hysteresis"]["persists_to"][axis]
-        lines.append(f"on the way back: no change as far as {last:g} {_UNITS[axis]}")
+        lines.append(f"on the reverse sweep: no change as far as {last:g} {_UNITS[axis]}")
     if found["coexistence_between"]:
         lines.append(_coexistence_between(found))
     if found["latent_heat_at"]:
@@ -85,7 +85,7 @@ def _coexistence_between(found: Record) -> str:
     if low is not None and high is not None:
         return f"{name}: somewhere between the two limits, {low:g} and {high:g} {_UNITS[axis]}"
     side = f"below {high:g}" if low is None else f"above {low:g}"
-    return f"{name}: somewhere {side} {_UNITS[axis]}, with no bound from the way back"
+    return f"{name}: somewhere {side} {_UNITS[axis]}, with no bound from the reverse sweep"
 
 
 def _line_run(found: Record) -> str:
@@ -188,7 +188,7 @@ def _equation_of_state(phase: Record) -> list[Any]:
 def transition_line(line: Record) -> list[str]:
     title = ", ".join(filter(None, (line["headline"], line["meaning"])))
     text = [
-        f"{title} on the way back" if line["reverse_branch"] else title,
+        f"{title} on the reverse sweep" if line["reverse_branch"] else title,
         *map(_limit, line["points"]),
     ]
     if line["slope_GPa_per_K"] is not None:
