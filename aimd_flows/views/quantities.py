@@ -19,6 +19,7 @@ _UNITS = {
 _COUNTED = {"atom", "site", "molecule", "cell", "formula"}  # units only after "per"
 # Keys write these without their "per".
 _RATIOS = {"g_cm3", "kg_m3", "J_m2", "mJ_m2", "cm2_s", "m2_s", "m_s", "km_s", "kJ_mol", "cm3_mol"}
+_RATIOS |= {"eV_A", "eV_A2", "eV_A3"}
 _SIGNS = {"A": "Å", "A2": "Å²", "A3": "Å³", "percent": "%"}
 _SIGNS |= {"cm2": "cm²", "cm3": "cm³", "m2": "m²", "m3": "m³"}
 _LARGEST_IN_FULL, _MOST_COLUMNS = 1e7, 9
@@ -77,6 +78,7 @@ class Quantity(NamedTuple):
 class Layout:
     lines: list[tuple[str, str]] = field(default_factory=list)  # a name, and a value with its unit
     tables: list[Table] = field(default_factory=list)  # of text
+    matrices: list[Table] = field(default_factory=list)
 
 
 def quantities(values: Mapping[str, Any]) -> list[Quantity]:
@@ -179,7 +181,7 @@ def _needs_room(quantity: Quantity) -> bool:
 
 def _place(quantity: Quantity, prefix: str, found: Layout) -> None:
     if _is_list_of(quantity, list):
-        found.tables.append(_matrix(quantity, prefix))
+        found.matrices.append(_matrix(quantity, prefix))
     elif _is_list_of(quantity, dict):
         _place_records(quantity, prefix, found)
     elif isinstance(quantity.value, dict):

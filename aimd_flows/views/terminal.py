@@ -16,7 +16,7 @@ _LIVE = {
     "density_g_cm3": "{:.3f} g/cm3",
     "gap_eV": "gap {:.2f} eV",
 }
-_BAR_WIDTH = 24
+_BAR_WIDTH, _VALUES_OF_A_PART = 24, 4
 _IN_ASCII = str.maketrans("Å²³", "A23")  # as units are typed
 
 
@@ -25,29 +25,48 @@ def studies_text(studies: Iterable[Document]) -> str:
     return "\n\n".join(_study_text(study) for study in studies)
 
 
-def _study_text(study: Document, outer_model: str | None = None) -> str:
-    kind = "" if study["kind"] == study["name"] else f" ({study['kind']})"
-    title = f"{study['name']}{kind}: {study['state']}"
-    if "campaign" in study:
-        title = f"{study['campaign']}: {title}"
-    if study["model"] != outer_model:
-        title += f", with {study['model']}"
-    body = [*_study_lines(study)]
-    body += [f"part {_study_text(part, study['model'])}" for part in study["parts"]]
+def _study_text(study: Document) -> str:
+    body = [*_summary_lines(study), *_remarks(study)]
+    for part in study["parts"]:
+        body += _part_lines(part, study)
+    left_out = study["parts"] or (study.get("tables") and layout(study["values"]).matrices)
+    if left_out and study["values"]:
+        body.append("`aimd-flows results --json` has every value, and those of any parts.")
+    title = f"{study['campaign']}: {_title(study)}, with {study['model']}"
     return "\n".join([title, *(textwrap.indent(text, "  ") for text in body)])
 
 
-def _study_lines(study: Document) -> Iterator[str]:
-    values = layout(study["values"])
+def _title(study: Document) -> str:
+    kind = "" if study["kind"] == study["name"] else f" ({study['kind']})"
+    return f"{study['name']}{kind}: {study['state']}"
+
+
+def _summary_lines(study: Document) -> Iterator[str]:
+    """A study's own tables stand in for its matrices."""
+    values, own_tables = layout(study["values"]), study.get("tables", [])
     width = max((len(name) for name, _ in values.lines), default=0)
     for name, text in values.lines:
         yield f"{name:<{width}}  {text.translate(_IN_ASCII)}"
-    for found in values.tables:
+    yield from map(_table_text, own_tables)
+    for found in values.tables if own_tables else values.tables + values.matrices:
         yield _table_text(vars(found)).translate(_IN_ASCII)
-    yield from map(_table_text, study.get("tables", ()))
+
+
+def _remarks(study: Document) -> Iterator[str]:
     yield from (f"warning: {warning}" for warning in study["warnings"])
     if study["error"]:
         yield f"Failed: {study['error']}"
+
+
+def _part_lines(part: Document, whole: Document) -> Iterator[str]:
+    """Its first few values, and any warning that the whole does not repeat."""
+    model = "" if part["model"] == whole["model"] else f", with {part['model']}"
+    yield f"part {_title(part)}{model}"
+    if values := layout(part["values"]).lines[:_VALUES_OF_A_PART]:
+        yield "  " + "; ".join(f"{name} {text}" for name, text in values).translate(_IN_ASCII)
+    yield from (f"  warning: {x}" for x in part["warnings"] if x not in whole["warnings"])
+    for inner in part["parts"]:
+        yield from (f"  {line}" for line in _part_lines(inner, part))
 
 
 def _table_text(found: Mapping[str, Any]) -> str:

@@ -53,8 +53,11 @@ def rows_of(text):
     return list(csv.DictReader(io.StringIO(text)))
 
 
-def test_a_rung_advances_with_no_reload_and_no_loss_of_zoom(shared_program, address, page):
+def test_a_rung_advances_with_no_reload_and_no_loss_of_zoom(
+    shared_program, address, page, draw_only
+):
     pytest.importorskip("lammps", reason="needs the lammps extra")
+    draw_only("sequence", "thermodynamics")  # the run takes a core for as long as this test does
     page.goto(address)
     expect(page.locator("#empty")).to_contain_text("aimd-flows run phosphorus-quick")
     ase.io.write(shared_program.folder / "argon.xyz", bulk("Ar", a=5.3, cubic=True).repeat(2))
@@ -170,7 +173,8 @@ def test_filter_overlay_share_and_download(shared_program, awkward, address, pag
     assert page.errors == []
 
 
-def test_a_name_stays_text_in_legends_and_csv(shared_program, awkward, address, page):
+def test_a_name_stays_text_in_legends_and_csv(shared_program, awkward, address, page, draw_only):
+    draw_only("rdf")
     shared_program("submit", shared_program.write())
     query = f"?rung={campaign_id(awkward)}/{FIRST}&rung={campaign_id(awkward)}/{SECOND}"
     query += f"&rung=tiny/{FIRST}"

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import shlex
+from dataclasses import asdict
 from threading import Thread
 
 import ase.io
@@ -19,7 +20,9 @@ from aimd_flows.errors import InputError
 from aimd_flows.store.connection import open_store
 from aimd_flows.store.home import Home
 from aimd_flows.views.dashboard.app import create_app
+from aimd_flows.views.figures.model import Axis, Figure, Panel, Trace
 from aimd_flows.views.report import write_report
+from aimd_flows.views.table import Table
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 expect.set_options(timeout=60_000)
@@ -34,6 +37,12 @@ ladders:
   - {name: cold, ensemble: nvt, temperature: 1 K}
   - {name: long, pressure: 1 GPa, temperature: {from: 1e8 K, to: 2e8 K, step: 1e6 K}}
 """ + "".join(f"  - {{name: hot{n}, pressure: 1 GPa, temperature: 1e8 K}}\n" for n in range(5))
+RELAXING = """\
+name: a-study
+structure: {builder: crystal, formula: Ar, lattice: fcc, a: 5.3 A}
+engine: {name: lammps, pair_style: lj/cut 6, pair_coeff: "* * 0.0104 3.4"}
+studies: [{kind: relax, name: done}, {kind: relax, name: bad}]
+"""
 
 
 @pytest.fixture(scope="module")
@@ -304,6 +313,61 @@ def test_a_report_labels_unlike_curves_and_prints_whole(home, page, tmp_path):
     with pytest.raises(InputError, match="paper.html"):
         report(home, "run", page, tmp_path / "paper.pdf")
     assert not (tmp_path / "paper.pdf").exists()
+
+
+def test_a_study_is_shown_from_its_documents_and_its_text_stays_text(
+    released, home, address, page, tmp_path
+):
+    released("submit", released.write(RELAXING))
+    text = '=1 <img src=x onerror="window.hacked=1"></script> $a^$ <b>'
+    figure = Figure(
+        "../f", text, text, Axis("x", label=text), [Panel(Axis("y"), [Trace(text, [1], [2])])]
+    )
+    stored = {"kind": "not-installed", "state": "completed", "warnings": [text], "methods": text}
+    stored |= {"values": {"gap_eV": 1.2345, "gap_error_eV": 0.02}, "figures": [asdict(figure)]}
+    stored["tables"] = [asdict(Table(text, [text, "x"], [[text, (3.14159, 0.12)]]))]
+    database = open_store(home).database
+    with database.client:
+        database.studies.update_one({"name": "done"}, {"$set": stored})
+        database.jobs.update_many({"study": "done"}, {"$set": {"state": "superseded"}})
+        database.jobs.update_many({"study": "bad"}, {"$set": {"state": "failed", "error": text}})
+
+    page.goto(f"{address}campaign/a-study")
+    study = page.locator('[id="study:done"]')
+    expect(study.locator(".xtitle")).to_have_text(text)
+    expect(page.locator("#summary .progress")).to_contain_text("1 of 2 studies, 0 of 1 jobs")
+    expect(page.locator('[id="jobs:bad"]')).to_contain_text("failed")
+    (row,) = download(page, study.locator("h3 a"))
+    assert list(row.items())[:3] == [(f"'{text}",) * 2, ("x", "3.14159"), ("error of x", "0.12")]
+    values = download(page, page.locator("#results-csv a"))[0]
+    assert [values[key] for key in ("value", "error", "unit")] == ["1.2345", "0.02", "eV"]
+
+    def shows_all():
+        expect(study.locator("dd")).to_have_text("1.234 ± 0.020 eV")
+        expect(study.locator("td")).to_have_text([text, "3.14 ± 0.12"])
+        expect(study.locator(".notice, .methods")).to_have_text([text, text])
+        expect(page.locator(".notice.error")).to_contain_text(text)
+        expect(page.locator(".notice.error code").first).to_have_text("aimd-flows retry a-study")
+        assert "rung" not in page.locator("main").inner_text()
+        assert (page.evaluate("window.hacked"), page.errors) == (None, [])
+
+    shows_all()
+    files = {file.name for file in report(home, "a-study", page, tmp_path).iterdir()}
+    shows_all()
+    assert files == {"done-f.pdf", "done-f.png", "done-f.csv", "done-table-1.csv", "results.csv"}
+
+
+def test_an_isobar_shows_its_order_and_enthalpy_and_no_column_of_dots(rows, address, text_page):
+    page = text_page
+    page.goto(f"{address}campaign/search")
+    expect(figure(page, "phases")).to_be_visible()
+    expect(figure(page, "ladders").or_(figure(page, "phase-diagram"))).to_have_count(0)
+    assert page.request.get(f"{address}csv/campaign/search?figure=phase-diagram").ok
+    own = {row["rung"]: row for row in rows if row["campaign"] == "search"}
+    for name, key in (("state", "enthalpy_eV_per_atom"), ("structure", "crystallinity")):
+        link = figure(page, f"{name}-npt-temperature").get_by_role("link", name="CSV")
+        first = download(page, link)[0]
+        assert float(first[key]) == pytest.approx(own[first["rung"].split("/")[1]][key])
 
 
 def test_failures_give_their_reason_what_they_block_and_the_retry(

@@ -58,7 +58,7 @@ _KINDS = {
         "Coordination",
         "Bars on the values are standard errors.",
         Axis("neighbours", never_negative=True, integer=True),
-        Axis("fraction", "", "Fraction of atoms", never_negative=True),
+        Axis("fraction", "", "Fraction of atoms", never_negative=True, limits=(0.0, 1.08)),
         (*DYNAMICS, "coordination"),
     ),
     "msd": _Kind(
@@ -119,6 +119,7 @@ def _absent(rungs: Sequence[Analysed]) -> list[str]:
 
 def _explain(figure: Figure, rungs: Sequence[Analysed]) -> None:
     """Add what this kind of curve needs, lest it be misread."""
+    _mention_only_bands_that_exist(figure)
     if figure.name == "rdf":
         _mark_half_the_cell(figure, rungs)
     if figure.name == "coordination" and any(len(rung.row["elements"]) > 1 for rung in rungs):
@@ -126,6 +127,11 @@ def _explain(figure: Figure, rungs: Sequence[Analysed]) -> None:
     solids = [rung.label for rung in rungs if is_solid(rung.row)]
     if figure.name == "msd" and solids:
         figure.caption += f" Solid, and so with no diffusion coefficient: {', '.join(solids)}."
+
+
+def _mention_only_bands_that_exist(figure: Figure) -> None:
+    if not any(trace.y_error for trace in figure.traces):
+        figure.caption = figure.caption.replace(_BANDS, "There are too few frames for errors.")
 
 
 def _mark_half_the_cell(figure: Figure, rungs: Sequence[Analysed]) -> None:
@@ -167,6 +173,7 @@ def dos_in_time(rung: Analysed) -> Figure:
     for trace in traces if panels is stacked else ():
         trace.dash = "solid"
     figure = Figure("dos-in-time", "Density of states in time", caption, _ENERGY, panels)
+    _mention_only_bands_that_exist(figure)
     return Sources([rung.row]).stamp(figure, DOS)
 
 
