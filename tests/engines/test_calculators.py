@@ -61,21 +61,19 @@ def test_lammps_keeps_its_charges_and_ewald_sum_for_a_new_structure(tmp_path):
     assert calculator.get_stress(other) == pytest.approx(fresh.get_stress(), abs=1e-9)
 
 
-def test_pyscf_keeps_one_mesh_so_that_its_stress_is_the_slope_of_its_energy(tmp_path):
+def test_pyscf_keeps_one_mesh_in_whatever_order_the_strains_come(tmp_path):
     silicon = bulk("Si")
     engine = engine_for(CHEAP_DFT | {"scf_tolerance": "1e-7"}, silicon)
     calculator = engine.calculator(silicon, tmp_path)
     assert calculator.parameters.electronic_temperature_K == 300
     assert engine.calculator(silicon, tmp_path, 900).parameters.electronic_temperature_K == 900
-    # Each by a new calculator, as in a job that was resumed.
-    low, high = (
-        engine.calculator(silicon, tmp_path).get_potential_energy(
-            strained(silicon, [x] * 3 + [0] * 3)
-        )
-        for x in (-0.01, 0.01)
-    )
-    slope = (high - low) / (silicon.cell.volume * (1.01**3 - 0.99**3))
-    assert calculator.get_stress(silicon)[:3].mean() == pytest.approx(slope, rel=5e-3)
+    calculator.get_potential_energy(silicon)
+    expanded = strained(silicon, [0.035] * 3 + [0] * 3)
+    in_order = calculator.get_potential_energy(expanded)
+    resumed = engine.calculator(silicon, tmp_path).get_potential_energy(expanded)
+    on_its_own_mesh = engine.calculator(expanded, tmp_path).get_potential_energy(expanded)
+    assert resumed == pytest.approx(in_order, abs=1e-8)
+    assert abs(on_its_own_mesh - in_order) > 1e-5
 
 
 def test_a_surrogate_gives_its_own_numbers_or_refuses(tmp_path, ready_labels):
