@@ -1,4 +1,4 @@
-"""How results depend on the density cutoff. Prints the table in docs/pyscf-engine.md."""
+"""How results depend on the density cutoff. Prints the table in docs/validation.md."""
 
 from pathlib import Path
 
