@@ -163,8 +163,9 @@ def test_a_biased_ideal_gas_has_its_exact_volumes(engines, name, centre, stiffne
     mean = np.average(volumes, weights=weights)
     assert mean < 0.8 * 5 * kT / (0.05 * units.GPa)  # so the bias matters
     assert_mean(series["volume_A3"], mean, 0.035)  # one power of V is a seventh or more
-    variance = np.average((volumes - mean) ** 2, weights=weights)
-    assert_mean((series["volume_A3"] - mean) ** 2, variance, 0.15)
+    # The order parameter's own spread. A bias on the density leaves the volume a long tail.
+    middle = np.average(q, weights=weights)
+    assert_mean((series[name] - middle) ** 2, np.average((q - middle) ** 2, weights=weights), 0.15)
     assert_mean(series["temperature_K"], T, 0.04)
     assert series["bias_energy_eV"] == pytest.approx(stiffness * (series[name] - centre) ** 2 / 2)
 
