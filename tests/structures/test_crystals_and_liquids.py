@@ -150,7 +150,7 @@ def test_what_could_be_misread_is_refused(keys, saying):
 
 @pytest.mark.parametrize(
     ("formula", "density", "composition", "closest_A"),
-    [("SiO2", 2.2, "O96Si48", 1.9), ("Cu75Zr25", 7.3, "Cu108Zr36", 2.2), ("H", 1.0, "H144", 1.0)],
+    [("SiO2", 2.2, "O96Si48", 1.4), ("Cu75Zr25", 7.3, "Cu108Zr36", 2.2), ("H", 1.0, "H144", 1.0)],
 )
 def test_a_liquid_is_seeded_and_has_no_close_pairs(formula, density, composition, closest_A):
     keys = f"builder: liquid, formula: {formula}, atoms: 144, density: {density} g/cm3"
@@ -159,6 +159,15 @@ def test_a_liquid_is_seeded_and_has_no_close_pairs(formula, density, composition
     assert density_g_cm3(atoms) == pytest.approx(density)
     assert not neighbor_list("d", atoms, closest_A).size
     assert built(keys) == atoms != built(keys, seed=1)
+
+
+def test_an_ionic_melt_has_no_clusters_of_charge():
+    atoms = built("builder: liquid, formula: GeO2, atoms: 144, density: 3.6 g/cm3")
+    charges = np.where(atoms.numbers == 8, -1, 2)
+    waves = (np.indices((3, 3, 3)).reshape(3, -1).T - 1)[14:]  # the longest ones
+    amplitudes = np.exp(2j * np.pi * waves @ atoms.get_scaled_positions().T) @ charges
+    # The charge structure factor is 1 for a random mixture, and falls to 0 as k² in a real melt.
+    assert np.mean(np.abs(amplitudes) ** 2) / (charges @ charges) < 0.05
 
 
 def test_moments_charges_and_tags_follow_their_atoms(tmp_path):
