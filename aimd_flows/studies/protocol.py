@@ -17,6 +17,7 @@ from ase import Atoms
 from aimd_flows.engines.protocol import Engine, Resources
 from aimd_flows.engines.registry import engine_class, fingerprint
 from aimd_flows.errors import RunError
+from aimd_flows.execution import machine
 from aimd_flows.spec.blocks import Block
 from aimd_flows.spec.campaign import TargetError
 from aimd_flows.spec.studies import folder_name
@@ -253,7 +254,8 @@ class Study:
 
     def engine_for_estimates(self, resources: Resources | None = None) -> Engine:
         """For `check` and `estimate` to ask what it can do and what that costs."""
-        return engine_class(self.engine["name"])(self.engine, resources or Resources(1, math.inf))
+        resources = resources or machine.share(1)._replace(threads=1)
+        return engine_class(self.engine["name"])(self.engine, resources)
 
 
 def _over_budget(error: float, wanted: float, other_s: float, sampling_s: float) -> str:

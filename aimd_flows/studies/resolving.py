@@ -1,5 +1,6 @@
 """A campaign file's `studies`, checked and costed before any compute is spent."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -92,7 +93,7 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
                 seconds = first_s if seconds is None else seconds
         if spec.structure:
             warnings = [*spec.structure.notes, *spec.structure.warnings, *warnings]
-        if study.target_error:
+        if study.target_error and math.isfinite(study.budget_s):
             warnings = [*warnings, _may_take_longer(study)]
         model, atoms = model_label(study.engine), len(study.atoms)
         estimates.append(
