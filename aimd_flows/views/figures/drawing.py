@@ -10,6 +10,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as Sheet
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from aimd_flows.views.figures.model import BARS, CURVE, LINKS, Column, Figure, Trace
@@ -36,6 +37,7 @@ _MARKERS = {
 }  # fmt: skip
 _WIDTH_IN, _PANEL_IN, _LEGEND_ROW_IN = 4.4, 1.3, 0.17
 _MOST_ARROWS, _LEGEND_LETTERS = 300, 72
+_LABEL_LETTERS = 20  # that fit beside one of several panels
 _HEADING_LETTERS, _HEADING_ROW_IN = 78, 0.11
 
 
@@ -44,10 +46,12 @@ def rendered(figure: Figure, formats: Iterable[str]) -> dict[str, bytes]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         sheet, files = _sheet(figure), {}
+        ConstrainedLayoutEngine().execute(sheet)  # once, and not for each format
+        sheet.set_layout_engine(None)
         for name in formats:
-            sheet.savefig(content := io.BytesIO(), format=name)
+            quick = {"pil_kwargs": {"compress_level": 2}} if name == "png" else {}
+            sheet.savefig(content := io.BytesIO(), format=name, **quick)
             files[name] = content.getvalue()
-            sheet.set_layout_engine("none")  # laying it out takes most of the time, and is done
     return files
 
 
@@ -56,7 +60,9 @@ def _sheet(figure: Figure) -> Sheet:
     stack = sheet.subplots(len(figure.panels), sharex=True, squeeze=False)[:, 0]
     legend: dict[str, Any] = {}
     for axes, panel in zip(stack, figure.panels, strict=True):
-        axes.set_ylabel(panel.y.label)
+        axes.set_ylabel(
+            textwrap.fill(panel.y.label, _LABEL_LETTERS * (2 if len(stack) == 1 else 1))
+        )
         for trace in panel.traces:
             legend.setdefault(trace.legend, _draw(axes, trace, panel.y.never_negative))
         if limits := panel.limits:

@@ -50,7 +50,7 @@ async function drawFigures() {
   const failed = new Set();
   for (const target of document.querySelectorAll("[data-own]")) {
     const text = target.parentElement.querySelector("script").textContent;
-    if (drawn.get(target) === text) continue;
+    if (drawn.get(target) === text || target.closest("details:not([open])")) continue;
     const name = target.matches(".snapshot") ? "snapshot" : "plots";
     try {
       await (await load(name)).draw(target, JSON.parse(text));
@@ -101,6 +101,8 @@ document.addEventListener("formdata", ({ formData }) => {
 
 // Going back must not bring back what was typed into the form, which the rows know nothing of.
 addEventListener("pageshow", ({ persisted }) => persisted && document.getElementById("filters")?.reset());
+
+document.addEventListener("toggle", drawFigures, true);
 
 // Paper cannot be unfolded.
 addEventListener("beforeprint", () => {

@@ -39,7 +39,7 @@ function links(trace) {
     }
     size.push(0, 10, 0, 0);
   }
-  const marker = { symbol: "triangle-up", angleref: "previous", size, color: trace.colour, opacity: 1, line: { width: 0 } };
+  const marker = { symbol: "arrow", angleref: "previous", size, color: trace.colour, opacity: 1, line: { width: 0 } };
   return { x, y, marker, mode: "lines+markers", line: { color: trace.colour, width: 1 }, hoverinfo: "skip" };
 }
 
@@ -121,7 +121,7 @@ export async function draw(target, figure) {
   const data = figure.panels.flatMap((panel, i) => {
     const number = i ? i + 1 : "";
     const domain = [1 - (i + 1) / count + (i < count - 1 ? 0.03 : 0), 1 - i / count];
-    layout[`yaxis${number}`] = { ...AXIS, domain, range: panel.limits ?? undefined, title: { text: plain(panel.y.label), standoff: 6, font: { size: count > 2 ? 11 : 13 } } };
+    layout[`yaxis${number}`] = { ...AXIS, domain, range: panel.limits ?? undefined, title: { text: folded(panel.y.label, count > 1 ? 19 : 38), standoff: 6, font: { size: count > 2 ? 11 : 13 } } };
     return panel.traces.flatMap((trace) => {
       trace.x_bars ??= trace.x_error && [trace.x_error, trace.x_error];
       trace.y_bars ??= trace.y_error && [trace.y_error, trace.y_error];

@@ -89,7 +89,7 @@ function paint(target) {
     swatch.style.background = colourOf(frame, by, value);
     entry.append(swatch, `${value}${by === "coordination" ? "-fold" : ""}: ${count} atom${count > 1 ? "s" : ""}`);
     return entry;
-  }), shown.length < places.length ? `The slice shows ${shown.length} of these.` : "");
+  }), shown.length < places.length ? Object.assign(document.createElement("span"), { textContent: `The slice shows ${shown.length} of these.` }) : "");
 }
 
 function listen(target) {

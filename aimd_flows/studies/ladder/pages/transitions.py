@@ -112,7 +112,7 @@ def _side(state: Record) -> str:
         parts.append(f"{with_error(state['pressure_GPa'], state['pressure_error_GPa'])} GPa")
     if "coordination" in state:
         parts.append(
-            f"coordination {with_error(state['coordination'], state['coordination_error'])}"
+            f"mean coordination {with_error(state['coordination'], state['coordination_error'])}"
         )
         if radius := state["coordination_radius_A"]:
             parts[-1] += f" within {radius:.2f} Å"
