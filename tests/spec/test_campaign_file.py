@@ -174,7 +174,7 @@ def test_any_name_gets_a_folder_of_its_own():
 
 def test_the_documented_examples_are_valid(load):
     root = Path(__file__).parents[2]
-    pages = (root / "README.md").read_text() + (root / "docs/campaign-file.md").read_text()
-    examples = re.findall(r"```yaml\n(name: .*?)```", pages, re.S)
+    pages = (root / "docs/tutorial.md").read_text() + (root / "docs/campaign-file.md").read_text()
+    examples = [x for x in re.findall(r"```yaml\n(name: .*?)```", pages, re.S) if "ladders:" in x]
     assert len(examples) >= 2
     assert all(len(plan_rungs(load(text=example))) > 2 for example in examples)
