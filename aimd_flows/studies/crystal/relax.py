@@ -263,7 +263,7 @@ def _convergence_figure(path: dict[str, list[float]]) -> Figure:
         "convergence",
         "Convergence",
         "The enthalpy, and what is left of the stress and the forces, at each step.",
-        Axis("step", "", "Step"),
+        Axis("step", "", "Step", integer=True),
         [Panel(axis, [Trace("Relaxation", steps, y, kind=POINTS)]) for axis, y in curves.items()],
     )
 
