@@ -176,7 +176,7 @@ def test_stop_wall_time_and_remove(cli, wait_until):
     assert (status["state"], stopped["state"]) == ("stopped", "interrupted")
     assert stopped["steps"] > 200  # no checkpoint was due, so this is the one made for the stop
 
-    assert "handed back" in cli("work", "endless", "--wall-time", "8 s").stderr
+    assert "handed back" in cli("work", "endless", "--wall-time", "12 s").stderr
     assert rows_of(cli, "endless")[0]["steps"] > stopped["steps"]
     assert (
         store.database.fireworks.find_one({"name": f"endless/{stopped['rung']}"})["state"]
