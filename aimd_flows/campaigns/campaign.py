@@ -1,16 +1,15 @@
 """`Campaign`, which the command line calls too. Each method imports only what it needs."""
 
-import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from aimd_flows.campaigns.queueing import JobOptions
-from aimd_flows.campaigns.stored_campaign import Overrides, StoredCampaign, whole_number
+from aimd_flows.campaigns.stored_campaign import Overrides, StoredCampaign, seconds_of, whole_number
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
-from aimd_flows.spec.blocks import duration, quantity
+from aimd_flows.spec.blocks import duration
 from aimd_flows.text_files import Say, typed_path
 
 if TYPE_CHECKING:
@@ -40,6 +39,8 @@ class Campaign(StoredCampaign):
         keys: The file's other keys: description, seed, replicas, dynamics, prepare and learn.
     """
 
+    _source: "TypedCampaign | None"  # None: it is known only by its name
+
     def __init__(
         self,
         name: str,
@@ -64,7 +65,7 @@ class Campaign(StoredCampaign):
 
     def _begin(self, name: str, home: str | Path | None, uri: str | None, say: Say | None) -> None:
         StoredCampaign.__init__(self, name, home, uri, say)
-        self._source: TypedCampaign | None = None
+        self._source = None
         self._overrides: list[str] = []
         self._assumed: list[str] = []  # in reading its file
 
@@ -195,7 +196,7 @@ class Campaign(StoredCampaign):
         from aimd_flows.engines.registry import engine_class
         from aimd_flows.execution.supervisor import Allocation
 
-        began, wall_seconds = time.monotonic(), _wall_seconds(wall_time)
+        began, wall_seconds = time.monotonic(), seconds_of(wall_time)
         plan = self._plan(workers, memory)
         for name in plan.engine_names:
             engine_class(name).installation()
@@ -203,22 +204,6 @@ class Campaign(StoredCampaign):
             plan = session.submit(plan)
             allocation = Allocation(plan.workers, plan.resources, wall_seconds, began=began)
             session.work([plan.spec.id], allocation)
-        return self.results()
-
-    def work(
-        self,
-        workers: int = 1,
-        memory: str | None = None,
-        wall_time: str | None = None,
-        batch: bool = False,
-    ) -> "Results":
-        """Run what is queued of a submitted campaign. Failed jobs wait for `retry`.
-
-        Args:
-            workers, memory, wall_time: As for `run`.
-            batch: For a batch job: do not undo a `stop`, and return after a minute idle.
-        """
-        self._work(self.name, workers, memory, wall_time, batch)
         return self.results()
 
     @classmethod
@@ -371,14 +356,6 @@ class Campaign(StoredCampaign):
             campaign_id = store.campaign(self.name)["_id"]
             return make_plan(store.home_of(campaign_id).spec(campaign_id), workers, memory)
 
-    def _work(
-        self, name: str | None, workers: int, memory: str | None, wall_time: str | None, batch: bool
-    ) -> None:
-        began, wall_seconds = time.monotonic(), _wall_seconds(wall_time)
-        workers = whole_number("workers", workers)
-        with self._session() as session:
-            session.work_on_submitted(name, workers, memory, wall_seconds, batch, began)
-
     def _revise(
         self,
         overrides: Overrides | None,
@@ -404,7 +381,3 @@ class Campaign(StoredCampaign):
                 raise
             self._say(outcome(done, store.campaign(name)["spec"], retrying))
         self._overrides += changes
-
-
-def _wall_seconds(wall_time: str | None) -> float:
-    return quantity("--wall-time", wall_time, units.WALL_TIME) or math.inf

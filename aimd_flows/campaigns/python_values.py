@@ -24,7 +24,7 @@ def as_tree(value: Any, path: Sequence[str] = ()) -> Any:
     if isinstance(value, Atoms):
         return _structure(value, path)
     if isinstance(value, Mapping):
-        tree = {}
+        tree: dict[str, Any] = {}
         for key, item in value.items():
             if key == "atoms" and isinstance(item, Atoms):
                 tree |= _structure(item, path)

@@ -10,7 +10,7 @@ from fireworks import LaunchPad
 from aimd_flows.campaigns.session import Session
 from aimd_flows.errors import DiskFull, InputError
 from aimd_flows.execution.workflow import remove_workflow
-from aimd_flows.spec import campaign as campaign_spec
+from aimd_flows.spec.campaign import campaign_id
 from aimd_flows.store.connection import DatabaseError
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import STUDIES, Home
@@ -25,14 +25,14 @@ def remove_named(
     try:
         session = connect()
     except DiskFull:  # the files go first, to make room for the database
-        if (campaign_id := campaign_spec.campaign_id(name)) not in home.campaign_ids():
+        if (identifier := campaign_id(name)) not in home.campaign_ids():
             raise
-        folder = home.campaign_folder(campaign_id)
+        folder = home.campaign_folder(identifier)
         confirm(f"{name}, with its results and {folder}")
-        remove_files(home, campaign_id)
+        remove_files(home, identifier)
         say(f"Removed {folder}. If the database still has no room, free more and repeat this.")
         with connect() as session:
-            remove(session.store, session.launchpad, campaign_id)
+            remove(session.store, session.launchpad, identifier)
         say(f"Removed {name} from the database too.")
         return
     with session:
@@ -65,45 +65,45 @@ def _remove_stored(store: Store, launchpad: LaunchPad, name: str, confirm: Say, 
     say(f"Removed {what}.")
 
 
-def folder_to_remove(store: Store, campaign_id: str) -> Path | None:
+def folder_to_remove(store: Store, identifier: str) -> Path | None:
     """Refuses a campaign that is running, or whose files are in another home."""
     store.note_dead_workers()
-    if running := store.jobs({"campaign_id": campaign_id, "state": "running"}, ["plan.key"]):
+    if running := store.jobs({"campaign_id": identifier, "state": "running"}, ["plan.key"]):
         raise InputError(f"{running[0]['plan']['key']} is running. Use `aimd-flows stop` first.")
-    if not store.homes_of([campaign_id]):
+    if not store.homes_of([identifier]):
         return None
-    store.require_own(campaign_id)
-    return store.home.campaign_folder(campaign_id)
+    store.require_own(identifier)
+    return store.home.campaign_folder(identifier)
 
 
-def remove(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
+def remove(store: Store, launchpad: LaunchPad, identifier: str) -> None:
     """If this is cut short, doing it again finishes it."""
     with store.home.campaigns_lock():
-        folder_to_remove(store, campaign_id)
+        folder_to_remove(store, identifier)
         with suppress(DatabaseError):  # it may have no room until the files are gone
-            store.set_stopped(campaign_id, True)
-        _delete_folder(store.home, campaign_id)
-        remove_workflow(launchpad, campaign_id)
-        store.remove_campaign(campaign_id)
+            store.set_stopped(identifier, True)
+        _delete_folder(store.home, identifier)
+        remove_workflow(launchpad, identifier)
+        store.remove_campaign(identifier)
 
 
-def remove_files(home: Home, campaign_id: str) -> None:
+def remove_files(home: Home, identifier: str) -> None:
     """Only the folder, with no word to the database."""
     with home.campaigns_lock():
-        folder = home.campaign_folder(campaign_id)
+        folder = home.campaign_folder(identifier)
         jobs = [*folder.iterdir(), *folder.glob(f"{STUDIES}/*/*")]
         if running := next(filter(is_leased, jobs), None):
             raise InputError(f"{running.name} is running. End its `run` or `work` first.")
-        _delete_folder(home, campaign_id)
+        _delete_folder(home, identifier)
 
 
-def _delete_folder(home: Home, campaign_id: str) -> None:
-    folder = home.campaign_folder(campaign_id)
-    doomed = folder.with_name(f".removed-{campaign_id}")
+def _delete_folder(home: Home, identifier: str) -> None:
+    folder = home.campaign_folder(identifier)
+    doomed = folder.with_name(f".removed-{identifier}")
     with suppress(FileNotFoundError):
         shutil.rmtree(doomed)
     if folder.is_symlink():  # what it leads to is outside the home
         folder.unlink()
-    elif home.campaign_file(campaign_id).exists():
+    elif home.campaign_file(identifier).exists():
         folder.rename(doomed)  # which shuts out any worker too
         shutil.rmtree(doomed)

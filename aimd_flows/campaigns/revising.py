@@ -187,7 +187,7 @@ def _searches_to_reopen(
         roles = {x["plan"]["role"] for x in rungs if x["plan"]["ladder"] == before.name}
         if after.points() != before.points() and roles != {CLIMB}:
             raise InputError(
-                f"ladders: the search {before.name!r} has left off climbing, so it can take no "
+                f"ladders: the search {before.name!r} has ended its forward sweep, so it takes no "
                 "more values. Add a new ladder."
             )
         if (after.points(), after.search) != (before.points(), before.search):

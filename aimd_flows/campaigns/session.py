@@ -98,11 +98,11 @@ class Session:
         done = {
             (rung["campaign_id"], rung["plan"]["key"]) for rung in rungs if _is(rung, "completed")
         }
-        unsteered = undecided(self.store, rungs)
+        awaiting_search = undecided(self.store, rungs)
         open_ids = {
             rung["campaign_id"]
             for rung in rungs
-            if not _is(rung, "completed", "failed") or rung["_id"] in unsteered
+            if not _is(rung, "completed", "failed") or rung["_id"] in awaiting_search
             if not rung["plan"]["parent"] or (rung["campaign_id"], rung["plan"]["parent"]) in done
         }
         ids = {x["_id"] for x in self.store.campaigns() if x["spec"].get("studies")}

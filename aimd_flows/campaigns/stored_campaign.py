@@ -1,5 +1,7 @@
-"""The part of `Campaign` that needs only its name: stopping, reading, exporting and removing."""
+"""The part of `Campaign` that needs only its name: working, stopping, reading and removing."""
 
+import math
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -9,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from aimd_flows.campaigns.display import Display
 from aimd_flows.errors import InputError
+from aimd_flows.spec import units
+from aimd_flows.spec.blocks import quantity
 from aimd_flows.store.home import Home
 from aimd_flows.text_files import Say, new_file, typed_path
 
@@ -49,6 +53,22 @@ class StoredCampaign:
             identifier = store.campaign(self.name)["_id"]
             store.note_dead_workers()
             return next(x.record for x in standings(store) if x.campaign["_id"] == identifier)
+
+    def work(
+        self,
+        workers: int = 1,
+        memory: str | None = None,
+        wall_time: str | None = None,
+        batch: bool = False,
+    ) -> "Results":
+        """Run what is queued of a submitted campaign. Failed jobs wait for `retry`.
+
+        Args:
+            workers, memory, wall_time: As for `run`.
+            batch: For a batch job: do not undo a `stop`, and return after a minute idle.
+        """
+        self._work(self.name, workers, memory, wall_time, batch)
+        return self.results()
 
     def stop(self, wait: bool = True) -> None:
         """Stop it on every host, losing no step. `run`, `work` or `queue` resumes it.
@@ -151,6 +171,14 @@ class StoredCampaign:
                 session, self.name, rung, options, levels, block, own_levels, queue
             )
 
+    def _work(
+        self, name: str | None, workers: int, memory: str | None, wall_time: str | None, batch: bool
+    ) -> None:
+        began, wall_seconds = time.monotonic(), seconds_of(wall_time)
+        workers = whole_number("workers", workers)
+        with self._session() as session:
+            session.work_on_submitted(name, workers, memory, wall_seconds, batch, began)
+
     @contextmanager
     def _store(self) -> Iterator["Store"]:
         from aimd_flows.store.connection import open_store
@@ -169,3 +197,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name}: give a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def seconds_of(wall_time: str | None) -> float:
+    return quantity("--wall-time", wall_time, units.WALL_TIME) or math.inf

@@ -64,14 +64,14 @@ def resume(store: Store, launchpad: LaunchPad, campaign_id: str, failed_too: boo
     home, jobs = store.home_of(campaign_id), store.jobs({"campaign_id": campaign_id}, _FIELDS)
     ended = fireworks_of([campaign_id]) | {"state": {"$in": ["COMPLETED", "FIZZLED"]}}
     over, again = set(launchpad.fireworks.distinct("name", ended)), []
-    unsteered = undecided(store, (job for job in jobs if job["plan"].get("role")))
+    awaiting_search = undecided(store, (job for job in jobs if job["plan"].get("role")))
     for job in jobs:
         identifier, state = job["_id"], job["state"]
         if (
             state == "failed"
             and not failed_too
             or state in ("completed", SUPERSEDED)
-            and identifier not in unsteered
+            and identifier not in awaiting_search
         ):
             continue
         if identifier in over or state == "failed" or job.get("tries"):

@@ -36,13 +36,8 @@ app = typer.Typer(
 for command in (campaigns.run, campaigns.check, campaigns.submit, campaigns.work):
     app.command()(command)
 app.command()(queue.queue)
-for command in (
-    maintenance.stop,
-    maintenance.extend,
-    maintenance.retry,
-    maintenance.remove,
-):
-    app.command()(command)
+for change in (maintenance.stop, maintenance.extend, maintenance.retry, maintenance.remove):
+    app.command()(change)
 app.command()(reading.status)
 app.command()(reading.results)
 app.command()(reading.query)

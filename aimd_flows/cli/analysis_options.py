@@ -127,7 +127,7 @@ class Request:
             self.input,
         )
 
-    def circumstances(self) -> "RunMetadata":
+    def run_metadata(self) -> "RunMetadata":
         from aimd_flows.postprocessing.file_analysis import AUTO, RunMetadata
         from aimd_flows.spec.units import PRESSURE, TEMPERATURE, TIME
 

@@ -46,7 +46,7 @@ def analyze(
 def of_files(request: Request) -> "Report":
     from aimd_flows.postprocessing.file_analysis import analyse_files
 
-    choices = request.source(), request.circumstances(), request.options()
+    choices = request.source(), request.run_metadata(), request.options()
     return analyse_files(*choices, request.levels, engine_block(request.engine), note)
 
 

@@ -25,6 +25,7 @@ from aimd_flows.store.home import Home
 # The estimate spares a trial of the calculator in another process.
 ON_EMT = {"name": "ase", "calculator": EMT, "seconds_per_step": 0.01}
 LADDER = {"name": "warm", "temperature": ["300 K"]}
+SEARCH = {"temperature": ["300 K", "400 K", "500 K"], "search": True}
 OWN_MODULE = """\
 from ase.calculators.emt import EMT
 
@@ -191,6 +192,7 @@ def fixed():
         ({"engine": ON_EMT | {"arguments": {"a": {1, 2}}}}, "engine.arguments.a: a set cannot"),
         ({"seed": float("nan")}, "seed: give a finite number"),
         ({"studies": [{"kind": "relax", "structure": fixed()}]}, "^studies.0.structure.*constrain"),
+        ({"engine": ON_EMT | {"stress": False}, "ladders": [SEARCH]}, "0.search: it compares"),
         ({"ladder": [LADDER]}, "Did you mean 'ladders'"),
     ],
 )

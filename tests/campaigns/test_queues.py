@@ -13,8 +13,7 @@ from fireworks.core.launchpad import LockedWorkflowError, WFLock
 from aimd_flows.campaigns.plan import plan_file
 from aimd_flows.campaigns.submit import submit
 from aimd_flows.errors import RunError
-from aimd_flows.execution import machine, workflow_lock
-from aimd_flows.execution import queue_launcher as feeding
+from aimd_flows.execution import machine, queue_launcher, workflow_lock
 from aimd_flows.execution.launchpad import open_launchpad
 from aimd_flows.execution.monitor import Monitor
 from aimd_flows.execution.scheduler import Job, Queue
@@ -58,8 +57,8 @@ def scheduler(tmp_path, monkeypatch):
     (folder / "version").write_text("pbs_version = 23.06.06\n")
     monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("SQUEUE_PARTITION", "another")
-    monkeypatch.setattr(feeding, "_POLL_SECONDS", 0)
-    monkeypatch.setattr(feeding, "_REFUSAL_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(queue_launcher, "_POLL_SECONDS", 0)
+    monkeypatch.setattr(queue_launcher, "_REFUSAL_PAUSE_SECONDS", 0)
     monkeypatch.setattr("aimd_flows.execution.monitor._PAUSE_PER_CPU_TIME", 0)
     return folder
 
@@ -95,7 +94,7 @@ def feed(shared_program, connection, launchpad, scheduler):
         rounds = iter(events)
         set_stopped(False)
         monitor = Monitor(connection, store, launchpad, {"fed": home}, said.append)
-        feeding.feed(
+        queue_launcher.feed(
             monitor, queue, most_jobs, workers, lambda _: next(rounds, lambda: set_stopped(True))()
         )
         return said, queue

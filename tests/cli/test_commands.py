@@ -21,7 +21,7 @@ from aimd_flows.store.leases import leasing
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.structures import density_g_cm3
 from aimd_flows.studies.ladder.pages.terminal import results_tables
-from aimd_flows.studies.ladder.results import reanalysis as rung_analysis
+from aimd_flows.studies.ladder.results import reanalysis
 from aimd_flows.studies.ladder.results.analyses import save_while_running
 from aimd_flows.studies.ladder.runs.concluding import conclude
 
@@ -195,11 +195,11 @@ def test_a_missing_folder_is_not_read_as_an_empty_trajectory(ran, results):
 def test_rungs_that_were_analysed_differently_say_so(store, results):
     assert results.differences(results.rungs(NAME)) == []
     rung, said = stored(store, 1), []
-    engine = rung_analysis.engine_for(store, rung, {"xc": "pbe"}, said.append)
+    engine = reanalysis.engine_for(store, rung, {"xc": "pbe"}, said.append)
     other = MODEL.replace("LDA", "PBE")
     assert said == [f"The run used {MODEL}. The levels use {other}."]
     options = Options(broadening_eV=0.4, coordination=2.1)
-    rung_analysis.reanalyse(store, rung["_id"], options, 1, engine, said.append)
+    reanalysis.reanalyse(store, rung["_id"], options, 1, engine, said.append)
 
     rows = results.rungs(NAME)
     keys = "model", "levels_model", "broadening_eV", "level_frames", "coordination_rule"
@@ -219,15 +219,15 @@ def test_rungs_that_were_analysed_differently_say_so(store, results):
     # An analysis from before the labels were stored gets them from the rung's folder.
     store.database.rungs.update_many({}, {"$unset": {"analysis.levels_model": ""}})
     assert results.rungs(NAME) == rows
-    rung_analysis.use_own_levels(store, rung)
-    rung_analysis.reanalyse(store, rung["_id"], Options())
+    reanalysis.use_own_levels(store, rung)
+    reanalysis.reanalyse(store, rung["_id"], Options())
     assert results.differences(results.rungs(NAME)) == []
 
 
 def test_levels_computed_afterwards_yield_to_the_own_ones_of_a_longer_run(ran, store, results):
     rung = stored(store, 3)
-    engine = rung_analysis.engine_for(store, rung, {"xc": "pbe"})
-    rung_analysis.reanalyse(store, rung["_id"], Options(), 1, engine, print)
+    engine = reanalysis.engine_for(store, rung, {"xc": "pbe"})
+    reanalysis.reanalyse(store, rung["_id"], Options(), 1, engine, print)
     latest = store.folder_of(rung) / "evaluated" / "latest.json"
     without_length = {k: v for k, v in json.loads(latest.read_text()).items() if k != "last_step"}
 
@@ -238,7 +238,7 @@ def test_levels_computed_afterwards_yield_to_the_own_ones_of_a_longer_run(ran, s
     def with_an_older_record():
         kept = latest.read_text()
         latest.write_text(json.dumps(without_length))
-        rung_analysis.reanalyse(store, rung["_id"], Options())
+        reanalysis.reanalyse(store, rung["_id"], Options())
         latest.write_text(kept)
         return levels_now()
 
@@ -256,7 +256,7 @@ def test_an_analysis_begun_earlier_does_not_replace_the_final_one(store, monkeyp
     def both():
         return store.rung(identifier)["analysis"], store.analysed_curves(identifier)
 
-    rung_analysis.reanalyse(store, identifier, Options())
+    reanalysis.reanalyse(store, identifier, Options())
     final, partial = both(), ({"steps": 5}, {"rdf": {}})
     with leasing(folder.path) as lease:
         worker = FencedStore(store, identifier, lease, state="running")
@@ -267,7 +267,7 @@ def test_an_analysis_begun_earlier_does_not_replace_the_final_one(store, monkeyp
         assert not save_while_running(store, running, *partial)
     assert both() == final
 
-    analyse = rung_analysis.analyse_rung
+    analyse = reanalysis.analyse_rung
 
     def overtaken(*arguments):
         report = analyse(*arguments)
@@ -275,7 +275,7 @@ def test_an_analysis_begun_earlier_does_not_replace_the_final_one(store, monkeyp
             conclude(FencedStore(store, identifier, lease, state="running"), *plan, folder)
         return report
 
-    monkeypatch.setattr(rung_analysis, "analyse_rung", overtaken)
+    monkeypatch.setattr(reanalysis, "analyse_rung", overtaken)
     with pytest.raises(InputError, match="has run on meanwhile"):
-        rung_analysis.reanalyse(store, identifier, Options(broadening_eV=0.4))
+        reanalysis.reanalyse(store, identifier, Options(broadening_eV=0.4))
     assert both() == final

@@ -4,7 +4,7 @@ from typing import Any
 
 from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.engines.protocol import Estimate, Resources
-from aimd_flows.engines.registry import engine_class
+from aimd_flows.engines.registry import capabilities_of, engine_class
 from aimd_flows.errors import InputError
 from aimd_flows.execution import machine
 from aimd_flows.md.description import thermostat_warnings
@@ -26,6 +26,12 @@ def estimate_rungs(
     """The cost of each by its key, and warnings. Raises InputError if one cannot start."""
     if not rungs:
         return {}, []
+    for place, ladder in enumerate(spec.measuring_ladders):
+        if ladder.search and not capabilities_of(spec.engine).stress:
+            raise InputError(
+                f"ladders.{place}.search: it compares pressures, and this calculator gives no "
+                "stress. Remove the key, or use a calculator with stress."
+            )
     # An NPT rung is costed at the last density that is known above it in the tree.
     densities: dict[str | None, float] = {None: spec.structure.density_g_cm3}
     for rung in rungs:
@@ -76,7 +82,7 @@ def _on_lengths(spec: CampaignSpec, rungs: list[Rung], usual_fs: float) -> list[
         if ladder.search:
             warnings.append(
                 f"{ladder.name!r} is a search. The estimate is for its {len(ladder.points())} "
-                f"rungs of climbing, and its budget is {ladder.search.max_rungs} rungs in all."
+                f"rungs of forward sweep, and its budget is {ladder.search.max_rungs} rungs in all."
             )
     if budget_s := spec.engine.get("budget_s"):
         warnings.append(
