@@ -11,6 +11,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 from aimd_flows.analysis.report import keys
@@ -274,8 +275,13 @@ class Figure:
         return labels[::stride], f"One in {stride} of the {len(labels)} series. The CSV names all."
 
     def record(self) -> dict[str, Any]:
+        """For a page. It is worked out once, so the figure must be finished by then."""
+        return self._record
+
+    @cached_property
+    def _record(self) -> dict[str, Any]:
         legend, legend_note = self.legend()
-        return vars(self) | {
+        return {x.name: getattr(self, x.name) for x in fields(self)} | {
             "legend": legend,
             "legend_note": legend_note,
             "x": vars(self.x),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.rungs import Rung
@@ -30,6 +30,11 @@ TREE_FIELDS = (
 )
 # The setting on which a panel's quantity depends, besides the model.
 _SETTINGS = {"coordination": "coordination", "p4_fraction": "p4_bond", "enthalpy": "energy"}
+
+
+class Figures(NamedTuple):
+    drawn: list[Figure]
+    undrawn: list[Figure]  # each would be a bare line of dots
 
 
 def shown_rows(
@@ -74,35 +79,46 @@ def _crystallinity(analysis: Document) -> Measured | None:
     return None if mean is None else Measured(mean, math.nan if error is None else error)
 
 
-def campaign_figures(
-    campaign: Document,
-    rungs: Sequence[Document],
-    reasons: Mapping[str, str],
-    findings: Findings | None,
-    sources: Sources,
-) -> tuple[list[Figure], list[Figure]]:
-    """Those to draw, and those that would be a bare line of dots."""
-    rows = [_tree_row(rung, reasons.get(rung["plan"]["key"])) for rung in rungs]
-    plane, in_order = pressure_temperature_plane(rows), sequence(rows)
-    figures, elements = [plane, in_order], campaign["spec"]["structure"]["elements"]
-    # With no `sequence`, the plane is the one picture of the rungs' states.
-    undrawn = [plane] if len(_varying(plane)) < (2 if in_order else 1) else []
-    if findings:
-        along = list(along_ladders(findings, {row["rung"]: row for row in rows}, elements))
-        diagram = phase_diagram(findings, elements)
-        figures += [*along, diagram]
-        undrawn += [figure for figure in along if figure.x.name not in _varying(figure)]
-        if len(varying := _varying(diagram)) < 2:
-            undrawn.append(diagram)
-            figures += [phases_along(findings, axis) for axis in varying]
+def finding_figures(
+    campaign: Document, rungs: Sequence[Document], findings: Findings, sources: Sources
+) -> Figures:
+    """Those that change only when a rung completes."""
+    rows = {rung["plan"]["key"]: _tree_row(rung, None) for rung in rungs}
+    elements = campaign["spec"]["structure"]["elements"]
+    along, diagram = (
+        list(along_ladders(findings, rows, elements)),
+        phase_diagram(findings, elements),
+    )
+    figures = [*along, diagram]
+    undrawn = [figure for figure in along if figure.x.name not in _varying(figure)]
+    if len(varying := _varying(diagram)) < 2:
+        undrawn.append(diagram)
+        figures += [phases_along(findings, axis) for axis in varying]
     for figure in figures:
         shown = [panel.y.name for panel in figure.panels]
         if "coordination" in shown and len(elements) > 1:
             figure.caption += f" {ALL_ELEMENTS}"
         settings = [_SETTINGS[name] for name in shown if name in _SETTINGS]
         sources.stamp(figure, (*DYNAMICS, *settings))
+    return _sorted_out(figures, undrawn)
+
+
+def campaign_figures(
+    rungs: Sequence[Document], reasons: Mapping[str, str], sources: Sources, found: Figures
+) -> Figures:
+    """The tree of rungs, and then those that `finding_figures` gave."""
+    rows = [_tree_row(rung, reasons.get(rung["plan"]["key"])) for rung in rungs]
+    plane = sources.stamp(pressure_temperature_plane(rows), DYNAMICS)
+    in_order = sources.stamp(sequence(rows), DYNAMICS)
+    # With no `sequence`, the plane is the one picture of the rungs' states.
+    bare = len(_varying(plane)) < (2 if in_order else 1)
+    tree = _sorted_out([plane, in_order], [plane] if bare else [])
+    return Figures(tree.drawn + found.drawn, tree.undrawn + found.undrawn)
+
+
+def _sorted_out(figures: list[Figure], undrawn: list[Figure]) -> Figures:
     names = {figure.name for figure in undrawn}
-    return [x for x in figures if x and x.name not in names], [x for x in undrawn if x]
+    return Figures([x for x in figures if x and x.name not in names], [x for x in undrawn if x])
 
 
 def _varying(figure: Figure) -> list[str]:

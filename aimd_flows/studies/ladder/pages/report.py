@@ -13,6 +13,7 @@ from aimd_flows.studies.ladder.figures.curves import Analysed, dos_in_time, over
 from aimd_flows.studies.ladder.pages.campaign import (
     analysed,
     campaign_figures,
+    finding_figures,
     history,
     rows_csv,
     shown_rows,
@@ -38,7 +39,8 @@ def report_section(store: Store, campaign: Document) -> tuple[Standing, Section]
         return standing, Section({"failures": [], "models": []})
     rows, findings = shown_rows(store, rungs, why), findings_of(store, campaign)
     sources = Sources(row for row in rows if row["state"] == "completed" and not row["exploring"])
-    figures, undrawn = campaign_figures(campaign, rungs, why, findings, sources)
+    found = finding_figures(campaign, rungs, findings, sources)
+    figures, undrawn = campaign_figures(rungs, why, sources, found)
     figures.sort(key=lambda figure: figure.name in ("ladders", "sequence"))
     figures += filter(None, _rung_figures(store, campaign, rungs, rows, findings.verdicts))
     if campaign["spec"]["engine"]["name"] == SURROGATE:

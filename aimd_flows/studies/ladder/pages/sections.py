@@ -70,7 +70,7 @@ class LadderPages:
         lines = latest.findings.diagram["transition_lines"] if latest.findings else []
         content = _summary(store, standing, latest) | paging | {"transition_lines": lines}
         content |= routes.table(shown_rows(store, shown, why))
-        figures, undrawn = campaign_figures(campaign, rungs, why, latest.findings, latest.sources)
+        figures, undrawn = campaign_figures(rungs, why, latest.sources, latest.figures)
         tables = {"rungs": partial(_rungs_csv, store, own)}
         return standing, Section(content, figures, undrawn, dict(tables))
 

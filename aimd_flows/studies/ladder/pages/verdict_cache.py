@@ -1,4 +1,4 @@
-"""Verdicts, worked out beside the requests and kept until a campaign's rungs change."""
+"""Verdicts and their figures, worked out beside the requests and kept until the rungs change."""
 
 import logging
 from collections.abc import Hashable, Sequence
@@ -8,7 +8,12 @@ from typing import NamedTuple
 from aimd_flows.store.connection import DatabaseError
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.progress import Standing
-from aimd_flows.studies.ladder.pages.campaign import campaign_sources
+from aimd_flows.studies.ladder.pages.campaign import (
+    TREE_FIELDS,
+    Figures,
+    campaign_sources,
+    finding_figures,
+)
 from aimd_flows.studies.ladder.pages.sources import Sources
 from aimd_flows.studies.ladder.results.decisions import decision_counts
 from aimd_flows.studies.ladder.results.transitions import Findings, findings_of
@@ -20,6 +25,7 @@ class Latest(NamedTuple):
     findings: Findings | None
     note: str | None  # why it is missing or out of date
     sources: Sources = Sources([])  # of the rungs behind them
+    figures: Figures = Figures([], [])
 
 
 class VerdictCache:
@@ -56,9 +62,7 @@ class VerdictCache:
                 identifier, (stamp, store, campaign) = next(reversed(self._wanted.items()))
             kept: Hashable = stamp
             try:
-                found = Latest(
-                    findings_of(store, campaign), None, campaign_sources(store, identifier)
-                )
+                found = _worked_out(store, campaign)
             except DatabaseError:
                 found, kept = Latest(None, "being worked out"), None  # the next request tries again
             except Exception as error:  # one campaign's fault must not hide the others
@@ -69,3 +73,9 @@ class VerdictCache:
                 if self._wanted[identifier][0] == stamp:
                     del self._wanted[identifier]
                 self._changed.notify_all()
+
+
+def _worked_out(store: Store, campaign: Document) -> Latest:
+    findings, sources = findings_of(store, campaign), campaign_sources(store, campaign["_id"])
+    rungs = store.rungs({"campaign_id": campaign["_id"], "state": "completed"}, TREE_FIELDS)
+    return Latest(findings, None, sources, finding_figures(campaign, rungs, findings, sources))
