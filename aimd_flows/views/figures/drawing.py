@@ -49,7 +49,7 @@ def rendered(figure: Figure, formats: Iterable[str]) -> dict[str, bytes]:
         ConstrainedLayoutEngine().execute(sheet)  # once, and not for each format
         sheet.set_layout_engine(None)
         for name in formats:
-            quick = {"pil_kwargs": {"compress_level": 2}} if name == "png" else {}
+            quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if name == "png" else {}
             sheet.savefig(content := io.BytesIO(), format=name, **quick)
             files[name] = content.getvalue()
     return files

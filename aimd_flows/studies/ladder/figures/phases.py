@@ -12,7 +12,7 @@ from aimd_flows.studies.ladder.figures.axes import AXES
 from aimd_flows.studies.ladder.lines.states import State
 from aimd_flows.studies.ladder.lines.words import phase_name, with_lattice
 from aimd_flows.studies.ladder.results.transitions import Findings
-from aimd_flows.views.figures.model import POINTS, Column, Figure, Panel, Ranges, Trace
+from aimd_flows.views.figures.model import POINTS, Column, Figure, Panel, Ranges, Span, Trace
 from aimd_flows.views.figures.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 
 Mark = tuple[str, str]  # a colour and a shape
@@ -63,7 +63,7 @@ def phase_diagram(findings: Findings, elements: Sequence[str]) -> Figure:
 def phases_along(findings: Findings, axis: str) -> Figure:
     """For states that share a pressure or a temperature, and differ in the other, the `axis`."""
     caption = f"All states have one {'pressure' if axis == 'temperature' else 'temperature'}."
-    spans = []
+    spans: list[Span] = []
     for sweep in (line.sweeps[0] for line in findings.lines if line.sweeps[0].axis == axis):
         tints = defaultdict[float, str](lambda: VERMILION)
         spans += brackets(findings.verdicts, sweep, tints)
