@@ -133,7 +133,7 @@ def test_copper_s_constants_are_the_curvatures_of_its_enthalpy(run):
 @pytest.mark.parametrize(
     ("structure", "potential", "a_A", "energy_eV", "constants_GPa"),
     [
-        # Mishin et al., Phys. Rev. B 63, 224106 (2001), EAM1.
+        # EAM1 of Mishin et al., Phys. Rev. B 63, 224106 (2001). See docs/validation.md.
         (
             ("Cu", "fcc", 3.9),
             ("eam/alloy", "Cu_mishin1.eam.alloy"),
@@ -141,7 +141,8 @@ def test_copper_s_constants_are_the_curvatures_of_its_enthalpy(run):
             -3.54,
             (169.9, 122.6, 76.2),
         ),
-        # Cowley, Phys. Rev. Lett. 60, 2379 (1988). With the atoms clamped, C44 is about twice this.
+        # Cowley (1988), as in LAMMPS's examples/ELASTIC. Clamped atoms give about twice this C44.
+        # The bond is 2^(1/6) σ and the energy -2ε.
         (("Si", "diamond", 5.3), ("sw", "Si.sw"), 5.431, -4.3366, (151.4, 76.4, 56.4)),
     ],
 )

@@ -14,14 +14,26 @@ _PAPERS = {
     "2471 (1985).",
     "BLYP functional": "BLYP: A. D. Becke, Phys. Rev. A 38, 3098 (1988); C. Lee, W. Yang and "
     "R. G. Parr, Phys. Rev. B 37, 785 (1988).",
+    "BP86 functional": "BP86: A. D. Becke, Phys. Rev. A 38, 3098 (1988); J. P. Perdew, "
+    "Phys. Rev. B 33, 8822 (1986).",
+    "D3 dispersion": "D3 dispersion: S. Grimme, J. Antony, S. Ehrlich and H. Krieg, "
+    "J. Chem. Phys. 132, 154104 (2010).",
+    "Becke-Johnson": "Becke-Johnson damping: S. Grimme, S. Ehrlich and L. Goerigk, "
+    "J. Comput. Chem. 32, 1456 (2011).",
     "PBE functional": "PBE: J. P. Perdew, K. Burke and M. Ernzerhof, Phys. Rev. Lett. 77, 3865 "
     "(1996).",
     "GTH pseudopotentials": "GTH pseudopotentials: S. Goedecker, M. Teter and J. Hutter, "
-    "Phys. Rev. B 54, 1703 (1996).",
+    "Phys. Rev. B 54, 1703 (1996); C. Hartwigsen, S. Goedecker and J. Hutter, Phys. Rev. B 58, "
+    "3641 (1998); M. Krack, Theor. Chem. Acc. 114, 145 (2005).",
     "molopt": "MOLOPT basis sets: J. VandeVondele and J. Hutter, J. Chem. Phys. 127, 114105 "
     "(2007).",
     "Fermi-Dirac": "DFT at a finite temperature: N. D. Mermin, Phys. Rev. 137, A1441 (1965).",
     "LCBOP": "LCBOP: J. H. Los and A. Fasolino, Phys. Rev. B 68, 024107 (2003).",
+    "REBO potential": "REBO: D. W. Brenner et al., J. Phys.: Condens. Matter 14, 783 (2002).",
+    "AIREBO potential": "AIREBO: S. J. Stuart, A. B. Tutein and J. A. Harrison, "
+    "J. Chem. Phys. 112, 6472 (2000).",
+    "Tsuchiya": "The GeO2 potential: T. Tsuchiya, Molecular Dynamics of Pressure-Induced "
+    "Structural Transformations and Elastic Stability in Oxide Minerals, thesis, Osaka (2000).",
     "proper orthogonal descriptors": "Proper orthogonal descriptors: N. C. Nguyen and "
     "A. Rohskopf, J. Comput. Phys. 480, 112030 (2023).",
     "PySCF": "PySCF: Q. Sun et al., J. Chem. Phys. 153, 024109 (2020).",
