@@ -178,7 +178,7 @@ def load(tmp_path):
 
 @pytest.fixture(scope="session")
 def ready_labels():
-    """The DFT frames that taught a ready potential, by its name."""
+    """The DFT frames that trained a ready potential, by its name."""
     import ase.io
 
     from aimd_flows.shipped import shipped_folder

@@ -138,7 +138,7 @@ def resolve_source(
         if file.learn is None:
             return resolve_block(file.engine, atoms, beside)
         timestep_fs = file.dynamics.timestep_fs or default_timestep_fs(atoms)
-        if earlier and _teaching(earlier[0].file()) == _teaching(file):
+        if earlier and _training(earlier[0].file()) == _training(file):
             return earlier[1].engine | limits_of(file.learn, timestep_fs)
         teacher = resolve_block(file.engine, atoms, beside)
         return resolve_learning(file, teacher, atoms, beside, timestep_fs)
@@ -175,7 +175,7 @@ def _in_their_places(studies: list[StudySpec], listed: list[Any]) -> list[StudyS
     return [study.model_copy(update={"ladders_after": count}) for study, count in pairs]
 
 
-def _teaching(file: CampaignFile) -> tuple[Any, ...] | None:
+def _training(file: CampaignFile) -> tuple[Any, ...] | None:
     return (file.engine, file.learn.potential) if file.learn else None
 
 

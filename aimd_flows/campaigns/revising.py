@@ -72,8 +72,8 @@ def revise(
             store.folder_of(document)  # which refuses one whose saved steps are missing
         for key in {*reopened, *(document["plan"]["key"] for document in changed)}:
             held.enter_context(leasing(store.home.job_path(rung_id(kept, key))))
-        turns = {x["_id"]: x.get("turn") for x in store.rungs({"campaign_id": kept}, ["turn"])}
-        if any(turns[x["_id"]] != x.get("turn") for x in changed):
+        tokens = {x["_id"]: x.get("turn") for x in store.rungs({"campaign_id": kept}, ["turn"])}
+        if any(tokens[x["_id"]] != x.get("turn") for x in changed):
             raise InputError(f"{new.name} has just moved on. Nothing was changed: try again.")
         changes = Changes(
             request=request,

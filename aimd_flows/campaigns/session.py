@@ -155,7 +155,9 @@ class Session:
         if to_the_end:
             self._conclude(monitor)
         else:
-            self.say("Time is up, or there is nothing for this job to do. Its work is handed back.")
+            self.say(
+                "Time is up, or there is nothing for this batch job to do. Its work is handed back."
+            )
 
     def feed(self, campaign_id: str, queue: Queue, jobs: int, workers: int) -> None:
         monitor = self._monitor([campaign_id])
@@ -164,7 +166,7 @@ class Session:
                 feed(monitor, queue, jobs, workers, show)
         except KeyboardInterrupt:
             self.say(
-                "Interrupted. Its jobs run on: repeat this command to feed them, or use `stop`."
+                "Interrupted. Its batch jobs run on: repeat this to submit more, or use `stop`."
             )
             raise
         self.display.results(self.store, [campaign_id], to_the_end=True)

@@ -20,7 +20,7 @@ def analyze(
         bool, typer.Option("--queue", help="With --campaign: leave it to `rlaunch`.")
     ] = False,
     own_levels: Annotated[
-        bool, typer.Option("--own-levels", help="With --campaign: go back to the run's own levels.")
+        bool, typer.Option("--own-levels", help="With --campaign: use the run's own eigenvalues.")
     ] = False,
     as_json: JsonOption = False,
     home: HomeOption = None,

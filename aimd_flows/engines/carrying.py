@@ -31,7 +31,7 @@ class Carried(NamedTuple):
 def carried_over(run: Mapping[str, Any], block: Mapping[str, Any]) -> Carried:
     """`block`, which names its engine, with the run's model wherever it is silent.
 
-    `run` is a resolved or imported engine. A surrogate passes on its teacher's model, and only
+    `run` is a resolved or imported engine. A surrogate passes on its reference model, and only
     pyscf and cpmd know what one another's settings mean.
     """
     run = teacher_of(run)

@@ -22,7 +22,7 @@ _DIOXYGEN_A = 1.38
 
 
 def dft_warnings(engine: Mapping[str, Any], atoms: Atoms) -> list[str]:
-    """For a resolved `engine` block. A surrogate inherits the limits of its teacher."""
+    """For a resolved `engine` block. A surrogate inherits the limits of its reference DFT."""
     engine = engine.get("teacher", engine)
     if not is_own_dft(engine):
         return []

@@ -19,7 +19,7 @@ T = TypeVar("T")
 def recording_the_outcome(
     store: Store, identifier: str, lease: Lease, should_stop: Callable[[], bool]
 ) -> Iterator[None]:
-    """If the database cannot be told, `recovery` finds the job let go, and requeues it."""
+    """If the database cannot be told, `recovery` finds the job abandoned, and requeues it."""
     try:
         yield
     except BaseException as error:

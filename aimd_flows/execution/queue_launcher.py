@@ -15,7 +15,9 @@ from aimd_flows.store.home import replacing
 _POLL_SECONDS = 5.0
 _MOST_IDLE_ROUNDS = MOST_TRIES + 2  # of jobs that get nothing done; a deadly job fails first
 _REFUSAL_PAUSE_SECONDS = 50.0
-_REFUSAL_PATIENCE_SECONDS = 6 * 3600  # a scheduler may be down for upkeep, or the user's share full
+_REFUSAL_PATIENCE_SECONDS = (
+    6 * 3600
+)  # a scheduler may be down for maintenance, or the user's share full
 
 
 def feed(

@@ -23,7 +23,7 @@ from aimd_flows.store.documents import Document
 from aimd_flows.store.home import HOME_VARIABLE
 
 _POLL_SECONDS = 0.5
-_MOST_DEATHS_PER_WORKER = MOST_TRIES + 2  # with no progress; a deadly job fails first
+_MOST_DEATHS_PER_WORKER = MOST_TRIES + 2  # with no progress; a job that kills workers fails first
 _MARGIN_SHARE, _LONGEST_MARGIN_SECONDS = 0.25, 300.0
 
 

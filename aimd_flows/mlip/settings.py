@@ -1,4 +1,4 @@
-"""The surrogate engine's settings: a campaign's `learn` block, with its `engine` as the teacher."""
+"""The surrogate engine's settings: a campaign's `learn` block, with its `engine` as reference."""
 
 import base64
 from pathlib import Path
@@ -83,11 +83,13 @@ def resolve_learning(
     assert file.learn is not None
     block, elements = file.learn, sorted(set(atoms.symbols))
     if not is_own_dft(teacher):
-        raise InputError("engine.name: with `learn` it is the teacher. Choose pyscf or cpmd.")
+        raise InputError("engine.name: with `learn` it is the reference DFT. Choose pyscf or cpmd.")
     if len(elements) > 1:
         raise InputError(f"learn: it takes one element, and the atoms are {', '.join(elements)}.")
     if teacher.get("method") == "cp":
-        raise InputError("engine.method: a teacher takes no steps. Choose bo or free-energy.")
+        raise InputError(
+            "engine.method: the reference DFT takes no steps. Choose bo or free-energy."
+        )
     kelvins = [kelvin for ladder in file.ladders for kelvin in ladder.temperature_K]
     kelvin = teacher["electronic_temperature_K"]
     basis, files = Basis.of(elements[0]), {}
@@ -128,7 +130,7 @@ def _require_same_model(given: Potential, teacher: dict[str, Any], element: str)
         ours["electronic_temperature_K"] = teacher["electronic_temperature_K"]
     if changes := differences(theirs, ours):
         raise InputError(
-            f"engine: the potential was taught with other settings ({'; '.join(changes)}). Give "
+            f"engine: the potential was trained with other settings ({'; '.join(changes)}). Give "
             "each key the value that it was, as in `cutoff: 50 Ry`, or leave the potential out "
             "and learn anew."
         )

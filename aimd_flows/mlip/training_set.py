@@ -65,7 +65,7 @@ class TrainingSet:
     def label(
         self, atoms: Atoms, reason: str, by: Potential | None = None, **info: Any
     ) -> tuple[Atoms, Eigenvalues | None]:
-        """Its info says how far off `by` was, which led to it. A check also gives its levels."""
+        """Its info says how far off `by` was, which led to it. A check gives eigenvalues too."""
         teacher, began = self._settings.teacher, time.monotonic()
         frame = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
         frame.wrap()

@@ -162,7 +162,7 @@ def _electrons(
 ) -> None:
     rows, scratch, found = eigenvalues.evenly(count, len(trajectory)), mkdtemp(prefix="levels-"), []
     for number, row in enumerate(rows, 1):
-        say(f"Levels of frame {number} of {len(rows)}")
+        say(f"Eigenvalues of frame {number} of {len(rows)}")
         found.append(
             eigenvalues.levels_of(_frame(trajectory, row), engine, temperature_K, Path(scratch))
         )

@@ -292,7 +292,7 @@ class CampaignSpec(Record):
 
 
 def reads_atom_properties(engine: Mapping[str, Any]) -> bool:
-    """Whether magnetic moments, charges and tags reach this engine, or its teacher."""
+    """Whether magnetic moments, charges and tags reach this engine, or its reference DFT."""
     name = engine.get("teacher", engine).get("name") or "pyscf"
     return str(name).strip().lower() not in ("pyscf", "cpmd", "lammps", "surrogate")
 

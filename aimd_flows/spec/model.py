@@ -29,7 +29,7 @@ _NOT_THE_MODEL = {
     *("on_heating", "thermostat", "inexact", "constraints"),
     # How CPMD holds its cutoff while the cell varies.
     *("npt_cutoff_Ry", "step_height_Ry", "step_width_Ry"),
-    # When a surrogate asks its teacher.
+    # When a surrogate asks its reference DFT.
     *("budget_s", "trusted_grade", "label_interval_steps", "exploring", "rewind"),
     *("force_tolerance_eV_per_A", "pressure_tolerance_GPa"),
     "method",  # counted through the electronic temperature

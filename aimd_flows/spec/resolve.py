@@ -61,7 +61,7 @@ def _ladders(
         where, exploring = f"{field}.{position}", isinstance(block, ExploreBlock)
         name = block.name or f"{'explore' if exploring else 'ladder'}{position + 1}"
         if exploring and block.search:
-            raise InputError(f"{where}.search: exploring judges nothing. Remove this key.")
+            raise InputError(f"{where}.search: a training run gives no verdict. Remove this key.")
         ladder = _ladder(file, where, name, block, ladders, timestep_fs, structure.density_g_cm3)
         if isinstance(block, ExploreBlock):
             atoms = _exploring_atoms(block, ladders, structure, where)

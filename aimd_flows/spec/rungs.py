@@ -116,7 +116,7 @@ class Rung(Record):
 
 
 def plan_rungs(spec: CampaignSpec) -> list[Rung]:
-    """Every rung, each after its parent. A search has those of a climb that finds nothing."""
+    """Every rung, each after its parent. A search has its whole forward sweep."""
     rungs: list[Rung] = []
     for replica in range(1, spec.replicas + 1):
         keys: dict[tuple[str | None, int | None], str] = {}

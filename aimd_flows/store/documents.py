@@ -96,8 +96,8 @@ class Store:
         unfinished = {"campaign_id": {"$in": list(campaign_ids)}, "state": {"$ne": "completed"}}
         names = self.database.rungs.distinct("engine", unfinished)
         names += self.database.jobs.distinct("engine", unfinished)
-        taught = {"_id": {"$in": self.database.rungs.distinct("campaign_id", unfinished)}}
-        return names + self.database.campaigns.distinct("spec.engine.teacher.name", taught)
+        active = {"_id": {"$in": self.database.rungs.distinct("campaign_id", unfinished)}}
+        return names + self.database.campaigns.distinct("spec.engine.teacher.name", active)
 
     def find_campaign(self, campaign_id: str) -> Document | None:
         found = self.database.campaigns.find_one({"_id": campaign_id})

@@ -186,7 +186,7 @@ class RungFolder:
                     shutil.copyfileobj(old, new)
             else:
                 (self.path / name).rename(aside / name)
-        # Levels are of frames that will be made anew. Only a checkpoint needs an engine's files.
+        # The eigenvalues' frames will be made anew. Only a checkpoint needs an engine's files.
         for folder in list(self.path.glob(_EVALUATED if valid else "[!.]*")):
             if folder.is_dir() and folder.stem != _ASIDE:
                 folder.rename(aside / folder.name)

@@ -40,10 +40,10 @@ def tally_text(found: dict[str, Any]) -> str:
     if found["labels"] and found["steps"]:
         lines[-1] += f", {found['labels'] / found['steps']:.2%} of the steps ({reasons})"
         lines.append(f"        {sizes} atoms; {found['labels_of_breaking_bonds']} as a bond broke")
-    teaching, budget, checking = (
+    training, budget, checking = (
         duration(found[f"{part}_core_s"]) for part in ("teaching", "budget", "checking")
     )
-    lines.append(f"cost:   of one core, {teaching} teaching (budget {budget}), {checking} checking")
+    lines.append(f"cost:   of one core, {training} training (budget {budget}), {checking} checking")
     if found["breaks"]:
         lines.append(f"breaks: {found['breaks']} rewound")
     if (barrier := found["barrier_difference_eV"]) is not None:

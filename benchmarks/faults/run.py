@@ -95,7 +95,7 @@ class Campaigns:
 class Faults:
     def __init__(self, campaigns, rng, disk):
         self.campaigns, self.rng, self.disk = campaigns, rng, disk
-        self.steps = defaultdict(list)  # by rung and claim: (step, time)
+        self.steps = defaultdict(list)  # by rung and lease: (step, time)
         self.latest = None  # the process that last took a step
         os.mkfifo(pipe := campaigns.folder / "steps")
         paths = [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]
@@ -106,9 +106,9 @@ class Faults:
 
     def _listen(self, pipe):
         for line in os.fdopen(pipe):
-            rung, claim, step, clock = line.split()
-            self.steps[rung, claim].append((int(step), float(clock)))
-            self.latest = int(claim.split("-")[1])
+            rung, lease, step, clock = line.split()
+            self.steps[rung, lease].append((int(step), float(clock)))
+            self.latest = int(lease.split("-")[1])
 
     def _busy_worker(self):
         """One that has only just taken a step."""
@@ -174,12 +174,12 @@ class Faults:
                 process.rlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
     def losses_s(self):
-        """For each turn whose last steps another had to repeat: the time that those had taken,
+        """For each launch whose last steps another had to repeat: the time that those had taken,
         but for the very last, which may rightly run past the checkpoint interval."""
-        turns = defaultdict(list)
+        launches = defaultdict(list)
         for (rung, _), steps in self.steps.items():
-            turns[rung].append(steps)
-        for own in turns.values():
+            launches[rung].append(steps)
+        for own in launches.values():
             for earlier, later in zip(own, own[1:], strict=False):
                 if lost := [clock for step, clock in earlier if step >= later[0][0]]:
                     yield max(lost[:-1], default=lost[0]) - lost[0]
@@ -248,7 +248,7 @@ def main():
         assert faults.supervisor.wait(timeout=1200) == 0, f"see {folder / 'commands.log'}"
         rows, losses = check_each_step_is_stored_once(broken, given.engine), list(faults.losses_s())
         print(f"{len(plan)} faults; {len(rows)} rungs hold each step once")
-        print(f"{len(losses)} turns lost steps: at most {max(losses):.2f} s and one step")
+        print(f"{len(losses)} launches lost steps: at most {max(losses):.2f} s and one step")
         # CPMD is looked at four times a second, and then needs a moment to end.
         assert max(losses) <= interval_s + 0.5 * (given.engine == "cpmd")
         if given.engine == "pyscf":

@@ -10,8 +10,8 @@ if "aimd_flows.execution.worker" in sys.orig_argv:
     pipe, report = os.open(os.environ["STEPS_PIPE"], os.O_WRONLY), _Runner._report_step
 
     def telling(runner, row):
-        turn = f"{runner.id} {runner.lease.path.name}"
-        os.write(pipe, f"{turn} {int(row['step'])} {time.time()}\n".encode())
+        launch = f"{runner.id} {runner.lease.path.name}"
+        os.write(pipe, f"{launch} {int(row['step'])} {time.time()}\n".encode())
         report(runner, row)
 
     _Runner._report_step = telling

@@ -1,4 +1,4 @@
-"""The 64-atom frames of liquid phosphorus that taught the ready potential, analysed twice."""
+"""The 64-atom frames of liquid phosphorus that trained the ready potential, analysed twice."""
 
 from itertools import combinations
 

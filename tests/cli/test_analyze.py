@@ -99,7 +99,9 @@ def test_a_task_of_its_own_finds_the_gaps_that_the_run_saw(cli):
         gap, series = results.curve("tiny", RUNG, "gap"), results.series("tiny", RUNG)
     assert gap["time_ps"] == pytest.approx([0.013, 0.033])
     assert gap["gap_eV"] == pytest.approx(series["gap_eV"][[12, 32]], abs=5e-3)
-    assert "levels of frame" not in cli("analyze", "--campaign", "tiny", "--levels", "2").stderr
+    assert (
+        "eigenvalues of frame" not in cli("analyze", "--campaign", "tiny", "--levels", "2").stderr
+    )
     (found,) = cli.json("analyze", "--campaign", "tiny", "--own-levels")
     assert found["level_frames"] == 10
 

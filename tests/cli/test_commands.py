@@ -197,7 +197,7 @@ def test_rungs_that_were_analysed_differently_say_so(store, results):
     rung, said = stored(store, 1), []
     engine = reanalysis.engine_for(store, rung, {"xc": "pbe"}, said.append)
     other = MODEL.replace("LDA", "PBE")
-    assert said == [f"The run used {MODEL}. The levels use {other}."]
+    assert said == [f"The run used {MODEL}. The eigenvalues use {other}."]
     options = Options(broadening_eV=0.4, coordination=2.1)
     reanalysis.reanalyse(store, rung["_id"], options, 1, engine, said.append)
 

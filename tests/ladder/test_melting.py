@@ -13,7 +13,7 @@ from aimd_flows.studies.ladder.results.transitions import Findings
 from aimd_flows.studies.ladder.verdicts.classify import verdict_records
 
 HEAT, COOL = range(800, 2001, 200), range(1800, 599, -200)
-# The matter and lattice, and at 0 K the enthalpy and density.
+# The phase and lattice, and at 0 K the enthalpy and density.
 PHASES = {
     "fcc": ("crystal", "fcc", 0.0, 9.0),
     "bcc": ("crystal", "bcc", 0.04, 8.95),

@@ -189,7 +189,7 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("engine.xc=pbe", "taught with other settings"),
+        ("engine.xc=pbe", "trained with other settings"),
         ("engine.electronic_temperature=300 K", "electronic_temperature_K: was 1000"),
         ("learn.potential=phosphorous", "Did you mean 'phosphorus'"),
         ("learn.potential=carbon", "it is for C, not P"),
@@ -200,10 +200,10 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
             "learn.explore=[{name: a, temperature: 1 K}, {after: a, rewind: true}]",
             "learn.explore.1.rewind",
         ),
-        ("learn.explore=[{temperature: 1 K, search: true}]", "exploring judges nothing"),
+        ("learn.explore=[{temperature: 1 K, search: true}]", "training run gives no verdict"),
         ("learn.budget=3", "learn.budget"),
         ("learn.explore=[{name: up, temperature: 1 K}]", "Rename one"),
-        ("engine={name: lammps, pair_style: zero 4, pair_coeff: '* *'}", "it is the teacher"),
+        ("engine={name: lammps, pair_style: zero 4, pair_coeff: '* *'}", "is the reference DFT"),
     ],
 )
 def test_bad_learning_is_refused(load, change, message):

@@ -66,7 +66,7 @@ def test_the_database_refuses_a_write_that_was_already_on_its_way(program, load)
     store, spec = open_store(program.home), load()
     add_rungs(store, spec, [rung := plan_rungs(spec)[0]], {})
     identifier = f"tiny/{rung.key}"
-    with leasing(program.folder / "rung") as lease:  # so that only the turns tell them apart
+    with leasing(program.folder / "rung") as lease:  # so that only the tokens tell them apart
         old, new = (FencedStore(store, identifier, lease, state="running") for _ in range(2))
         new.save_analysis(identifier, {"by": "new"}, {"by": "new"})
         with pytest.raises(Superseded):

@@ -277,7 +277,7 @@ def test_a_surrogate_s_pages_say_which_numbers_are_its_own(rows, address, text_p
     assert mean == pytest.approx(row["dft_force_difference_eV_per_A"], rel=0.05)
     page.get_by_role("link", name=row["rung"]).click()
     expect(figure(page, "dos")).to_contain_text(
-        re.compile("dynamics by surrogate.*levels by PySCF")
+        re.compile("dynamics by surrogate.*eigenvalues by PySCF")
     )
     assert page.errors == []
 

@@ -44,11 +44,11 @@ def report_phase(report: Report, trajectory: Trajectory) -> None:
                 report.put("crystallinity", "", peak.mean(), error)
     diffusion = report.values.get("diffusion_cm2_s")
     error = report.values.get("diffusion_error_cm2_s")
-    matter = classify_phase(diffusion, error, crystalline)
-    rough = rough_diffusion(trajectory) if matter is None else None
+    phase = classify_phase(diffusion, error, crystalline)
+    rough = rough_diffusion(trajectory) if phase is None else None
     if rough and classify_phase(*rough, crystalline) == LIQUID:
-        matter = LIQUID
-    report.values |= {"matter": matter, "lattice": None}
+        phase = LIQUID
+    report.values |= {"matter": phase, "lattice": None}
     if crystalline:
         report_lattice(report, trajectory)
 

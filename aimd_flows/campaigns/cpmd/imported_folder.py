@@ -45,7 +45,7 @@ def holdings(path: Path) -> dict[str, int]:
             "steps": commit.step,
             "frames": commit.frames,
             "pressures": int(np.isfinite(series.get("pressure_GPa", [])).sum()),
-            "sets of levels": len(folder.levels()),
+            "sets of eigenvalues": len(folder.levels()),
         }
     return {}
 

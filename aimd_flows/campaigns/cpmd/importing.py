@@ -131,7 +131,7 @@ class Import:
             "steps": runs[-1].last_step if runs else 0,
             "frames": sum(run.files.frame_count for run in runs),
             "pressures": sum(np.isfinite(run.columns["pressure_GPa"]).sum() for run in runs),
-            "sets of levels": sum(len(run.levels) for run in runs),
+            "sets of eigenvalues": sum(len(run.levels) for run in runs),
         }
         known = store.rungs({"_id": rung_id(spec.id, rung.key)}, ["steps"])
         held = holdings(path) or {"steps": known[0]["steps"] if known else 0}

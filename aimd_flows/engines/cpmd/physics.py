@@ -27,7 +27,7 @@ LARGEST_FICTITIOUS_SHARE = 0.2
 
 
 def longest_segment_steps(conditions: Conditions, step: int) -> int:
-    """Levels are computed from the RESTART at a segment's end."""
+    """Eigenvalues are computed from the RESTART at a segment's end."""
     steps = conditions.levels_interval_steps - step % conditions.levels_interval_steps
     if conditions.ensemble == "npt":
         return min(steps, ceil(_NPT_SEGMENT_FS / conditions.timestep_fs))

@@ -35,7 +35,7 @@ class Sample:
         return 2 * len(outputs.levels_eV(self.levels)) > inputs.settings.electrons(inputs.atoms) + 1
 
     def results(self, inputs: Inputs, step: int) -> tuple[Eigenvalues, dict[str, float]]:
-        """The levels, and this step's extra columns."""
+        """The eigenvalues, and this step's extra columns."""
         settings, levels_eV = inputs.settings, outputs.levels_eV(self.levels)
         electrons = settings.electrons(inputs.atoms)
         # With whole occupations CPMD's chemical potential is merely the highest filled level.

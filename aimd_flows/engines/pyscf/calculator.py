@@ -161,7 +161,7 @@ class PySCFCalculator(Calculator):
 
     def _solved(self) -> Solution:
         if self._solution is None or not self.results:
-            raise InputError("There are no levels yet. Call atoms.get_potential_energy() first.")
+            raise InputError("No eigenvalues yet. Call atoms.get_potential_energy() first.")
         return self._solution
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> np.ndarray:

@@ -185,7 +185,7 @@ def test_an_scf_that_cannot_converge_yields_nothing(triclinic):
     with pytest.raises(RunError, match="did not converge in 3 attempts"):
         triclinic.get_forces()
     assert triclinic.calc.results == {}
-    with pytest.raises(InputError, match="no levels yet"):
+    with pytest.raises(InputError, match="No eigenvalues yet"):
         triclinic.calc.get_eigenvalues()
 
 

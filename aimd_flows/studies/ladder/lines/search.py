@@ -71,9 +71,9 @@ class _Search:
         cleared, why = float("-inf"), "The first rung."
         for value in self.values:
             self.old.append((yield from self._rung(CLIMB, value, self.old[-1:], why)))
-            why = f"No transition up to {self._at(self.old[-1])}: climb on."
+            why = f"No transition up to {self._at(self.old[-1])}: continue the sweep."
             if self.axis == "density":  # Maxwell's construction needs the whole isotherm
-                why = "Climb on, to have the whole isotherm."
+                why = "Continue the sweep, to have the whole isotherm."
                 if value != self.values[-1]:
                     continue
             suspects = (jump for jump in jumps_in(self.way.of(self.old)) if jump.suspect)
@@ -84,7 +84,7 @@ class _Search:
                 if outcome := (yield from self._bisect()):
                     return outcome
                 self.old, self.new, self.replicas = self.old + self.new, [], []
-                why = "A closer look shows a gradual change, not a jump: climb on."
+                why = "A closer look shows a gradual change, not a jump: continue the sweep."
         if self.axis == "density" and (outcome := (yield from self._trace_loop())):
             return outcome
         return f"The ladder has ended at {self._at(self.old[-1])} with no abrupt change."
@@ -114,7 +114,7 @@ class _Search:
     def _step_back(self) -> Generator[Move, State, bool]:
         """Run the last untransformed rung on, and the one before it if that transforms."""
         jump = self.jump
-        sign = listed(jump.agreeing) if jump.agreeing else "state of matter"
+        sign = listed(jump.agreeing) if jump.agreeing else "phase"
         why = f"At {self._at(self.new[0])} there is a jump in the {sign}"
         while self.old:
             last = self.old[-1]
@@ -163,13 +163,13 @@ class _Search:
             loop = deepest_loop(isotherm)
             if loop is None or loop.fall.sigmas < HINT_SIGMAS:
                 return None
-            turns = isotherm.states[loop.top], isotherm.states[loop.bottom]
-            beside = [p for p in pairwise(self.old) if p[0] in turns or p[1] in turns]
+            ends = isotherm.states[loop.top], isotherm.states[loop.bottom]
+            beside = [p for p in pairwise(self.old) if p[0] in ends or p[1] in ends]
             first, second = max(beside, key=lambda pair: self._width(*pair))
-            span = f"{self._at(turns[0])} to {self._at(turns[1])}"
+            span = f"{self._at(ends[0])} to {self._at(ends[1])}"
             if self._width(first, second) <= self.rules.resolution:
-                return f"The pressure falls from {span}, and both turns are resolved."
-            why = f"The pressure falls from {span}: resolve the turns of this loop."
+                return f"The pressure falls from {span}, and both extrema are resolved."
+            why = f"The pressure falls from {span}: resolve the extrema of this loop."
             state = yield from self._rung(BISECT, self._halfway(first, second), [first], why)
             self.old.insert(self.old.index(second), state)
 

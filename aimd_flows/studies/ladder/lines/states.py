@@ -84,14 +84,14 @@ def state_from(row: Mapping[str, Any], name: str, ensemble: str, **flags: Any) -
         if mean is not None:
             values[quantity] = Measured(mean, math.nan if error is None else error)
     flags |= {"doubted": row.get("agrees_with_dft") is False, "off_dft": row.get("off_dft", ())}
-    matter = row.get("matter")
-    if matter == CRYSTAL:
+    phase = row.get("matter")
+    if phase == CRYSTAL:
         flags |= {"ordered": True, "lattice": row.get("lattice")}
-    elif matter in (LIQUID, AMORPHOUS) or (matter is None and row.get("crystallinity") is not None):
+    elif phase in (LIQUID, AMORPHOUS) or (phase is None and row.get("crystallinity") is not None):
         flags["ordered"] = False
     if "coordination" in values:
         flags["coordination_radius_A"] = row.get("coordination_radius_A")
-    return State(name=name, values=values, matter=matter, **flags)
+    return State(name=name, values=values, matter=phase, **flags)
 
 
 def by_value(states: Iterable[State], axis: str) -> list[list[State]]:

@@ -68,7 +68,8 @@ def analysis_sentences(rows: Sequence[Row]) -> str:
             text += f", with a Gaussian broadening of {min(widths):g} eV"
         sentences.append(f"{text}.")
         if own := sources.line(["levels_model"]):
-            sentences.append(f"Those were calculated with {own.removeprefix('levels by ')}.")
+            model = own.removeprefix("eigenvalues by ")
+            sentences.append(f"Those were calculated with {model}.")
     return " ".join(sentences + sources.warnings(["levels_model", "broadening", "frames"]))
 
 

@@ -126,7 +126,7 @@ def _phrase(rows: Sequence[Row], setting: str) -> str | None:
     if text is None or text == "E":
         return None
     forms = {
-        "levels_model": "levels by {}",
+        "levels_model": "eigenvalues by {}",
         "broadening": "broadening {}",
         "energy": "energies are {}",
         "p4_bond": "P₄ {}",

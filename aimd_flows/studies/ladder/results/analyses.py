@@ -34,7 +34,7 @@ _EVOLVING = ("structure_series", "gap", "dos_windows")
 
 
 class _Sampled(NamedTuple):
-    """The levels that an analysis uses."""
+    """The eigenvalues that an analysis uses."""
 
     engine: dict[str, Any]
     levels: list[Eigenvalues]
@@ -170,11 +170,12 @@ def _sampled_levels(spec: CampaignSpec, rung: Rung, folder: RungFolder, last_ste
     again = "Repeat that `analyze --levels` to cover it all."
     if any(frame.step > rung.discarded_steps for frame in own.levels):
         return own._replace(
-            warning=f"The rung has run on since its levels were computed with "
+            warning=f"The rung has run on since its eigenvalues were computed with "
             f"{model_label(engine)}, so the DoS is the run's own again. {again}"
         )
     share = (covered - rung.discarded_steps) / (last_step - rung.discarded_steps)
-    return _Sampled(engine, levels, f"The levels cover only {share:.0%} of the production. {again}")
+    warning = f"The eigenvalues cover only {share:.0%} of the production. {again}"
+    return _Sampled(engine, levels, warning)
 
 
 def _electrons(

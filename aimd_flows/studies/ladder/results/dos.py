@@ -15,7 +15,7 @@ _COLUMNS = ("energy_eV", "states_per_eV", "states_error_per_eV")
 
 
 def whole_dos(stored: Document, broadening_eV: float) -> dict[str, np.ndarray]:
-    """Up to where this rung's own levels end."""
+    """Up to where this rung's own eigenvalues end."""
     dos = _arrays(stored)
     energy = dos["energy_eV"]
     return on_grid(

@@ -1,4 +1,4 @@
-"""Kohn-Sham levels on sampled frames of any trajectory, with any engine that gives them."""
+"""Kohn-Sham eigenvalues on sampled frames of any trajectory, with any engine that gives them."""
 
 import shutil
 from collections.abc import Callable, Mapping
@@ -37,9 +37,9 @@ def engine_like(
     atoms: Atoms,
     say: Callable[[str], None],
 ) -> dict[str, Any]:
-    """The settings for levels on a run's frames: its model, wherever `block` does not differ.
+    """The settings for eigenvalues on a run's frames: its model, wherever `block` does not differ.
 
-    `run` is the engine that made the frames, if it is known. With no block, it computes the levels.
+    `run` is the engine that made the frames, if it is known. With no block, it is used again.
     """
     if run is None:
         return resolve_engine(block or {}, atoms)
@@ -67,7 +67,7 @@ def engine_like(
         )
     settings = resolve_engine(block, atoms)
     if model_differences(run, settings):
-        say(f"The run used {model_label(run)}. The levels use {model_label(settings)}.")
+        say(f"The run used {model_label(run)}. The eigenvalues use {model_label(settings)}.")
     for sentence in lost:
         say(sentence)
     return settings
@@ -106,6 +106,6 @@ def evaluate_rung(
         kept = Evaluated(folder.path, engine)
         for frame in folder.frames(after_step=rung.discarded_steps):
             if (step := frame.info["step"]) in wanted and not kept.has(step):
-                say(f"{rung.key}: levels of frame {wanted.index(step) + 1} of {len(wanted)}")
+                say(f"{rung.key}: eigenvalues of frame {wanted.index(step) + 1} of {len(wanted)}")
                 kept.add(levels_of(frame, engine, rung.point.temperature_K, kept.path / "scratch"))
         kept.finish(wanted, folder.last_commit().step)

@@ -1,4 +1,4 @@
-"""Levels that were computed afterwards on a rung's frames, kept by the settings that made them."""
+"""Eigenvalues computed afterwards on a rung's frames, kept by the settings that made them."""
 
 import hashlib
 import json
@@ -36,7 +36,7 @@ class Evaluated:
 
     @staticmethod
     def set_aside(rung_folder: Path) -> None:
-        """Go back to the run's own levels. Those computed are kept, to be asked for again."""
+        """Go back to the run's own eigenvalues. Those computed are kept, to be asked for again."""
         (rung_folder / LATEST_EVALUATION).unlink(missing_ok=True)
 
     def has(self, step: int) -> bool:

@@ -34,7 +34,7 @@ def _difference(store: Store, *pair: Document) -> str | None:
     theories = [theory_of(engine["name"]) for engine in engines]
     if theories[0] != theories[1]:
         return f"theory ({' against '.join(theories)})"
-    # Surrogates of one teacher stand for the same model.
+    # Surrogates of one reference DFT stand for the same model.
     if settings := model_differences(teacher_of(engines[0]), teacher_of(engines[1])):
         return f"model ({'; '.join(f'engine.{setting}' for setting in settings)})"
     return None

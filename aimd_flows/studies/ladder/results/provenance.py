@@ -43,7 +43,7 @@ class Model(NamedTuple):
     """What every rung under one engine's settings shares."""
 
     label: str
-    levels_label: str | None  # of the levels that its own dynamics samples
+    levels_label: str | None  # of the eigenvalues that its own dynamics samples
     levels_engine: str | None  # likewise, only the name and the functional
     includes_TS: bool
     warnings: list[str]
@@ -56,7 +56,7 @@ class Model(NamedTuple):
         names = model_label(engine), model_label(teacher), f"{teacher['name']}, {teacher['xc']}"
         if "teacher" not in engine:
             return cls(*names, False, [])
-        # A surrogate is fitted to the free energy, to which its teacher's forces belong.
+        # A surrogate is fitted to the free energy, to which the reference forces belong.
         includes_TS = bool(electronic_temperature(teacher))
         warnings = [INCLUDES_TS] if includes_TS else []
         if teacher["name"] == "cpmd":

@@ -38,7 +38,7 @@ def engine_for(
     block: Mapping[str, Any] | None,
     say: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
-    """The settings for a rung's levels: its own model, but for what `block` changes."""
+    """The settings for a rung's eigenvalues: its own model, but for what `block` changes."""
     if document["state"] == "running":
         raise InputError(f"--levels: {document['plan']['key']} is running. Wait, or name a --rung.")
     spec, _ = _planned(store, document)

@@ -1,4 +1,4 @@
-"""From a rung's series and levels to what the database keeps: averages and bounded curves."""
+"""From a rung's series and eigenvalues to what the database keeps: averages and bounded curves."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

@@ -80,7 +80,7 @@ def smooth_verdict(sweeps: Sequence[Sweep]) -> Verdict:
         return Verdict(NONE, sweep, notes)
     before, where, after = (sweep.states[index] for index in crossover[:3])
     if before.solid is None or after.solid is None:
-        notes.append("The states of matter are unknown, so melting or freezing is not ruled out.")
+        notes.append("The phases are unknown, so melting or freezing is not ruled out.")
     densities = sweep.column("density")[0]
     kind = kind_between(before, after, (densities.min(), densities.max()))
     return Verdict(

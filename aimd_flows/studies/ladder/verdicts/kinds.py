@@ -1,4 +1,4 @@
-"""Which states of matter a transition joins."""
+"""Which phases a transition joins."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -135,7 +135,7 @@ def _at(jump: Jump, word: str, evidence: list[str]) -> Verdict:
 
 
 def _solidification(jump: Jump, before: State, after: State) -> Verdict:
-    """`before` and `after` are the nearest states whose matter is known."""
+    """`before` and `after` are the nearest states whose phase is known."""
     verdict = _at(jump, SOLIDIFICATION, [_sides(jump.sweep.axis, before, after)])
     verdict.kind = kind_across(before, after)
     if CRYSTAL in (before.matter, after.matter):
