@@ -39,7 +39,7 @@ class Steer(FiretaskBase):
 
 @explicit_serialize
 class AnalyseRung(FiretaskBase):
-    """Analyses a stored rung again, after eigenvalues on some frames if an engine is given."""
+    """Analyses a stored rung again. Given an engine, it first computes some eigenvalues."""
 
     required_params = ["rung_id", "options", "level_frames", "engine"]
 
