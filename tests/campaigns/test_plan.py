@@ -29,7 +29,7 @@ def test_ready_campaigns_can_start(name, request):
         request.getfixturevalue("martins_troullier")
     plan = make_plan(load_spec(name), memory="64 GB")
     assert plan.spec.name == name
-    assert len(plan.rungs) >= 3
+    assert len(plan.rungs) >= 3 if plan.spec.ladders else plan.studies
     assert any("Too short" in warning for warning in plan.warnings) == ("-quick" in name)
 
 

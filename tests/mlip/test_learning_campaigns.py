@@ -195,7 +195,7 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
         ("learn.potential=carbon", "it is for C, not P"),
         ("learn.potential=campaign.yaml", "is no potential"),
         ("learn.potential=~nobody-at-all/x", "is not from `fit`"),
-        ("learn.explore=[{atoms: 6, temperature: 1 K}]", "learn.explore.0.atoms: P4"),
+        ("learn.explore=[{atoms: 6, temperature: 1 K}]", "explore.0.atoms: .* multiple of 4"),
         (
             "learn.explore=[{name: a, temperature: 1 K}, {after: a, rewind: true}]",
             "learn.explore.1.rewind",
