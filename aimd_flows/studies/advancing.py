@@ -1,11 +1,9 @@
 """Bring the documents of a campaign's studies and jobs up to what their plans now ask for."""
 
-import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from aimd_flows.errors import Interrupted
 from aimd_flows.spec.campaign import CampaignSpec
@@ -14,7 +12,7 @@ from aimd_flows.store.documents import SUPERSEDED, Document, Store, job_id, now
 from aimd_flows.store.home import SCHEMA_VERSION, STUDIES
 from aimd_flows.store.leases import lease_if_free
 from aimd_flows.store.studies import COMPLETED, FAILED, UNFINISHED, save_study
-from aimd_flows.studies.protocol import Job
+from aimd_flows.studies.protocol import Job, plain
 from aimd_flows.studies.replay import Progress, Replay, replay_studies
 
 
@@ -103,15 +101,9 @@ def _study_fields(progress: Progress) -> Document:
         "error": progress.error,
         "model": model_label(progress.engine),
         "warnings": list(dict.fromkeys([*progress.warnings, *summary.get("warnings", ())])),
-        "values": _plain(summary.get("values", {})),
-        "figures": _plain(summary.get("figures", [])),
-        "tables": _plain(summary.get("tables", [])),
+        "values": plain(summary.get("values", {})),
+        "figures": plain(summary.get("figures", [])),
+        "tables": plain(summary.get("tables", [])),
         "methods": summary.get("methods", ""),
         "parts": [_study_fields(part) for part in progress.parts],
     }
-
-
-def _plain(value: Any) -> Any:
-    """With lists for arrays, and None for what is not a number."""
-    text = json.dumps(value, default=lambda array: array.tolist())
-    return json.loads(text, parse_constant=lambda _: None)

@@ -43,12 +43,15 @@ def run(store: Store, identifier: str, should_stop: Callable[[], bool]) -> bool:
             with recording_the_outcome(fenced, identifier, lease, should_stop):
                 # The plan makes the job again, so no stored text decides what code is run.
                 replay = replay_studies(home.spec(campaign_id), lease.folder.parents[1])[study]
+                outcome = "completed"
                 if job := replay.pending.get(key):
                     _run_job(fenced, identifier, lease, job, should_stop)
-                elif state != "completed" and replay.is_whole and key not in replay.jobs:
-                    raise RunError(_NOT_REPEATABLE)  # planning again could go on for ever
-                _hand_in(fenced, identifier, should_stop)
-            if job is None or store.job(identifier)["state"] != "waiting":
+                elif state != "completed" and key not in replay.jobs:
+                    if replay.is_whole:
+                        raise RunError(_NOT_REPEATABLE)  # planning again could go on for ever
+                    outcome = SUPERSEDED  # until the plan gets as far as this job again
+                _hand_in(fenced, identifier, outcome, should_stop)
+            if store.job(identifier)["state"] != "waiting":
                 return True
 
 
@@ -75,9 +78,9 @@ def _run_job(
         folder.finish(job.length, result, running.seconds)
 
 
-def _hand_in(store: Store, identifier: str, should_stop: Callable[[], bool]) -> None:
+def _hand_in(store: Store, identifier: str, state: str, should_stop: Callable[[], bool]) -> None:
     def request() -> None:
-        store.update_job(identifier, state="completed")
+        store.update_job(identifier, state=state)
         advance(store, identifier.partition("/")[0], should_stop)
 
     retry_through_outages(request, should_stop)

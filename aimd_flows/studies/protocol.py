@@ -6,13 +6,18 @@ the study's own attributes and those results.
 """
 
 import hashlib
+import inspect
+import json
 import math
 from collections.abc import Callable, Generator, Sequence
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
+import bson
 from ase import Atoms
+from bson.errors import InvalidDocument
 
 from aimd_flows.engines.protocol import Engine, Resources
 from aimd_flows.engines.registry import engine_class, fingerprint
@@ -32,6 +37,7 @@ Plan = Generator[Any, Any, Any]
 # happened to dip would bias it low.
 _GROWTH = 1.5
 _MOST_SUMMARY_BYTES = 2_000_000
+_SUMMARY = "summary"  # the name of each study's last job
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,13 @@ class Summary:
                 f"The summary's values, figures and tables take {size / 1e6:.1f} MB, and the "
                 f"database keeps {_MOST_SUMMARY_BYTES / 1e6:g} MB of each study. Thin its curves."
             )
+        try:
+            bson.encode(plain({"shown": [self.values, self.warnings, self.methods, drawn]}))
+        except (AttributeError, OverflowError, InvalidDocument) as error:
+            raise RunError(
+                "A summary's values, figures and tables hold only numbers, text, lists, arrays "
+                f"and mappings. Anything else belongs in its `structure` or `model`. ({error})"
+            ) from None
         return vars(self) | drawn
 
     def todict(self) -> dict[str, Any]:
@@ -92,6 +105,16 @@ class Summary:
         engine = fingerprint(self.engine) if self.engine else None
         used = {name: getattr(self, name) for name in ("values", "warnings", "structure", "model")}
         return used | {"engine": engine}
+
+
+class Allowance(NamedTuple):
+    """What one plan may spend. Plans side by side share what was left when they began."""
+
+    limit_s: float  # of its `spent_s`
+    share: float = 1.0  # of any more budget
+
+    def divided(self, count: int, spent_s: float) -> "Allowance":
+        return Allowance(spent_s + (self.limit_s - spent_s) / count, self.share / count)
 
 
 class Setting(NamedTuple):
@@ -138,6 +161,7 @@ class Study:
         self.budget_s = setting.budget_s or self.default_budget_s
         self.warnings: list[str] = []
         self.spent: dict[str, float] = {}  # by job key
+        self.allowance = Allowance(self.budget_s)
 
     @cached_property
     def atoms(self) -> Atoms:
@@ -185,8 +209,23 @@ class Study:
             length: How many items it commits. Yield it again with more to extend it in place.
             seconds_per_item: An estimate, for `check` and `status`.
             engine: Resolved settings to run on, in place of the study's.
-            inputs: JSON values, arrays, `Atoms`, summaries, or jobs that have finished.
+            inputs: JSON values, arrays, `Atoms`, summaries, or jobs that have finished. They are
+                copied, so the plan may go on to change them.
         """
+        if name == _SUMMARY:
+            raise ValueError(f"A study's last job is called {name!r}. Give this one another name.")
+        _require_plain(function)
+        return self._job(name, function, deepcopy(inputs), length, seconds_per_item, engine)
+
+    def _job(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        inputs: dict[str, Any],
+        length: int = 1,
+        seconds_per_item: float = 0.0,
+        engine: dict[str, Any] | None = None,
+    ) -> Job:
         name, engine = self._setting.prefix + folder_name(name), engine or self.engine
         seed = _digest([self._setting.seed, self._setting.study, name])
         digest = _digest([self.kind, function.__name__, inputs, seed, fingerprint(engine)])
@@ -207,14 +246,15 @@ class Study:
         """Another study as a part of this one. Yield it to be sent its `Summary`.
 
         `keys` are by field name, in the units that those names carry. What is not given is this
-        study's own, but that the budget is what is left of it, and the target the part's default.
+        study's own, but that the target is the part's default. The part's `spent_s` begins at
+        this study's, so `budget_s` is a limit on their sum.
         """
         if unknown := keys.keys() - kind.Keys.model_fields.keys():
             raise TypeError(f"{kind.kind} has no key {min(unknown)!r}.")
         setting = self._setting._replace(
             name=name,
-            keys=keys,
-            atoms=self._setting.atoms if atoms is None else atoms.copy,
+            keys=deepcopy(keys),
+            atoms=self._setting.atoms if atoms is None else atoms.copy().copy,
             engine=engine or self.engine,
             target_error=target_error,
             budget_s=budget_s or self.budget_s,
@@ -226,6 +266,8 @@ class Study:
         self, jobs: Sequence[Job], measure: Callable[[list[Any]], tuple[float, float]]
     ) -> Plan:
         """Run jobs, and lengthen them all until `target_error` is met or `budget` would be spent.
+
+        Plans and parts that are yielded in one list each get an equal share of what is left of it.
 
         Args:
             jobs: At the shortest length that gives an honest error.
@@ -240,17 +282,31 @@ class Study:
             if self.target_error is None or error <= (wanted := self.target_error.of(value)):
                 return jobs, results
             cost_s = sum(self.spent[job.key] for job in jobs)
-            if self.spent_s + (_GROWTH - 1) * cost_s > self.budget_s:
-                self.warnings.append(_over_budget(error, wanted, self.spent_s - cost_s, cost_s))
+            if self.spent_s + (_GROWTH - 1) * cost_s > self.allowance.limit_s:
+                self.warnings.append(self._budget_warning(error, wanted, cost_s))
                 return jobs, results
             jobs = [replace(job, length=math.ceil(_GROWTH * job.length)) for job in jobs]
+
+    def _budget_warning(self, error: float, wanted: float, sampling_s: float) -> str:
+        text = (
+            f"The budget is spent, with an error of {error:.2g} where {wanted:.2g} was asked for."
+        )
+        if not (wanted > 0 and math.isfinite(error)):
+            return text
+        # An error falls as the root of the time.
+        needed_s = self.spent_s - sampling_s + _GROWTH * sampling_s * (error / wanted) ** 2
+        budget_s = self.budget_s + (needed_s - self.allowance.limit_s) / self.allowance.share
+        minutes = math.ceil(budget_s / 60)
+        return f"{text} A budget of about {minutes} min would do: raise it with `extend`."
 
     def summary_job(self, found: dict[str, Any]) -> Job:
         def summary(job: Any, found: dict[str, Any], given: Any) -> dict[str, Any]:
             return self.summarise(job, **found).stored()
 
-        given = [vars(self.keys), self.atoms, self.source, self.warnings]
-        return self.job("summary", summary, found=found, given=given)
+        # All that `summarise` can read of the study, so that a change in any makes it run again.
+        target = dict(self.target_error) if self.target_error else None
+        given = [vars(self.keys), self.atoms, self.source, self.warnings, target, self.budget_s]
+        return self._job(_SUMMARY, summary, {"found": found, "given": given})
 
     def engine_for_estimates(self, resources: Resources | None = None) -> Engine:
         """For `check` and `estimate` to ask what it can do and what that costs."""
@@ -258,14 +314,20 @@ class Study:
         return engine_class(self.engine["name"])(self.engine, resources)
 
 
-def _over_budget(error: float, wanted: float, other_s: float, sampling_s: float) -> str:
-    text = f"The budget is spent, with an error of {error:.2g} where {wanted:.2g} was asked for."
-    if wanted > 0 and math.isfinite(error):  # an error falls as the root of the time
-        needed_s = other_s + _GROWTH * sampling_s * (error / wanted) ** 2
-        text += (
-            f" A budget of about {math.ceil(needed_s / 60)} min would do: raise it with `extend`."
+def plain(value: Any) -> Any:
+    """For the database: with lists for arrays, and None for what is not a number."""
+    text = json.dumps(value, default=lambda array: array.tolist())
+    return json.loads(text, parse_constant=lambda _: None)
+
+
+def _require_plain(function: Callable[..., Any]) -> None:
+    """What a method or a closure reads is not in the key, so its result could be a stale one."""
+    inner = inspect.unwrap(function)
+    if not inspect.isfunction(inner) or "<" in inner.__qualname__:
+        raise TypeError(
+            "A job's function must be defined at the top of a module, and be given all that it "
+            f"needs as inputs. {getattr(function, '__qualname__', function)} is not."
         )
-    return text
 
 
 def _digest(value: Any) -> str:

@@ -4,7 +4,9 @@ This reads the jobs' folders and writes nothing, so it can be repeated at any ti
 """
 
 import logging
-from collections.abc import Callable, Generator
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
@@ -17,10 +19,11 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.campaign import CampaignSpec, StructureSpec, StudySpec
 from aimd_flows.store.job_folder import JobFolder, JobState
 from aimd_flows.structures.start import placed_atoms
-from aimd_flows.studies.protocol import Job, Plan, Setting, Study, Summary
+from aimd_flows.studies.protocol import Allowance, Job, Plan, Setting, Study, Summary
 from aimd_flows.studies.registry import study_class
 
 Costs = dict[str, float]  # core seconds, by job key
+_MOST_REASONS_SHOWN = 5
 
 
 class _Unfinished(Exception):
@@ -48,63 +51,96 @@ class Replay:
         self.jobs: dict[str, Job] = {}  # all that the plan has asked for, at their last length
         self.states: dict[str, JobState] = {}
         self.pending: dict[str, Job] = {}
+        self._failures: list[Exception] = []
+        self._waits = 0  # how often a job was asked for that has not finished
 
     @property
     def is_whole(self) -> bool:
         """A plan that broke off, or that waits for its source, may yet ask for other jobs."""
-        return bool(self.jobs) and not self.progress.error
+        return bool(self.jobs) and not self._failures
 
     def run(self, study: Study) -> Summary | None:
-        try:
-            return self._study(study, self.progress, {})[0]
-        except _Unfinished:
-            return None
+        """None if it is unfinished or has failed. With no folder, a failure is raised."""
+        with suppress(_Unfinished):
+            return self._study(study, self.progress, {}, Allowance(study.budget_s))[0]
+        if self._failures and self._folder is None:
+            raise self._failures[0]
+        if self._failures and self.pending:
+            notice = f"It will fail once its other jobs have ended. {_reasons(self._failures)}"
+            self.progress.warnings = [*self.progress.warnings, notice]
+        return None
 
-    def _study(self, study: Study, progress: Progress, before: Costs) -> tuple[Summary, Costs]:
+    def _study(
+        self, study: Study, progress: Progress, before: Costs, allowance: Allowance
+    ) -> tuple[Summary, Costs]:
         progress.warnings, progress.engine = study.warnings, study.engine
-        found, costs = self._plan(study.plan(), study, progress, before)
-        stored, own = self._job(study.summary_job(found or {}))
+        earlier_failures, earlier_waits = len(self._failures), self._waits
+        try:
+            with self._noting_failure():
+                found, costs = self._plan(study.plan(), study, progress, before, allowance)
+                stored, own = self._job(study.summary_job(found or {}))
+        except _Unfinished:
+            if self._waits == earlier_waits:
+                progress.error = _reasons(self._failures[earlier_failures:])
+            raise
         progress.summary = stored
         drawn: dict[str, Any] = {"figures": [], "tables": []}  # no study needs another's
         warnings = {"warnings": [*study.warnings, *stored["warnings"]]}
         return Summary(**stored | drawn | warnings), costs | own
 
     def _plan(
-        self, plan: Plan, study: Study, progress: Progress, costs: Costs
+        self, plan: Plan, study: Study, progress: Progress, costs: Costs, allowance: Allowance
     ) -> tuple[Any, Costs]:
         result = None
         while True:
             # Plans side by side do not see each other's costs, which would depend on timing.
-            study.spent = costs
+            study.spent, study.allowance = costs, allowance
             try:
                 step = plan.send(result)
             except StopIteration as end:
                 return end.value, costs
-            result, more = self._step(step, study, progress, costs)
+            result, more = self._step(step, study, progress, costs, allowance)
             costs = costs | more
 
-    def _step(self, step: Any, study: Study, progress: Progress, costs: Costs) -> tuple[Any, Costs]:
+    def _step(
+        self, step: Any, study: Study, progress: Progress, costs: Costs, allowance: Allowance
+    ) -> tuple[Any, Costs]:
         if isinstance(step, Job):
             return self._job(step)
         if isinstance(step, Study):
             part = Progress(step.kind, step.name, step.engine)
             progress.parts = [*(x for x in progress.parts if x.name != step.name), part]
-            return self._study(step, part, costs)
+            own = allowance._replace(limit_s=min(allowance.limit_s, step.budget_s))
+            return self._study(step, part, costs, own)
         if isinstance(step, Generator):
-            return self._plan(step, study, progress, costs)
+            return self._plan(step, study, progress, costs, allowance)
         if not isinstance(step, list | tuple):
             raise TypeError(f"A plan yields jobs, parts, plans or lists of them, not {step!r}.")
+        _require_distinct_names(step)
+        plans = sum(not isinstance(branch, Job) for branch in step)
+        each = allowance.divided(max(plans, 1), sum(costs.values()))
         results, total = [], Costs()
         for branch in step:
-            try:
-                result, more = self._step(branch, study, progress, costs)
-            except _Unfinished:
-                continue
-            results.append(result)
-            total |= {key: max(seconds, total.get(key, 0.0)) for key, seconds in more.items()}
+            with suppress(_Unfinished), self._noting_failure():
+                result, more = self._step(branch, study, progress, costs, each)
+                results.append(result)
+                total |= {key: max(seconds, total.get(key, 0.0)) for key, seconds in more.items()}
         if len(results) < len(step):
             raise _Unfinished
         return results, total
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        """A branch that fails is one that never finishes, so those beside it run on."""
+        try:
+            yield
+        except (_Unfinished, OSError):  # the second may pass
+            raise
+        except Exception as error:
+            if self._folder and not isinstance(error, InputError | RunError):
+                logging.exception("The plan of %s failed.", self.progress.name)
+            self._failures.append(error)
+            raise _Unfinished from None
 
     def _job(self, job: Job) -> tuple[Any, Costs]:
         self.jobs.pop(job.key, None)  # so that the latest of a name comes last
@@ -115,8 +151,24 @@ class Replay:
         seconds = self.states[job.key].finished.get(str(job.length))
         if folder is None or seconds is None:
             self.pending[job.key] = job
+            self._waits += 1
             raise _Unfinished
         return folder.result(job.length), {job.key: seconds}
+
+
+def _require_distinct_names(branches: Sequence[Any]) -> None:
+    """A name gives the seed, so two of one name would pass for independent samples."""
+    names = Counter(x.name for x in branches if isinstance(x, Job | Study))
+    for name in (name for name, count in names.items() if count > 1):
+        raise ValueError(f"Two jobs or parts in one list are called {name!r}. Number them.")
+
+
+def _reasons(errors: Sequence[Exception]) -> str:
+    texts = [
+        str(x) if isinstance(x, InputError | RunError) else f"{type(x).__name__}: {x}"
+        for x in errors
+    ]
+    return " ".join(list(dict.fromkeys(texts))[:_MOST_REASONS_SHOWN])
 
 
 def replay_studies(campaign: CampaignSpec, folder: Path) -> dict[str, Replay]:
@@ -139,7 +191,7 @@ def replay_studies(campaign: CampaignSpec, folder: Path) -> dict[str, Replay]:
             raise
         except Exception as error:
             logging.exception("The plan of %s failed.", spec.name)
-            replay.progress.error = f"{type(error).__name__}: {error}"
+            replay.progress.error = _reasons([error])
     return replays
 
 

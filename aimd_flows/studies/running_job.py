@@ -12,9 +12,11 @@ from ase.calculators.calculator import BaseCalculator
 
 from aimd_flows.engines.protocol import Engine, Resources
 from aimd_flows.engines.registry import engine_class
-from aimd_flows.errors import Interrupted
+from aimd_flows.errors import Interrupted, RunError
 from aimd_flows.store.job_folder import JobFolder, JobState, decode, encode
 from aimd_flows.studies.protocol import Job
+
+_LARGEST_SEED = 900_000_000  # that LAMMPS takes
 
 
 class RunningJob:
@@ -23,9 +25,11 @@ class RunningJob:
     Attributes:
         length: How many items it is to have.
         items: Those that have been committed, in this call or in earlier ones.
-        carried: What the last commit handed on, such as the atoms of an unfinished run, or None.
         rng: A NumPy generator, seeded for this job, in the state that the last commit left.
             Draw from it only for an item, or a resumed job would draw other numbers.
+        seed: A positive integer for whatever has a generator of its own, such as a thermostat. It
+            follows from the campaign's seed and the names of the study and the job, so it is the
+            same in every call. Its numbers are independent of those of `rng`.
         folder: For any files of the job's own.
     """
 
@@ -41,7 +45,9 @@ class RunningJob:
         self._on_commit, self.should_stop = on_commit, should_stop
         state = folder.state()
         self.length, self.items = job.length, folder.items()[: job.length]
-        self.carried, self.rng = decode(state.carried), np.random.default_rng(job.seed)
+        self._carried, self._saved_items = decode(state.carried), state.items
+        self.rng = np.random.default_rng(job.seed)
+        self.seed = int(self.rng.spawn(1)[0].integers(1, _LARGEST_SEED))
         if state.random_state:
             self.rng.bit_generator.state = state.random_state
         self._earlier_s, self._began = state.seconds, time.monotonic()
@@ -49,6 +55,17 @@ class RunningJob:
     @property
     def folder(self) -> Path:
         return self._folder.path
+
+    @property
+    def carried(self) -> Any:
+        """What the last commit handed on, such as the atoms of an unfinished run, or None."""
+        if self._saved_items > self.length and self._carried is not None:
+            raise RunError(
+                f"{self._job.name} has run to {self._saved_items} items, and what it carried after "
+                f"{self.length} is not kept. Ask for at least {self._saved_items}, or delete its "
+                "folder to run it anew."
+            )
+        return self._carried
 
     @property
     def seconds(self) -> float:
@@ -78,6 +95,11 @@ class RunningJob:
 
     def commit(self, item: Any, carry: Any = None) -> None:
         """Save an item with the random state, and `carry` for the next item to start from."""
+        if len(self.items) >= self.length:
+            raise RuntimeError(
+                f"{self._job.name} has all of its {self.length} items. Commit one for each of "
+                "`job.remaining()`, or a resumed job would count some twice."
+            )
         text, carried = encode(item), encode(carry)
         random_state = dict(self.rng.bit_generator.state)
         state = self._folder.commit(
@@ -85,9 +107,15 @@ class RunningJob:
         )
         # As they would be read back, so that a resumed job sees just the same.
         self.items.append(decode(text))
-        self.carried = decode(carried)
+        self._carried = decode(carried)
         self._on_commit(state)
 
     def items_of(self, other: Job) -> list[Any]:
         """Those of a finished job of this study that is among the inputs."""
-        return JobFolder(self.folder.resolve().with_name(other.key)).items()[: other.length]
+        folder = JobFolder(self.folder.resolve().with_name(other.key))
+        if str(other.length) not in folder.state().finished:
+            raise RunError(
+                f"{other.name} has not finished. If its folder was deleted, `retry` runs it anew. "
+                "Otherwise the plan must yield a job before giving it to another."
+            )
+        return folder.items()[: other.length]

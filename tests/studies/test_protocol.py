@@ -1,6 +1,7 @@
 """Plans, keys and batches, run in this process with no database."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ from aimd_flows.campaigns.plan import make_plan
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.errors import InputError, Interrupted, RunError
 from aimd_flows.store.job_folder import JobFolder
-from aimd_flows.studies import Summary
-from aimd_flows.studies.replay import replay_studies
+from aimd_flows.studies import Study, Summary
+from aimd_flows.studies.replay import Replay, new_study, replay_studies
 from aimd_flows.studies.running_job import RunningJob
 
 SPRING = """\
@@ -52,6 +53,30 @@ def run_all(spec, root, rng=None, seconds_per_item=1.0):
         except Interrupted:
             continue
         folder.finish(job.length, result, job.length * seconds_per_item)
+
+
+def count(job, atoms=None):
+    for _ in job.remaining():
+        job.commit(job.rng.random(), carry=(job.carried or 0) + 1)
+    return atoms.cell.volume if atoms else job.items
+
+
+@pytest.fixture
+def with_plan(load, monkeypatch):
+    """A campaign of one study, `spring`, with this plan."""
+
+    def campaign(plan, *overrides):
+        class Trial(Study):
+            kind = "trial"
+
+            def summarise(self, job, **found):
+                return Summary(found | {"aim": self.target_error.value})
+
+        Trial.plan = plan
+        monkeypatch.setattr("aimd_flows.studies.replay.study_class", lambda kind: Trial)
+        return load(*overrides, text=SPRING.rpartition("  - ")[0])
+
+    return campaign
 
 
 def values(replays):
@@ -127,6 +152,118 @@ def test_a_job_that_has_lost_a_file_refuses_to_go_on(load, tmp_path, lost):
     assert lost == "items.jsonl" or left == {x: x.read_bytes() for x in folder.path.iterdir()}
 
 
+def test_the_branches_beside_a_failed_one_run_to_their_end(with_plan, tmp_path):
+    from toy_studies import Fit
+
+    def branch(study, number):
+        yield study.job(f"first{number}", count)
+        if number in (0, 2):
+            raise RunError(f"Branch {number} collapsed.")
+        yield study.part(Fit, f"fit{number}")
+        yield study.job(f"last{number}", count)
+
+    def plan(study):
+        yield [branch(study, 0), [branch(study, 1), branch(study, 2)], branch(study, 3)]
+
+    spec = with_plan(plan)
+    first = next(iter(replay_studies(spec, tmp_path)["spring"].pending.values()))
+    start(first, tmp_path / "spring" / first.key)[0].finish(1, None, 1.0)
+    midway = replay_studies(spec, tmp_path)["spring"]
+    assert midway.progress.error is None and "Branch 0" in midway.progress.warnings[0]
+    assert len(midway.pending) == 3 and not midway.is_whole
+
+    end = run_all(spec, tmp_path)["spring"]
+    assert end.progress.error == "Branch 0 collapsed. Branch 2 collapsed."
+    assert end.progress.summary is None and not end.progress.warnings
+    assert {"last1", "last3"} <= {job.name for job in end.jobs.values()}
+    parts = [(x.name, x.summary["values"], x.error) for x in end.progress.parts]
+    assert parts == [(name, {"stiffness": 1}, None) for name in ("fit1", "fit3")]
+
+
+def test_a_failed_part_is_marked_and_a_check_meets_the_failure_of_any_branch(with_plan, tmp_path):
+    class Refusing(Study):
+        kind = "refusing"
+
+        def plan(self):
+            raise InputError("pressure: too high.")
+            yield
+
+    def plan(study):
+        yield [study.job("fine", count), study.part(Refusing, "bad")]
+
+    spec = with_plan(plan)
+    (part,) = replay_studies(spec, tmp_path)["spring"].progress.parts
+    assert part.error == "pressure: too high."
+    study = new_study(spec, spec.studies[0])
+    with pytest.raises(InputError, match="too high"):
+        Replay(spec.studies[0], study.engine, None).run(study)
+
+
+def test_plans_side_by_side_share_the_budget(with_plan, tmp_path):
+    def measure(results):
+        return 1.0, 0.5 / len(results[0]) ** 0.5  # so that 5 % takes 100 items
+
+    def plan(study):
+        yield study.job("start", count, length=20)
+        jobs = [study.job(f"point{number}", count, length=4) for number in range(3)]
+        yield [study.extend_to_target([job], measure) for job in jobs]
+
+    tight = run_all(with_plan(plan, "studies.0.budget=65 s"), tmp_path)["spring"]
+    assert 50 < sum(state.seconds for state in tight.states.values()) <= 65
+    advised = tight.progress.warnings[0].partition("about ")[2].partition(" would")[0]
+    ample = run_all(with_plan(plan, f"studies.0.budget={advised}"), tmp_path)["spring"]
+    assert ample.progress.summary and not ample.progress.warnings
+
+
+def test_a_job_keeps_its_inputs_and_a_summary_follows_the_target(with_plan, tmp_path):
+    def plan(study):
+        atoms, jobs = bulk("Cu"), []
+        for side in (2, 3):
+            atoms.set_cell([side] * 3)
+            jobs.append(study.job(f"cube{side}", count, atoms=atoms))
+        return {"volumes": (yield jobs)}
+
+    found = values(run_all(with_plan(plan), tmp_path))["spring"]
+    assert found["volumes"] == pytest.approx([8, 27]) and found["aim"] == 0.05
+    tighter = with_plan(plan, "studies.0.target_error=1 %")
+    assert values(run_all(tighter, tmp_path))["spring"]["aim"] == 0.01
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (lambda study: [study.job("replica", count) for _ in range(2)], "Number them"),
+        (lambda study: study.job("hidden", lambda job: study.keys), "top of a module"),
+        (lambda study: study.job("hidden", study.check), "top of a module"),
+        (lambda study: study.job("hidden", partial(count)), "top of a module"),
+        (lambda study: study.job("summary", count), "another name"),
+    ],
+)
+def test_a_plan_whose_keys_would_mislead_is_refused(with_plan, tmp_path, step, message):
+    def plan(study):
+        yield step(study)
+
+    assert message in replay_studies(with_plan(plan), tmp_path)["spring"].progress.error
+
+
+def test_a_job_has_a_seed_and_refuses_what_would_be_miscounted(load, tmp_path):
+    (job,) = replay_studies(load(text=SPRING), tmp_path)["spring"].pending.values()
+    first = start(job, tmp_path / "job")[1]
+    count(first)
+    resumed = start(job, tmp_path / "job")[1]
+    other = start(replace(job, seed=job.seed + 1), tmp_path / "other")[1]
+    assert 0 < first.seed == resumed.seed < 2**31 and other.seed != first.seed
+    with pytest.raises(RuntimeError, match="count some twice"):
+        resumed.commit(1.0)
+    with pytest.raises(RunError, match="has not finished"):
+        other.items_of(job)
+
+    shorter = start(replace(job, length=2), tmp_path / "job")[1]
+    assert count(shorter) == first.items[:2]
+    with pytest.raises(RunError, match="Ask for at least 4"):
+        _ = shorter.carried
+
+
 def test_a_ladder_may_be_listed_among_the_studies(load, tiny):
     ladder = "{kind: ladder, name: up, temperature: 1500 K, pressure: [1 GPa, 2 GPa]}"
     both = load(f"studies=[{ladder}, spring, spring]", text=tiny.partition("ladders:")[0])
@@ -161,3 +298,9 @@ def test_a_summary_too_large_for_the_database_is_refused():
     assert Summary({"curve": np.zeros(1000)}).stored()["values"]["curve"].size == 1000
     with pytest.raises(RunError, match="Thin its curves"):
         Summary({"curve": np.zeros(10**6)}).stored()
+
+
+@pytest.mark.parametrize("value", [bulk("Cu"), 1j, 2**70])
+def test_a_value_that_the_database_cannot_hold_fails_the_summary_and_not_the_planner(value):
+    with pytest.raises(RunError, match="hold only numbers"):
+        Summary({"value": value}).stored()
