@@ -40,6 +40,13 @@ ladders:
 """
 
 
+def pytest_collection_modifyitems(items):
+    """Files that start processes go first, so that short ones fill in at the end of the run."""
+    starters = {"program", "shared_program", "released"}
+    slow = {item.path for item in items if starters & set(item.fixturenames)}
+    items.sort(key=lambda item: item.path not in slow)
+
+
 @cache
 def fork_server():
     """It ends when this process does, and with it its standard input."""

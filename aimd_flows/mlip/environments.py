@@ -5,6 +5,7 @@ descriptors. Those sums are fitted here to geometry alone, so that they are fixe
 """
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from ase import Atoms
@@ -23,6 +24,12 @@ _FRAMES, _ATOMS, _RIDGE = 60, 32, 1e-2
 def with_environments(basis: Basis) -> Basis:
     if basis.projection or not basis.centroids:
         return basis
+    return _with_projection(basis.model_dump_json())
+
+
+@cache  # it takes seconds, and is asked for until the first fit is saved
+def _with_projection(basis_json: str) -> Basis:
+    basis = Basis.model_validate_json(basis_json)
     frames = list(_shaken_liquids(basis.bond_A))
     rows = np.vstack([atom_rows(basis, frame) for frame in frames])
     counts = np.vstack([bonds_and_rings(frame, basis.bond_A) for frame in frames])
