@@ -68,7 +68,7 @@ def free_atom_kinetic_Ha(atoms: Atoms) -> list[float]:
 
 @cache
 def _free_atom_kinetic_Ha(symbol: str) -> float:
-    from aimd_flows.engines.pyscf.tables import atomic_kinetic_energy_Ha
+    from aimd_flows.engines.pyscf.species import atomic_kinetic_energy_Ha
 
     return atomic_kinetic_energy_Ha(symbol)
 

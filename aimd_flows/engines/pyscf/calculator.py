@@ -15,6 +15,7 @@ from ase.units import Bohr, Hartree, kB
 
 from aimd_flows.analysis.electronic.fermi import fermi_level
 from aimd_flows.engines.pyscf.attempts import converge
+from aimd_flows.engines.pyscf.functionals import FUNCTIONALS
 from aimd_flows.engines.pyscf.guess import History
 from aimd_flows.engines.pyscf.kohn_sham import KohnSham
 from aimd_flows.engines.pyscf.memory import Sizes, memory_budget_GB
@@ -22,7 +23,6 @@ from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.method import (
     DEFAULT_SCF_TOLERANCE,
     DISPERSION_DAMPING,
-    FUNCTIONALS,
     Method,
     resolve_method,
 )

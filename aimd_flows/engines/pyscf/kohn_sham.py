@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from aimd_flows.engines.pyscf.bloch import BlochBasis
+from aimd_flows.engines.pyscf.functionals import Functional
 from aimd_flows.engines.pyscf.ions import Ions
 from aimd_flows.engines.pyscf.mesh import Grid
-from aimd_flows.engines.pyscf.method import Functional
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.one_electron import OneElectron
 from aimd_flows.engines.pyscf.orbitals import GridOrbitals

@@ -1,30 +1,17 @@
-"""The level of theory: which functionals, bases and cutoffs exist, and their defaults."""
+"""The level of theory: a functional, bases and a cutoff, and their defaults."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from math import ceil, isfinite
 
+from aimd_flows.engines.pyscf.functionals import FUNCTIONALS
 from aimd_flows.errors import InputError
 
 DEFAULT_SCF_TOLERANCE = 3e-5
 MINIMUM_CUTOFF_RY = 20.0
 
 
-@dataclass(frozen=True)
-class Functional:
-    libxc: str
-    pseudo: str
-    uses_gradient: bool = True
-
-
-FUNCTIONALS = {
-    # Teter's Padé form is the LDA for which the GTH tables were fitted.
-    "lda": Functional("LDA_XC_TETER93", "gth-pade", uses_gradient=False),
-    "blyp": Functional("GGA_X_B88,GGA_C_LYP", "gth-blyp"),
-    "bp86": Functional("GGA_X_B88,GGA_C_P86", "gth-bp"),
-    "pbe": Functional("GGA_X_PBE,GGA_C_PBE", "gth-pbe"),
-}
 DISPERSION_DAMPING = {"d3": "d3zero", "d3bj": "d3bj"}
 
 _FUNCTIONAL_ALIASES = {"bp": "bp86", "pade": "lda"}

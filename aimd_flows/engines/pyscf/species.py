@@ -10,6 +10,7 @@ from math import factorial
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from pyscf import gto
 from scipy.linalg import block_diag
 from scipy.special import eval_genlaguerre, gamma
 
@@ -136,3 +137,12 @@ def load_species(symbol: str, basis: str, pseudo: str) -> Species:
             f"gives {symbol}. Choose a larger basis."
         )
     return species
+
+
+@cache
+def atomic_kinetic_energy_Ha(symbol: str) -> float:
+    """Of a free pseudo-atom's valence electrons, in a minimal basis."""
+    basis = "gth-szv-molopt-sr"
+    occupations = load_species(symbol, basis, "gth-pbe").atomic_occupations()
+    atom = gto.M(atom=[(symbol, (0, 0, 0))], basis=basis_shells(symbol, basis), spin=None)
+    return float(occupations @ atom.intor("int1e_kin").diagonal())

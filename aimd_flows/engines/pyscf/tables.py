@@ -1,15 +1,13 @@
 """PySCF's GTH tables as plain records, for this engine and for others."""
 
 import warnings
-from functools import cache
 from typing import NamedTuple
 
-from pyscf import gto
 from pyscf.lib.exceptions import BasisNotFoundError
 from pyscf.pbc.gto import basis as basis_tables
 from pyscf.pbc.gto import pseudo as pseudo_tables
 
-from aimd_flows.engines.pyscf.method import FUNCTIONALS
+from aimd_flows.engines.pyscf.functionals import FUNCTIONALS
 from aimd_flows.errors import InputError
 
 
@@ -51,14 +49,3 @@ def basis_shells(symbol: str, basis: str) -> list:
             f"basis: the element {symbol} is not supported by {basis}. Choose another basis; "
             "gth-dzvp-molopt-sr covers the most elements."
         ) from None
-
-
-@cache
-def atomic_kinetic_energy_Ha(symbol: str) -> float:
-    """Of a free pseudo-atom's valence electrons, in a minimal basis."""
-    from aimd_flows.engines.pyscf.species import load_species
-
-    basis = "gth-szv-molopt-sr"
-    occupations = load_species(symbol, basis, "gth-pbe").atomic_occupations()
-    atom = gto.M(atom=[(symbol, (0, 0, 0))], basis=basis_shells(symbol, basis), spin=None)
-    return float(occupations @ atom.intor("int1e_kin").diagonal())

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf.dft import libxc
 
+from aimd_flows.engines.pyscf.functionals import Functional
 from aimd_flows.engines.pyscf.mesh import Grid
-from aimd_flows.engines.pyscf.method import Functional
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map
 
 # In voids the density's gradient is grid ripple, which a GGA amplifies. The gradient correction

@@ -31,7 +31,7 @@ def guard(token: str | None) -> Response | None:
     cookie = f"aimd-flows-{_digest(digest)[:8]}"  # browsers share cookies between ports
     if hmac.compare_digest(_digest(request.args.get("token", "")), digest):
         rest = urlencode([pair for pair in request.args.items(multi=True) if pair[0] != "token"])
-        response = redirect(request.base_url + f"?{rest}" * bool(rest))
+        response = redirect(f"{request.base_url}?{rest}" if rest else request.base_url)
         response.set_cookie(cookie, digest, httponly=True, samesite="Lax")
         return response
     bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
