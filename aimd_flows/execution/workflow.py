@@ -78,7 +78,8 @@ def add_workflow(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
         for fw_id in before:
             links[fw_id].append(firework.fw_id)
     folder = campaign_folder(campaign_id)
-    launchpad.add_wf(Workflow(fireworks, links, folder, {"campaign_folder": folder}))
+    if fireworks:  # no job is planned if the studies' packages are missing
+        launchpad.add_wf(Workflow(fireworks, links, folder, {"campaign_folder": folder}))
 
 
 def remove_workflow(launchpad: LaunchPad, campaign_id: str) -> None:

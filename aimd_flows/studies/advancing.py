@@ -14,6 +14,7 @@ from aimd_flows.store.leases import lease_if_free
 from aimd_flows.store.studies import COMPLETED, FAILED, UNFINISHED, save_study
 from aimd_flows.studies.protocol import Job, plain
 from aimd_flows.studies.replay import Progress, Replay, replay_studies
+from aimd_flows.studies.study_folder import keep_results, kept_results
 
 
 def advance(store: Store, campaign_id: str, should_stop: Callable[[], bool] = bool) -> None:
@@ -24,11 +25,17 @@ def advance(store: Store, campaign_id: str, should_stop: Callable[[], bool] = bo
     folder = home.folder("campaigns", campaign_id, STUDIES)
     with _planning_alone(folder, should_stop):
         campaign = home.spec(campaign_id)  # an `extend` may have changed it meanwhile
-        for place, (name, replay) in enumerate(replay_studies(campaign, folder).items()):
+        replays = replay_studies(campaign, folder, keep=True)
+        for place, (name, replay) in enumerate(replays.items()):
             (folder / name).mkdir(exist_ok=True)
             _store_jobs(store, campaign, place, replay)
             own = {"campaign": campaign.name, "campaign_id": campaign_id, "order": place}
-            save_study(store, f"{campaign_id}/{name}", own | _study_fields(replay.progress))
+            fields = _study_fields(replay.progress)
+            if replay.installed:
+                keep_results(folder / name, fields if fields["state"] == COMPLETED else None)
+            elif kept := kept_results(folder / name):
+                fields = {key: kept.get(key, value) for key, value in fields.items()}
+            save_study(store, f"{campaign_id}/{name}", own | fields)
 
 
 @contextmanager

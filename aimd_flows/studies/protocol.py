@@ -331,4 +331,20 @@ def _require_plain(function: Callable[..., Any]) -> None:
 
 
 def _digest(value: Any) -> str:
-    return hashlib.sha256(encode(value).encode()).hexdigest()[:32]
+    """Blind to the last digits, in which two kinds of processor differ."""
+    rounded = json.loads(
+        encode(value), parse_float=_significant_digits, object_hook=_with_lengths_rounded
+    )
+    return hashlib.sha256(json.dumps(rounded).encode()).hexdigest()[:32]
+
+
+def _significant_digits(text: str) -> float:
+    return float(f"{float(text):.10g}") + 0.0  # and no negative zero
+
+
+def _with_lengths_rounded(content: dict[str, Any]) -> dict[str, Any]:
+    """A coordinate that should be zero has no significant digits, so these go by decimals."""
+    if content.get("__ase_objtype__") == "atoms":
+        for name in ("positions", "cell"):
+            content[name] = [round(x, 8) + 0.0 for x in content[name]["__ndarray__"][2]]
+    return content

@@ -18,16 +18,20 @@ KINDS = {
 }
 
 
+class NotInstalled(InputError):
+    """The package that has a kind is missing here, or is broken."""
+
+
 def study_class(kind: str) -> type[Study]:
     if kind in KINDS:
         return resolve_name(KINDS[kind])
     added = {point.name: point for point in entry_points(group=GROUP)}
     if kind not in added:
         hint = suggestion(kind, [LADDER, *KINDS, *added])
-        raise InputError(f"kind: {kind!r} is no kind of study that is installed here. {hint}")
+        raise NotInstalled(f"kind: {kind!r} is no kind of study that is installed here. {hint}")
     try:
         return added[kind].load()
     except (ImportError, AttributeError) as error:
-        raise InputError(
+        raise NotInstalled(
             f"kind: {added[kind].value} cannot be loaded ({error}). Install its package again."
         ) from None

@@ -1,6 +1,6 @@
 """Run the plans of a campaign's studies against their finished jobs, to see what comes next.
 
-This reads the jobs' folders and writes nothing, so it can be repeated at any time.
+This reads the jobs' folders and changes none, so it can be repeated at any time.
 """
 
 import logging
@@ -8,19 +8,18 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ase import Atoms
 
 from aimd_flows.errors import InputError, RunError
-from aimd_flows.spec.campaign import CampaignSpec, StructureSpec, StudySpec
+from aimd_flows.spec.campaign import CampaignSpec, StudySpec
 from aimd_flows.store.job_folder import JobFolder, JobState
-from aimd_flows.structures.start import placed_atoms
 from aimd_flows.studies.protocol import Allowance, Job, Plan, Setting, Study, Summary
-from aimd_flows.studies.registry import study_class
+from aimd_flows.studies.registry import NotInstalled, study_class
+from aimd_flows.studies.study_folder import starting_atoms
 
 Costs = dict[str, float]  # core seconds, by job key
 _MOST_REASONS_SHOWN = 5
@@ -51,6 +50,7 @@ class Replay:
         self.jobs: dict[str, Job] = {}  # all that the plan has asked for, at their last length
         self.states: dict[str, JobState] = {}
         self.pending: dict[str, Job] = {}
+        self.installed = True  # its kind, and that of its source
         self._failures: list[Exception] = []
         self._waits = 0  # how often a job was asked for that has not finished
 
@@ -171,22 +171,28 @@ def _reasons(errors: Sequence[Exception]) -> str:
     return " ".join(list(dict.fromkeys(texts))[:_MOST_REASONS_SHOWN])
 
 
-def replay_studies(campaign: CampaignSpec, folder: Path) -> dict[str, Replay]:
-    """By name. `folder` holds a folder for each study. A fault in one plan stops no other."""
+def replay_studies(campaign: CampaignSpec, folder: Path, keep: bool = False) -> dict[str, Replay]:
+    """By name. `folder` holds a folder for each study. A fault in one plan stops no other.
+
+    With `keep`, which only the holder of the planning lease may ask, starting atoms are saved.
+    """
     replays: dict[str, Replay] = {}
     done: dict[str, tuple[Study, Summary]] = {}
     for spec in campaign.studies:
         replay = Replay(spec, campaign.engine_of(spec), folder / spec.name)
         replays[spec.name] = replay
         if spec.source and spec.source not in done:
+            replay.installed = replays[spec.source].installed
             replay.progress.warnings = [f"It starts when {spec.source} is complete."]
             continue
         try:
-            study = new_study(campaign, spec, *done[spec.source] if spec.source else ())
+            source = done[spec.source] if spec.source else (None, None)
+            study = new_study(campaign, spec, *source, folder=folder / spec.name, keep=keep)
             if summary := replay.run(study):
                 done[spec.name] = study, summary
         except (InputError, RunError) as error:
             replay.progress.error = str(error)
+            replay.installed = not isinstance(error, NotInstalled)
         except OSError:  # it may pass
             raise
         except Exception as error:
@@ -200,10 +206,12 @@ def new_study(
     spec: StudySpec,
     source: Study | None = None,
     summary: Summary | None = None,
+    folder: Path | None = None,
+    keep: bool = False,
 ) -> Study:
     """Its own structure and engine come first, then its source's, and then the campaign's."""
     structure = campaign.structure_of(spec)
-    atoms: Callable[[], Atoms] = partial(_built, structure.model_dump_json(), campaign.seed)
+    atoms: Callable[[], Atoms] = partial(starting_atoms, structure, campaign.seed, folder, keep)
     engine = campaign.engine_of(spec)
     if source and summary:
         if spec.structure is None:
@@ -221,13 +229,3 @@ def new_study(
         study=spec.name,
     )
     return study_class(spec.kind)(setting)
-
-
-def _built(structure_json: str, seed: int) -> Atoms:
-    return _built_once(structure_json, seed).copy()
-
-
-@lru_cache(maxsize=8)
-def _built_once(structure_json: str, seed: int) -> Atoms:
-    structure = StructureSpec.model_validate_json(structure_json)
-    return placed_atoms(structure, structure.density_g_cm3, np.random.default_rng(seed))

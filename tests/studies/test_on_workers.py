@@ -97,6 +97,9 @@ def test_a_plugin_is_checked_run_killed_resumed_listed_and_shown(cli, wait_until
 
     # The pages need only the database, so they get by without the plugin.
     plain = {"PYTHONPATH": os.environ.get("PYTHONPATH", "")}
+    cli("export", "--campaign", "cold", "--archive", "-o", "cold.zip")
+    cli("import", "cold.zip", "--name", "copy", "--yes", **plain)
+    assert cli.json("results", "copy") == [found | {"campaign": "copy"}]
     report = cli.folder / cli("report", "cold", **plain).stdout.strip()
     address = cli.start("dashboard", "--port", "0", **plain).stdout.readline().strip().rstrip("/")
     page = urlopen(f"{address}/campaign/cold").read().decode()

@@ -11,7 +11,7 @@ from ase.build import bulk
 from aimd_flows.campaigns.plan import make_plan
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.errors import InputError, Interrupted, RunError
-from aimd_flows.store.job_folder import JobFolder
+from aimd_flows.store.job_folder import JobFolder, encode
 from aimd_flows.studies import Study, Summary
 from aimd_flows.studies.replay import Replay, new_study, replay_studies
 from aimd_flows.studies.running_job import RunningJob
@@ -118,6 +118,25 @@ def test_a_key_follows_the_inputs_the_seed_and_the_model_but_not_the_numerics(lo
 
     assert key() == key("name=other", "engine.scf_tolerance=1e-3", "studies.0.budget=1 s")
     assert len({key(), key("seed=2"), key("engine.xc=pbe"), key("studies.0.engine=pyscf")}) == 4
+
+
+def test_keys_outlast_the_rounding_and_the_builders_of_another_machine(
+    with_plan, tmp_path, monkeypatch
+):
+    def keys(shift=0.0, scale=1.0, keep=False):
+        def plan(study):
+            crystal = bulk("Cu", cubic=True)
+            crystal.positions += shift
+            yield study.job("one", count, atoms=study.atoms, crystal=crystal, tiny=1e-20 * scale)
+
+        return list(replay_studies(with_plan(plan), tmp_path, keep)["spring"].pending)
+
+    (first,) = keys(keep=True)
+    monkeypatch.setattr(
+        "aimd_flows.studies.study_folder._built", lambda *_: encode(bulk("P", "sc", 3))
+    )
+    assert keys() == keys(shift=-4e-16, scale=1 + 4e-16) == [first]
+    assert len({first, *keys(shift=1e-6), *keys(scale=1 + 1e-8)}) == 3
 
 
 def test_a_batch_keeps_arrays_atoms_and_its_random_state(load, tmp_path):
