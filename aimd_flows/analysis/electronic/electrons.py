@@ -37,8 +37,9 @@ def mean_dos(frames: Sequence[Eigenvalues], broadening_eV: float) -> DensityOfSt
 
 
 def name_levels(report: Report, engine: Mapping[str, Any]) -> None:
-    """Say which DFT engine's settings gave the report's levels."""
-    report.values["levels_engine"] = f"{engine['name']}, {engine['xc']}"
+    """Say which engine's settings gave the levels. An ASE calculator's functional is unknown."""
+    name = engine["name"]
+    report.values["levels_engine"] = f"{name}, {engine['xc']}" if "xc" in engine else name
     report.values["levels_model"] = model_label(engine)
 
 

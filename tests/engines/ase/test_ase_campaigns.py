@@ -74,6 +74,7 @@ def test_a_ladder_runs_on_emt(shared_program):
 def test_a_calculator_of_ones_own_with_no_stress_runs_at_fixed_volumes(springs):
     rows = springs.json("query", "--campaign", "springs")
     assert [(row["pressure_GPa"], row["gap_eV"]) for row in rows] == [(None, 1.5)] * 2
+    assert all(row["levels_model"] == row["model"] and row["level_frames"] == 2 for row in rows)
     logs = list((springs.home / "campaigns" / "springs").glob("*/calculator/springs.log"))
     # The child rung has the moments too.
     assert [set(np.loadtxt(log)) for log in logs] == [{0.05 * (1 + 4)}] * 2
