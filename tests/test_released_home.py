@@ -62,6 +62,10 @@ def test_a_report_names_every_rung(released, name):
     page = (released.folder / released("report", name).stdout.strip()).read_text()
     rungs = [row["rung"] for row in released.printed["query"] if row["campaign"] == name]
     assert rungs and all(rung in page for rung in rungs)
+    # The release wrote these even where they are a bare line of dots.
+    folder = released.folder / f"{name}-report-figures"
+    assert (folder / "ladders.pdf").read_bytes().startswith(b"%PDF")
+    assert (folder / "ladders.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("name", INTERRUPTED)

@@ -32,11 +32,13 @@ def write_report(store: Store, name: str, output: Path | None) -> tuple[Path, Pa
     whole = whole_campaign(store, *own.report(store, campaign))
 
     files = {f"{name}.csv": write().encode() for name, write in whole.tables.items()}
-    files |= {f"{figure.name}.csv": figure.csv().encode() for figure in whole.undrawn}
     images = {}
-    for figure in whole.figures:
-        drawn = rendered(figure, ("svg", "pdf", "png")) | {"csv": figure.csv().encode()}
-        images[figure.name] = base64.b64encode(drawn.pop("svg")).decode()
+    for figure in whole.figures + whole.undrawn:
+        shown = any(figure is other for other in whole.figures)
+        drawn = rendered(figure, ("svg", "pdf", "png") if shown else ("pdf", "png"))
+        drawn["csv"] = figure.csv().encode()
+        if shown:
+            images[figure.name] = base64.b64encode(drawn.pop("svg")).decode()
         files |= {f"{figure.name}.{kind}": content for kind, content in drawn.items()}
     if others := [file for file in files.keys() - earlier if (folder / file).exists()]:
         raise InputError(f"-o: {folder / min(others)} is not this report's. Name another file.")

@@ -27,7 +27,7 @@ class Section:
 
     content: dict[str, Any] = field(default_factory=dict)  # its JSON, and its template's `data`
     figures: list[Figure] = field(default_factory=list)
-    #: Figures that say nothing as pictures. Their numbers can still be fetched.
+    #: Figures that are left off the page. Their files can still be had.
     undrawn: list[Figure] = field(default_factory=list)
     #: What gives each table as CSV, by name. The first is a page's own.
     tables: dict[str, Callable[[], str]] = field(default_factory=dict)

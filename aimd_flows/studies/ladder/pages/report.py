@@ -44,7 +44,7 @@ def report_section(store: Store, campaign: Document) -> tuple[Standing, Section]
     figures.sort(key=lambda figure: figure.name in ("ladders", "sequence"))
     figures += filter(None, _rung_figures(store, campaign, rungs, rows, findings.verdicts))
     if campaign["spec"]["engine"]["name"] == SURROGATE:
-        for figure in figures:
+        for figure in figures + undrawn:
             figure.heading = _whose_figure(figure)
     methods = methods_paragraph(campaign, rungs)
     content = {
