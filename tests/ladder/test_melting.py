@@ -79,6 +79,16 @@ def test_melting_is_called_melting_and_has_its_latent_heat():
     assert "latent heat: 0.1280 ± 0.0014 eV/atom" in text and "model: a model" in text
 
 
+@pytest.mark.parametrize("elements", [["Cu"], ["Ge", "O"]])
+def test_a_compounds_coordination_is_said_to_be_over_all_elements(elements):
+    counted = {"elements": elements, "coordination": 2.667, "coordination_error": 0.001}
+    lines = lines_of([row | counted for row in cycle()], {})
+    findings = Findings.of(lines, {"theory": None})
+    _, structure = along_ladders(findings, {}, elements)
+    for text in (verdicts_text(findings.verdicts), structure.panels[-1].y.label):
+        assert "oordination" in text and ("all elements" in text) is (len(elements) > 1)
+
+
 def test_with_no_way_back_the_latent_heat_leaves_out_the_heating():
     (found,) = judged(cycle()[: len(HEAT)])
     assert found["latent_heat_eV_per_atom"] == pytest.approx(latent_heat(1700))

@@ -7,7 +7,7 @@ from statistics import fmean, variance
 from typing import Any
 
 from aimd_flows.studies.ladder.figures import published
-from aimd_flows.studies.ladder.figures.axes import AXES
+from aimd_flows.studies.ladder.figures.axes import AXES, COMPOUND_COORDINATION
 from aimd_flows.studies.ladder.lines.states import Measured, State, key_of
 from aimd_flows.studies.ladder.lines.sweeps import Line, Sweep
 from aimd_flows.studies.ladder.lines.words import amount
@@ -96,6 +96,8 @@ class _Drawing:
             apart = [state for state in self._apart(line) if self._value(state, name)]
             traces.append(self._trace(name, line, apart, "off the curve", "diamond"))
             traces[-1].notes = [self._remarks[state.name] for state in apart]
+        if name == "coordination" and len(self._lines[0].elements) > 1:
+            return Panel(COMPOUND_COORDINATION, traces)
         return Panel(AXES[name], traces)
 
     def warnings(self) -> list[str]:

@@ -17,3 +17,7 @@ AXES = {
         Axis("crystallinity", never_negative=True, limits=_FRACTION),
     )
 }
+#: A compound's mean, such as 2.667 in GeO2, is no element's own. Its figure says so on its face.
+COMPOUND_COORDINATION = Axis(
+    "coordination", label="Mean coordination, all elements", never_negative=True
+)

@@ -8,7 +8,7 @@ from typing import Any
 from ase.units import kB
 
 from aimd_flows.store.documents import Document
-from aimd_flows.studies.ladder.figures.axes import AXES
+from aimd_flows.studies.ladder.figures.axes import AXES, COMPOUND_COORDINATION
 from aimd_flows.studies.ladder.lines.states import key_of
 from aimd_flows.studies.ladder.pages.sources import ALL_ELEMENTS, DYNAMICS, STRUCTURE, Row, Sources
 from aimd_flows.views.figures.model import POINTS, Axis, Figure, Panel, Span, Trace
@@ -73,13 +73,15 @@ class History:
 
     def structure(self) -> Figure:
         columns = self.analysed.get("structure_series", {})
+        compound = len(self.row["elements"]) > 1
+        axes = AXES | {"coordination": COMPOUND_COORDINATION} if compound else AXES
         panels = [
-            Panel(AXES[name], [_sampled("frames", columns["time_ps"], columns[name])])
+            Panel(axes[name], [_sampled("frames", columns["time_ps"], columns[name])])
             for name in ("p4_fraction", "coordination")
             if name in columns and "time_ps" in columns
         ]
         caption = "Of each production frame."
-        if len(self.row["elements"]) > 1:
+        if compound:
             caption += f" {ALL_ELEMENTS}"
         figure = self._figure("structure", "Structure", caption, panels, STRUCTURE)
         figure.spans = list(self._transition())

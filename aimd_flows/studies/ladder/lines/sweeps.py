@@ -73,6 +73,7 @@ class Line:
     left_out: dict[str, str] = field(default_factory=dict)  # why some of those are in no sweep
     unlike: list[str] = field(default_factory=list)  # on signals that were analysed differently
     models: list[str] = field(default_factory=list)
+    elements: list[str] = field(default_factory=list)  # a table's are not known
     provisional: bool = False  # its campaign has rungs still to run
 
 

@@ -66,7 +66,7 @@ def _line(axis: str, ladders: Sequence[_Ladder]) -> Line:
     def comparable(row: Row) -> Row:
         return without_signals(row, unlike[row["rung"]]) if row["rung"] in unlike else row
 
-    line = Line([], unlike=unlike_notes)
+    line = Line([], unlike=unlike_notes, elements=list(rows[0].get("elements") or ()))
     line.models.extend(dict.fromkeys(row["model"] for row in rows if row.get("model")))
     for parent, own, search in ladders:
         own = [comparable(row) for row in own]

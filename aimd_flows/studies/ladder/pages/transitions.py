@@ -46,7 +46,8 @@ def verdict_parts(found: Record) -> VerdictParts:
         places.append(f"{where} {found[axis]:g} {_UNITS[axis]}")
     if found["bracket"]:
         places.append(f"within {_span(axis, found['bracket'][axis])}")
-    sides = [f"{side}: {_side(found[side])}" for side in ("before", "after") if found[side]]
+    compound = len(found["elements"]) > 1
+    sides = [f"{x}: {_side(found[x], compound)}" for x in ("before", "after") if found[x]]
     sides += _limits(found)
     if found["model"]:
         sides.append(f"model: {found['model']}")
@@ -104,16 +105,15 @@ def _span(axis: str, ends: list[float]) -> str:
     return f"{' to '.join(dict.fromkeys(f'{end:.6g}' for end in ends))} {_UNITS[axis]}"
 
 
-def _side(state: Record) -> str:
+def _side(state: Record, compound: bool) -> str:
     phase = with_lattice(state["state"], state["lattice"])
     parts = [phase] if phase else []
     parts.append(f"{with_error(state['density_g_cm3'], state['density_error_g_cm3'])} g/cm3")
     if state["pressure_error_GPa"]:
         parts.append(f"{with_error(state['pressure_GPa'], state['pressure_error_GPa'])} GPa")
     if "coordination" in state:
-        parts.append(
-            f"mean coordination {with_error(state['coordination'], state['coordination_error'])}"
-        )
+        name = "mean coordination over all elements" if compound else "mean coordination"
+        parts.append(f"{name} {with_error(state['coordination'], state['coordination_error'])}")
         if radius := state["coordination_radius_A"]:
             parts[-1] += f" within {radius:.2f} Å"
     if "p4_fraction" in state:

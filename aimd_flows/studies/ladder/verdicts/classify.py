@@ -36,6 +36,7 @@ def records_of(line: Line, verdicts: list[Verdict], source: dict[str, Any]) -> l
     about = {
         "ladders": line.ladders,
         "model": model_of([line]),
+        "elements": line.elements,
         "provisional": line.provisional,
     }
     return [verdict.record() | source | about for verdict in verdicts]
