@@ -70,8 +70,9 @@ def plan_text(plan: Plan) -> str:
         f"structure: {structure.atoms} atoms ({', '.join(structure.elements)}), {structure.source}",
         *(f"           {line}" for line in structure.notes),
         *([f"prepare:   {_settings(spec.prepare.model_dump())}"] if spec.prepare else []),
-        f"engine:    {_settings(spec.engine)} ({theory_of(spec.engine['name'])})",
     ]
+    if spec.ladders or any(spec.engine_of(study) == spec.engine for study in spec.studies):
+        lines.append(f"engine:    {_settings(spec.engine)} ({theory_of(spec.engine['name'])})")
     if plan.rungs:
         lines.append(f"dynamics:  {_settings(spec.dynamics.model_dump())}")
         lines += [

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.engines.registry import engine_class, resolve_block
+from aimd_flows.errors import InputError
 from aimd_flows.execution import machine
 from aimd_flows.md.dynamics import default_timestep_fs
 from aimd_flows.mlip.settings import limits_of, resolve_learning
-from aimd_flows.spec.blocks import keyword
 from aimd_flows.spec.campaign import CampaignSpec, StudySpec
 from aimd_flows.spec.campaign_file import (
     CampaignFile,
@@ -23,7 +23,7 @@ from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.overrides import dropped_key_warnings
 from aimd_flows.spec.resolve import resolve_schedule
 from aimd_flows.spec.rungs import Conditions, Rung, plan_rungs, wall_seconds
-from aimd_flows.spec.studies import LADDER
+from aimd_flows.spec.studies import is_ladder, places_as_typed
 from aimd_flows.spec.yaml_text import with_override
 from aimd_flows.structures.start import resolve_structure, template_atoms
 from aimd_flows.studies.ladder.planning import estimate_rungs
@@ -118,7 +118,9 @@ def plan_source(
 ) -> Plan:
     """`assumed` says what was taken for granted in reading its file."""
     source = typed.with_overrides(overrides)
-    plan = make_plan(resolve_source(source), workers, memory)
+    spec = resolve_source(source)
+    with places_as_typed(source.tree):
+        plan = make_plan(spec, workers, memory)
     dropped = dropped_key_warnings(typed.tree, source.tree, overrides)
     return replace(plan, source=source, warnings=assumed + dropped + plan.warnings)
 
@@ -150,9 +152,15 @@ def resolve_source(
     atoms = template_atoms(structure, structure.density_g_cm3)
     settings = block("engine", stepping_engine, "learn")
     timescales = engine_class(settings["name"])(settings, machine.share(1)).timescales(atoms)
-    dynamics, ladders = resolve_schedule(file, timescales, structure)
     before = (earlier[0].file(), earlier[1]) if earlier else None
-    studies = resolve_studies(file, structure, beside, before)
+    with places_as_typed(source.tree):
+        dynamics, ladders = resolve_schedule(file, timescales, structure)
+        studies = resolve_studies(file, structure, beside, before)
+        for place, study in enumerate(studies):
+            if any(ladder.name == study.name for ladder in ladders):
+                raise InputError(
+                    f"studies.{place}.name: a ladder is called {study.name!r} too. Rename one."
+                )
     return CampaignSpec(
         **file.model_dump(include={"description", "seed", "replicas"}),
         name=stored_name(file.name, [earlier[1].name] if earlier else []),
@@ -169,8 +177,8 @@ def resolve_source(
 
 def _in_their_places(studies: list[StudySpec], listed: list[Any]) -> list[StudySpec]:
     """A spec keeps ladders apart from other studies, though a file may mix them."""
-    is_ladder = [isinstance(x, dict) and keyword(str(x.get("kind"))) == LADDER for x in listed]
-    counts = [sum(is_ladder[place:]) for place, ladder in enumerate(is_ladder) if not ladder]
+    ladders = [is_ladder(study) for study in listed]
+    counts = [sum(ladders[place:]) for place, ladder in enumerate(ladders) if not ladder]
     pairs = zip(studies, counts, strict=True)
     return [study.model_copy(update={"ladders_after": count}) for study, count in pairs]
 

@@ -43,6 +43,8 @@ def as_tree(value: Any, path: Sequence[str] = ()) -> Any:
         return value if is_typed(path) else json.dumps(value)
     if path and path[-1] == "calculator":
         return _import_path(value, where)
+    if path and path[-1] == "engine":
+        raise InputError(f'{where}: give its keys, as in {{"name": "ase", "calculator": EMT}}.')
     raise InputError(
         f"{where}: a {type(value).__name__} cannot be stored with a campaign. Give text, a number, "
         "a path, or a list or dict of those."

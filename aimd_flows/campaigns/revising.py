@@ -15,6 +15,7 @@ from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.revision import afresh, lengthened, longer_by, replanned, revised
 from aimd_flows.spec.rungs import CLIMB, Rung
+from aimd_flows.spec.studies import places_as_typed
 from aimd_flows.spec.units import Duration
 from aimd_flows.store.documents import SUPERSEDED, Document, Store, rung_id
 from aimd_flows.store.home import CHECKPOINT, read_campaign
@@ -59,7 +60,8 @@ def revise(
         old = store.home.spec(kept)
         require_valid(old, runnable=True)
         new, source = _revised_spec(store, old, edited, overrides, retrying)
-        costs = make_plan(new, memory=memory).seconds_per_step
+        with places_as_typed(source.tree if source else None):
+            costs = make_plan(new, memory=memory).seconds_per_step
         if only:
             store.rung(rung_id(kept, only))
         lost = restart_lost(store, kept, say) if retrying else 0
@@ -88,6 +90,10 @@ def revise(
         done = apply_changes(store, launchpad, changes, held)
     done.lost, done.new_settings = lost, bool(new.changes_from(old))
     _count_studies(done, old, new)
+    failed = store.database.studies.find(
+        {"campaign_id": kept, "state": "failed"}, ["name", "error"]
+    )
+    done.study_errors = [f"{study['name']}: {study['error']}" for study in failed]
     for identifier, state in _job_states(store, kept).items():
         if state in ("waiting", "interrupted", "running"):
             done.jobs_retried += before.get(identifier) == "failed"
@@ -104,6 +110,8 @@ def outcome(done: Revision, spec: Document, retrying: bool) -> str:
     job = "job" if spec.get("studies") else "rung"
     if done.new_settings:
         hint = "The new settings hold for any that are added."
+    elif retrying and done.study_errors:  # a plan can fail with no job to try again
+        hint = "\n".join(["These fail as they are, so change them with --set:", *done.study_errors])
     elif retrying:
         hint = f"No {job} has failed."
     else:

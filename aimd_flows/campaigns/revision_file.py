@@ -54,6 +54,7 @@ class Revision:
     lost: int = 0  # whose folders were deleted
     studies_added: list[str] = field(default_factory=list)
     studies_changed: list[str] = field(default_factory=list)
+    study_errors: list[str] = field(default_factory=list)  # of those that are still failed
     jobs_queued: int = 0  # of studies: new ones, and finished ones that are to run on
     jobs_retried: int = 0
     new_settings: bool = False

@@ -36,6 +36,8 @@ ENGINES = {
     SURROGATE: ("aimd_flows.engines.surrogate.engine:SurrogateEngine", SURROGATE),
 }
 DEFAULT_ENGINE = "pyscf"
+# Keys that tell which engine was meant, where its name was left out.
+_OWN_KEYS = {"calculator": "ase", "pair_style": "lammps", "potential": "lammps"}
 
 
 def engine_class(name: str) -> type["Engine"]:
@@ -80,6 +82,11 @@ def name_in(block: Mapping[str, Any], default: str = DEFAULT_ENGINE) -> str:
 def resolve_block(
     block: Mapping[str, Any], atoms: "Atoms", beside: Path, default: str = DEFAULT_ENGINE
 ) -> dict[str, Any]:
+    for key, owner in _OWN_KEYS.items():
+        if key in block and not block.get("name") and owner != default:
+            raise InputError(
+                f"engine.name: {key} is a key of the {owner} engine. Add name: {owner}."
+            )
     name, keys = name_in(block, default), {k: v for k, v in block.items() if k != "name"}
     engine = engine_class(name)
     # Stored, so that models can be compared where the engine is not installed.

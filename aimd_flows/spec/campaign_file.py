@@ -28,7 +28,13 @@ from aimd_flows.spec.blocks import (
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT, CellMotion, Thermostat
 from aimd_flows.spec.names import appearance, plain_name
 from aimd_flows.spec.structure import StructureBlock
-from aimd_flows.spec.studies import StudyBlock, engine_block, folder_name, with_ladders_apart
+from aimd_flows.spec.studies import (
+    StudyBlock,
+    engine_block,
+    folder_name,
+    places_as_typed,
+    with_ladders_apart,
+)
 from aimd_flows.spec.yaml_text import read_yaml
 from aimd_flows.text_files import Say, say_nothing, typed_path
 
@@ -262,7 +268,9 @@ def campaign_file(tree: Any) -> CampaignFile:
             f"format: this version of aimd-flows reads format {SPEC_FORMAT}, not "
             f"{tree['format']}. Upgrade aimd-flows, or correct the key."
         )
-    file = CampaignFile.read(with_ladders_apart(tree))
+    apart = with_ladders_apart(tree)
+    with places_as_typed(tree):
+        file = CampaignFile.read(apart)
     if not (file.ladders or file.studies):
         raise InputError("ladders: this key is required, unless there are `studies`.")
     if not file.ladders and (idle := file.model_fields_set & _FOR_LADDERS):

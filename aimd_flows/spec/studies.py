@@ -1,6 +1,8 @@
 """The keys that every entry of a campaign file's `studies` has. Its kind checks the rest."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 from pydantic import Field, field_validator, model_validator
@@ -53,13 +55,38 @@ class StudyBlock(Block):
         return common | {"own_keys": {k: x for k, x in given.items() if k not in COMMON_KEYS}}
 
 
+def is_ladder(study: Any) -> bool:
+    """Of an entry of `studies`, as it was typed."""
+    return isinstance(study, dict) and keyword(str(study.get("kind"))) == LADDER
+
+
+@contextmanager
+def places_as_typed(tree: Any) -> Iterator[None]:
+    """An error counts ladders and other studies apart. This names their places in the file."""
+    try:
+        yield
+    except InputError as error:
+        listed = tree.get("studies") if isinstance(tree, dict) else None
+        if not (isinstance(listed, list) and any(map(is_ladder, listed))):
+            raise
+        places: dict[str, list[int]] = {"ladders": [], "studies": []}
+        for place, study in enumerate(listed):
+            places["ladders" if is_ladder(study) else "studies"].append(place)
+
+        def typed(field: re.Match[str]) -> str:
+            own, number = places[field[1]], int(field[2])
+            return f"studies.{own[number]}" if number < len(own) else field[0]
+
+        raise InputError(re.sub(r"(?m)^(ladders|studies)\.(\d+)", typed, str(error))) from None
+
+
 def with_ladders_apart(tree: Any) -> Any:
     """A campaign file in which each study of kind `ladder` has become one of its `ladders`."""
     if not (isinstance(tree, dict) and isinstance(tree.get("studies"), list)):
         return tree
     ladders, others = [], []
     for place, study in enumerate(tree["studies"]):
-        if not (isinstance(study, dict) and keyword(str(study.get("kind"))) == LADDER):
+        if not is_ladder(study):
             others.append(study)
             continue
         if refused := [key for key in COMMON_KEYS[2:] if key in study]:

@@ -40,8 +40,12 @@ class Standing(NamedTuple):
     def record(self) -> dict[str, Any]:
         """One object of `status --json`."""
         spec, states = self.campaign["spec"], Counter(study["state"] for study in self.studies)
-        engine = spec["engine"]["name"]
-        record = {"campaign": self.campaign["name"], "engine": engine, "theory": theory_of(engine)}
+        engines = _engines_used(spec)
+        record: dict[str, Any] = {
+            "campaign": self.campaign["name"],
+            "engine": " and ".join(engines),
+        }
+        record["theory"] = " and ".join(dict.fromkeys(map(theory_of, engines)))
         record |= progress(self.jobs) | {
             "searching": self.searching,
             "studies": len(spec.get("studies", ())),
@@ -56,6 +60,15 @@ class Standing(NamedTuple):
         if self.campaign.get("stopped") and record["state"] in ("waiting", "interrupted"):
             record["state"] = "stopped"
         return record
+
+
+def _engines_used(spec: Document) -> list[str]:
+    """The campaign's own is not among them if every study has another."""
+    used = [spec["engine"]] if spec["ladders"] else []
+    for study in spec.get("studies", ()):
+        if study["engine"] or not study["source"]:
+            used.append(study["engine"] or spec["engine"])
+    return list(dict.fromkeys(engine["name"] for engine in used))
 
 
 def standings(store: Store) -> list[Standing]:

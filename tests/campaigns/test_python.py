@@ -177,6 +177,21 @@ def test_python_and_a_file_make_the_same_campaign(tmp_path, shared_program):
     assert "work same --batch --workers 2" in from_file.job_script("1 h", cores=2, workers=2)
 
 
+def test_a_campaign_is_not_said_to_use_an_engine_that_no_study_does(shared_program):
+    studies = [{"kind": "relax", "engine": ON_EMT}, {"kind": "elastic", "from": "relax"}]
+    campaign = Campaign("own", structure=bulk("Al"), studies=studies, home=shared_program.home)
+    assert "pyscf" not in str(campaign.check())
+    campaign.submit()
+    status = campaign.status()
+    assert (status["engine"], status["theory"]) == ("ase", "ASE calculator")
+    campaign.remove()
+
+
+def mixed(keys):
+    """A ladder among the studies, and after it one with these keys."""
+    return {"ladders": None, "studies": [LADDER | {"kind": "ladder"}, {"kind": "relax"} | keys]}
+
+
 def fixed():
     atoms = copper()
     atoms.set_constraint(FixAtoms([0]))
@@ -193,6 +208,14 @@ def fixed():
         ({"seed": float("nan")}, "seed: give a finite number"),
         ({"studies": [{"kind": "relax", "structure": fixed()}]}, "^studies.0.structure.*constrain"),
         ({"engine": ON_EMT | {"stress": False}, "ladders": [SEARCH]}, "0.search: it compares"),
+        ({"engine": EMT()}, "^engine: give its keys"),
+        ({"engine": {"calculator": EMT}}, "^engine.name: .* Add name: ase"),
+        ({"studies": [{"kind": "relax", "name": "warm"}]}, "^studies.0.name: a ladder is called"),
+        (mixed({"presure": 0}), "^studies.1: unknown key 'presure'"),
+        (mixed({"budget": "soon"}), "^studies.1.budget"),
+        (mixed({"target_error": "1 %"}), "^studies.1.target_error"),
+        (mixed({"kind": "ladder", "temperature": 300}), "^studies.1.temperature: 300 needs"),
+        (mixed({"kind": "ladder", "after": "hot"}), "^studies.1.after"),
         ({"ladder": [LADDER]}, "Did you mean 'ladders'"),
     ],
 )

@@ -21,6 +21,7 @@ from aimd_flows.engines.provenance import versions_behind
 from aimd_flows.engines.registry import ASE_CALCULATOR, fingerprint
 from aimd_flows.errors import InputError
 from aimd_flows.md.description import integrator_sentence
+from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.model import NUMERICAL_KEYS
 from aimd_flows.spec.rungs import Conditions
@@ -31,6 +32,8 @@ _NO_EIGENVALUES = (
     "The calculator's eigenvalues were not saved: the analysis takes one k-point and one spin, "
     "with some empty states"
 )
+# These ignore a misspelt argument, and so would run with a default such as sigma = 1 Å.
+_PAIR_POTENTIALS = ("ase.calculators.lj.LennardJones", "ase.calculators.morse.MorsePotential")
 _trials: dict[tuple[str, str], Trial] = {}  # by settings and formula
 
 
@@ -59,6 +62,8 @@ class ASEEngine(CalculatorEngine):
     def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
         given = ASEBlock.read(dict(block), "engine")
         numerical, settings = given.numerical_keys(), given.with_files(beside)
+        if given.calculator in _PAIR_POTENTIALS:
+            _require_known_arguments(given, imported(settings).default_parameters)
         if given.seconds_per_step:  # it may not run on this machine
             able = _abilities(imported(settings), given.stress)
         else:
@@ -143,6 +148,15 @@ class ASEEngine(CalculatorEngine):
         if self._own.eigenvalues and math.isnan(segment.series[-1]["gap_eV"]):
             segment.notes.append(_NO_EIGENVALUES)
         segment.versions.update(versions_behind(type(calculator.inner).__module__))
+
+
+def _require_known_arguments(given: ASEBlock, known: Collection[str]) -> None:
+    for name in given.arguments:
+        if name not in known:
+            raise InputError(
+                f"engine.arguments: {given.calculator} would ignore {name!r}. "
+                + suggestion(name, known)
+            )
 
 
 def _abilities(calculator: Any, stress_wanted: bool) -> dict[str, bool]:

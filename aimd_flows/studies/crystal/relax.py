@@ -1,6 +1,7 @@
 """`relax`: the structure of least enthalpy near the given one, at a hydrostatic pressure."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from pydantic import Field
 from aimd_flows.engines.registry import fingerprint
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.blocks import Pressure
-from aimd_flows.structures.cells import density_g_cm3
+from aimd_flows.structures.cells import density_g_cm3, formula_text, reduced
 from aimd_flows.studies.crystal.minimising import examination_length, examine, minimise
 from aimd_flows.studies.crystal.static import StaticKeys, StaticStudy
 from aimd_flows.studies.crystal.symmetry import (
@@ -128,6 +129,7 @@ class Relax(StaticStudy):
             "enthalpy_eV_per_atom": energy_eV + pressure_GPa * units.GPa * volume_A3,
             "volume_A3_per_atom": volume_A3,
             "density_g_cm3": density_g_cm3(atoms),
+            "formula": formula_text(reduced(Counter(atoms.get_chemical_symbols()))),
             "cell_A": cell[:3].tolist(),
             "cell_angles_deg": cell[3:].round(8).tolist(),
             "space_group": group.number,

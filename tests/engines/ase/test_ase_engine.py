@@ -143,6 +143,7 @@ def test_the_model_is_its_arguments_and_the_content_of_its_files(engine_for, cop
         ("springs.Springs", {}, "engine.arguments: .*'model'"),
         ("springs.Springs", {"arguments": {"model": "lost.npy"}}, "engine.arguments: .*lost.npy"),
         (EMT_PATH, {"arguments": {"x": object()}}, "engine.arguments: give only"),
+        ("ase.calculators.lj.LennardJones", {"arguments": {"cutoff": 8}}, "ignore 'cutoff'.* rc,"),
         (EMT_PATH, {"numerical": ["txt"]}, "engine.numerical: 'txt' is not among"),
     ],
 )
