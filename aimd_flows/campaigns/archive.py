@@ -59,6 +59,12 @@ def write_archive(store: Store, name: str, file: IO[bytes]) -> None:
         for rung, path in zip(rungs, paths, strict=True):
             if rung["state"] != "completed" and path.is_dir():
                 held.enter_context(leasing(path))
+        finished = {"campaign_id": campaign["_id"], "state": "completed"}
+        for job in store.database.jobs.find(finished, ["_id"]):
+            if not ((path := folder.parent / job["_id"]) / JOB_FILE).exists():
+                raise InputError(
+                    f"{path} is missing. Put it back, or run the job anew with `aimd-flows retry`."
+                )
         # Even a finished job of a study may be extended at any moment.
         for path in _job_folders(folder):
             held.enter_context(leasing(path))

@@ -7,6 +7,7 @@ from fireworks import LaunchPad
 from aimd_flows.campaigns.plan import make_plan
 from aimd_flows.campaigns.stored_spec import require_valid, require_valid_rung_file
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.execution.launchpad import workflows_of
 from aimd_flows.execution.workflow import add_workflow, reconcile, remove_workflow
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.revision import continues
@@ -68,6 +69,9 @@ def catch_up(store: Store, launchpad: LaunchPad, campaign_id: str, say: Say) -> 
                 "database follow the folder."
             )
     elif has_every_plan(store, spec):
+        if spec.studies and not launchpad.workflows.count_documents(workflows_of([campaign_id])):
+            advance(store, campaign_id)  # their packages were missing when it was imported
+            add_workflow(store, launchpad, campaign_id)
         return
     say(f"The folder of {spec.name} is ahead of the database, which is brought up to date.")
     rebuild(store, launchpad, campaign_id, say)

@@ -54,10 +54,14 @@ def resolve_structure(
         return _resolve_liquid(block, first_density)
     atoms, notes, file = _unit_cell(block, beside)
     _set_properties(atoms, _given_properties(block))
+    if block.builder == "crystal":
+        _round_lengths(atoms)
     if block.repeat:
         if (count := len(atoms) * math.prod(block.repeat)) > MOST_ATOMS:
             raise InputError(f"structure.repeat: it makes {count} atoms. The most is {MOST_ATOMS}.")
         atoms = atoms.repeat(block.repeat)
+        if block.builder == "crystal":
+            _round_lengths(atoms)
         if atoms.get_momenta().any():  # the copies would move alike for ever
             atoms.set_array("momenta", None)
             notes.append("The velocities are dropped, since the cell is repeated.")
@@ -75,6 +79,12 @@ def resolve_structure(
         notes=notes,
         warnings=warnings,
     )
+
+
+def _round_lengths(atoms: Atoms) -> None:
+    """Their last digits depend on the processor, and would make it another campaign there."""
+    atoms.set_cell(atoms.cell.array.round(10) + 0.0)
+    atoms.positions = atoms.positions.round(10) + 0.0
 
 
 def _unit_cell(block: StructureBlock, beside: Path) -> tuple[Atoms, list[str], str | None]:

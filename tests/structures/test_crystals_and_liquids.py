@@ -210,3 +210,12 @@ def test_moments_change_a_campaign_only_if_its_engine_reads_them(load, tmp_path)
     ferromagnet = spec_with([2, 2], ase)
     (change,) = spec_with([2, -2], ase).changes_from(ferromagnet)
     assert "moments" in change and ferromagnet.structure.warnings == []
+
+
+def test_a_crystal_is_stored_alike_whatever_its_last_digits():
+    hcp = "builder: crystal, formula: Cu, lattice: hcp, c: 4.16 A, repeat: [3, 3, 2]"
+    first = resolved(f"{hcp}, a: 2.55 A").content
+    # So it lies on a grid that is far coarser than any processor's rounding.
+    for lengths_A in (first.positions_A, first.cell_A):
+        assert np.array_equal(lengths_A, np.round(lengths_A, 10))
+    assert first.cell_A[1][1] == pytest.approx(3 * 2.55 * 3**0.5 / 2, abs=1e-9)

@@ -165,7 +165,7 @@ class Elastic(StaticStudy):
         pressures = f"{', '.join(others)} and {last}" if others else last
         relaxing = relaxation_methods(self, pressures, first["crystal"]["engine_atoms"])
         return Summary(
-            {"formula": first["relaxed"]["formula"], "points": found},
+            {"points": found, "formula": first["relaxed"]["formula"]},
             [
                 text if len(where) == len(points) else f"At {', '.join(where)} GPa: {text}"
                 for text, where in pressures_of.items()
