@@ -75,6 +75,8 @@ def _store_jobs(store: Store, campaign: CampaignSpec, place: int, replay: Replay
     if replay.is_whole:
         for document in known.values():
             _update_unless_running(store, document, {"state": SUPERSEDED})
+            if document["state"] == "running" and not document.get("outdated"):
+                jobs.update_one({"_id": document["_id"]}, {"$set": {"outdated": True}})
 
 
 def _update_unless_running(store: Store, document: Document, fields: Document) -> None:

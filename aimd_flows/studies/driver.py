@@ -35,7 +35,8 @@ def run(store: Store, identifier: str, should_stop: Callable[[], bool]) -> bool:
             if store.stopped([campaign_id]):
                 store.update_job(identifier, state="interrupted")
                 raise Interrupted("The campaign is stopped.")
-            if (state := store.job(identifier)["state"]) == SUPERSEDED:
+            document = store.job(identifier)
+            if (state := document["state"]) == SUPERSEDED:
                 return True
             fenced = FencedStore(
                 store, identifier, lease, state="running", error=None, worker=machine.this_worker()
@@ -47,7 +48,7 @@ def run(store: Store, identifier: str, should_stop: Callable[[], bool]) -> bool:
                 if job := replay.pending.get(key):
                     _run_job(fenced, identifier, lease, job, should_stop)
                 elif state != "completed" and key not in replay.jobs:
-                    if replay.is_whole:
+                    if replay.is_whole and not document.get("outdated"):
                         raise RunError(_NOT_REPEATABLE)  # planning again could go on for ever
                     outcome = SUPERSEDED  # until the plan gets as far as this job again
                 _hand_in(fenced, identifier, outcome, should_stop)

@@ -186,8 +186,8 @@ def replay_studies(campaign: CampaignSpec, folder: Path, keep: bool = False) -> 
             replay.progress.warnings = [f"It starts when {spec.source} is complete."]
             continue
         try:
-            source = done[spec.source] if spec.source else (None, None)
-            study = new_study(campaign, spec, *source, folder=folder / spec.name, keep=keep)
+            source, given = done[spec.source] if spec.source else (None, None)
+            study = new_study(campaign, spec, source, given, folder / spec.name, keep)
             if summary := replay.run(study):
                 done[spec.name] = study, summary
         except (InputError, RunError) as error:

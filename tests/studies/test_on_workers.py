@@ -21,6 +21,8 @@ from ase.units import GPa
 
 from aimd_flows.store.connection import open_store
 from aimd_flows.store.job_folder import JobFolder
+from aimd_flows.store.leases import leasing
+from aimd_flows.studies import driver
 
 PLUGIN = Path(__file__).parents[2] / "examples" / "study-plugin"
 KILLS = int(os.environ.get("STUDY_KILLS", "4"))
@@ -153,6 +155,22 @@ def test_killed_at_random_a_study_gives_the_unbroken_result(cli, wait_until):
     store.database.client.close()
     cli("database", "rebuild")
     assert cli.json("results", "broken") == unbroken
+
+
+def test_a_job_that_is_replaced_while_it_runs_is_superseded_after_a_kill(cli, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).with_name("toys"))
+    cli("submit", cli.write(SPRING), "--set", "name=replaced")
+    store = open_store(cli.home)
+    (job,) = store.jobs({"campaign_id": "replaced"})
+    with leasing(store.home.job_path(job["_id"])):
+        store.update_job(job["_id"], state="running")
+        cli("extend", "replaced", "--set", "studies.0.engine={xc: lda}")
+    store.note_dead_workers()
+    assert store.job(job["_id"])["state"] == "interrupted"
+    driver.run(store, job["_id"], bool)
+    states = sorted(x["state"] for x in store.jobs({"campaign_id": "replaced"}))
+    store.database.client.close()
+    assert states == ["superseded", "waiting"]
 
 
 def test_a_plan_that_cannot_be_replayed_fails_and_does_not_run_for_ever(cli):
