@@ -313,3 +313,14 @@ def test_check_costs_dft_in_the_whole_cell_and_warns_if_that_is_small(load):
     small, large = checked(1), checked(2)
     assert "Γ point alone" in small.warnings[0] and large.warnings == []
     assert large.seconds > 4 * small.seconds > 0
+
+
+def test_the_error_covers_the_noise_of_an_abrupt_cutoff(run):
+    """Two of the four strains agree by chance, 6 GPa from the limit of a long cutoff."""
+    pytest.importorskip("lammps")
+    quartz = "structure={builder: geo2-quartz, atoms: 9}", "engine={name: lammps, potential: geo2}"
+    found = summary(run(*quartz, "studies.0.stability_check=false"))
+    (point,) = found["values"]["points"]
+    converged_GPa = 113.4  # with Ewald sums, and cutoffs of 20 and 25 Å
+    assert abs(point["elastic_GPa"][2][2] - converged_GPa) < 3 * point["elastic_error_GPa"][2][2]
+    assert point["elastic_error_GPa"][2][2] < 5 and "noisy" in " ".join(found["warnings"])

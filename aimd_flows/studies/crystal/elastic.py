@@ -28,6 +28,7 @@ from aimd_flows.studies.crystal.strains import (
     independent_strains,
     softest_strain,
     strain_cells,
+    with_every_levels_error,
 )
 from aimd_flows.studies.protocol import Plan, Summary
 from aimd_flows.studies.running_job import RunningJob
@@ -187,6 +188,8 @@ class Elastic(StaticStudy):
         structure: Any,
     ) -> tuple[dict[str, Any], list[str]]:
         tensor = constants(items, crystal["rotations"], level)
+        if stopped == "noise":
+            tensor = with_every_levels_error(tensor, items, crystal["rotations"])
         clamped = constants(items, crystal["rotations"], level, "clamped_stress_GPa")
         modulus_GPa, modulus_error_GPa = bulk_modulus(tensor)
         least_GPa, least_error_GPa, soft_strain = softest_strain(tensor)

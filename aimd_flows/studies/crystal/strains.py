@@ -149,6 +149,15 @@ def constants(
     return Constants(values, np.where(values == 0, 0.0, errors))  # those are zero by symmetry
 
 
+def with_every_levels_error(
+    tensor: Constants, items: list[dict[str, Any]], rotations: np.ndarray
+) -> Constants:
+    """For a noisy stress, where the two levels that agree best may agree by chance."""
+    levels = range(1, max(item["level"] for item in items) + 1)
+    errors = np.max([constants(items, rotations, level).errors for level in levels], axis=0)
+    return Constants(tensor.values, np.where(tensor.values == 0, 0.0, errors))
+
+
 def bulk_modulus(tensor: Constants) -> tuple[float, float]:
     """-V dP/dV under hydrostatic pressure, which is Reuss's average, and a bound on its error."""
     response = np.linalg.pinv(tensor.values)[:, :3].sum(axis=1)  # the strain under unit tension
