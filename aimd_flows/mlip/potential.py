@@ -59,7 +59,7 @@ class Potential:
     breaks: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def untaught(cls, element: str, teacher: dict[str, Any] | None, kelvin: float | None) -> Self:
+    def untrained(cls, element: str, teacher: dict[str, Any] | None, kelvin: float | None) -> Self:
         return cls(with_environments(Basis.of(element)), teacher, kelvin)
 
     def with_label(

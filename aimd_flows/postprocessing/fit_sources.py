@@ -79,7 +79,7 @@ def unfitted_potential(sources: Sequence[TrainingData], say: Callable[[str], Non
             "so the fit is a compromise between their surfaces."
         )
     middle = (kelvins[0] + kelvins[-1]) / 2 if kelvins else None
-    return Potential.untaught(elements[0], sources[0].teacher, middle)
+    return Potential.untrained(elements[0], sources[0].teacher, middle)
 
 
 def _training_data(

@@ -59,7 +59,7 @@ def test_the_fit_keeps_the_mean_barrier_even_where_forces_deny_it():
     pytest.importorskip("lammps", reason="needs the lammps extra")
     from ase.calculators.singlepoint import SinglePointCalculator
 
-    pupil, taught = Potential.untaught("P", None, None), {"before": [], "barrier": []}
+    pupil, taught = Potential.untrained("P", None, None), {"before": [], "barrier": []}
     for seed in range(20):
         start = liquid(seed, atoms=4)
         for stage, length_A, energy in (("before", 2.3, 0.0), ("barrier", 3.1, 2.0)):

@@ -48,7 +48,7 @@ def lessons(truth):
 
 
 def fitted_to(teacher, lessons):
-    pupil = Potential.untaught("P", None, None)
+    pupil = Potential.untrained("P", None, None)
     for number, (frame, rows) in enumerate(lessons):
         pupil = pupil.with_label(str(number), labelled(frame, teacher), rows)
     return pupil
