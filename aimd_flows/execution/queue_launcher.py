@@ -15,9 +15,8 @@ from aimd_flows.store.home import replacing
 _POLL_SECONDS = 5.0
 _MOST_IDLE_ROUNDS = MOST_TRIES + 2  # of jobs that get nothing done; a deadly job fails first
 _REFUSAL_PAUSE_SECONDS = 50.0
-_REFUSAL_PATIENCE_SECONDS = (
-    6 * 3600
-)  # a scheduler may be down for maintenance, or the user's share full
+# A scheduler may be down for maintenance, or the user's share may be full.
+_REFUSAL_PATIENCE_SECONDS = 6 * 3600
 
 
 def feed(
