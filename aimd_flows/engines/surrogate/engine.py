@@ -149,9 +149,8 @@ class SurrogateEngine:
                 potential = _learn_dissociation(training_set, event, potential)
                 start = _with_new_velocities(start, conditions.temperature_K)
                 rewinding = self._may_explore(training_set)
-                self._trial_steps = (
-                    _LONGEST_TRIAL_STEPS // 2
-                )  # a shorter one would creep up on the break
+                # A shorter trial would creep up on the break.
+                self._trial_steps = _LONGEST_TRIAL_STEPS // 2
         else:
             raise RunError(
                 f"The segment after step {start.step} was thrown away {_MOST_REDOS} times, in "
