@@ -79,7 +79,8 @@ def test_many_series_have_a_legend():
     ("study", "state"), [("waiting", "waiting"), ("failed", "failed"), ("completed", "completed")]
 )
 def test_a_campaign_whose_jobs_are_done_stands_as_its_studies_do(study, state):
-    spec = {"engine": {"name": "lammps"}, "replicas": 1, "ladders": [], "studies": [{}]}
+    spec = {"engine": {"name": "lammps"}, "replicas": 1, "ladders": []}
+    spec["studies"] = [{"engine": None, "source": None}]
     job = {"_id": "c/studies/s/j", "campaign_id": "c", "plan": {"parent": None}, "live": None}
     job |= {"state": "completed", "steps": 2, "planned_steps": 2, "estimated_seconds_per_step": 0}
     record = Standing({"name": "c", "spec": spec}, [], 0, [job], [{"state": study}]).record
