@@ -97,6 +97,7 @@ class Faults:
         self.campaigns, self.rng, self.disk = campaigns, rng, disk
         self.steps = defaultdict(list)  # by rung and lease: (step, time)
         self.latest = None  # the process that last took a step
+        self.killed = set()  # a step of theirs may still be in the pipe while they die
         os.mkfifo(pipe := campaigns.folder / "steps")
         paths = [str(Path(__file__).parent), os.environ.get("PYTHONPATH")]
         campaigns.environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
@@ -114,7 +115,7 @@ class Faults:
         """One that has only just taken a step."""
         while True:
             self.latest = None
-            while self.latest is None:
+            while self.latest is None or self.latest in self.killed:
                 assert self.supervisor.poll() is None, "the campaigns ended before the faults did"
                 time.sleep(0.01)
             with suppress(psutil.NoSuchProcess):
@@ -127,10 +128,12 @@ class Faults:
         worker = self._busy_worker()
         time.sleep(delay)
         if whole_job:
+            self.killed.update(child.pid for child in self.supervisor.children())
             os.killpg(self.supervisor.pid, signal.SIGKILL)
             self.supervisor.wait()
             self.supervisor = self.campaigns.start("work", "--workers", "2")
         else:
+            self.killed.add(worker.pid)
             worker.kill()
 
     def freeze(self):
