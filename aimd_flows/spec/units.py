@@ -22,6 +22,8 @@ _OTHER_SPELLINGS = {
     "g/cc": "g/cm3", "g/ml": "g/cm3", "gcm-3": "g/cm3", "kgm-3": "kg/m3", "step": "steps",
     "1/cm": "cm-1", "/cm": "cm-1", "å": "A", "ang": "A", "angstrom": "A", "bohr": "a.u.",
     "ev/atom": "eV", "mev/atom": "meV", "ev/å": "eV/A", "day": "days", "d": "days",
+    "/a": "1/A", "/å": "1/A", "1/å": "1/A", "a-1": "1/A", "å-1": "1/A", "1/ang": "1/A",
+    "1/angstrom": "1/A", "/nm": "1/nm", "nm-1": "1/nm", "/bohr": "1/bohr", "bohr-1": "1/bohr",
 }  # fmt: skip
 # In another letter case these are milli-units, or the reverse.
 _CASE_MATTERS = {"MPa", "Mbar", "meV"}
@@ -54,7 +56,7 @@ class Dimension:
         number, unit = float(match[1]), unicodedata.normalize("NFKC", match[2]).strip()
         if not math.isfinite(number):
             raise InputError(f"{text[:60]!r} is too large.")
-        if re.match(r"[,.']?\d", unit):
+        if re.match(r"(?!1/\D)[,.']?\d", unit):
             raise InputError(
                 f"{text!r} is ambiguous. Write one number, with a decimal point and no commas "
                 f"or spaces in it, such as {self.example}."
@@ -111,6 +113,9 @@ HARTREES = Dimension(
     "energy", "0.03 a.u.", {"a.u.": 1.0, "Ha": 1.0, "Ry": 0.5, "eV": 1 / _HARTREE_eV}
 )
 LENGTH = Dimension("length", "2.8 A", {"A": 1.0, "nm": 10.0, "pm": 0.01, "a.u.": _BOHR_A})
+WAVE_VECTOR = Dimension(
+    "spacing of k-points", "0.2 1/A", {"1/A": 1.0, "1/nm": 0.1, "1/bohr": 1 / _BOHR_A}
+)
 FORCE = Dimension("force", "0.4 eV/A", {"eV/A": 1.0, "meV/A": 1e-3})
 ELECTRON_MASS = Dimension("mass", "400 a.u.", {"a.u.": 1.0})
 WAVENUMBER = Dimension("frequency", "300 cm-1", {"cm-1": 1.0, "THz": 1e-3 / _LIGHT_cm_PER_fs})
