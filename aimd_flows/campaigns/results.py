@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import numpy as np
     from ase import Atoms
 
-    from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
+    from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, UnweightedEigenvalues
     from aimd_flows.store.rung_folder import RungFolder
 
 
@@ -225,15 +225,21 @@ class Results:
         """
         return curve_settings(rung_rows(self._store, [self._rung(campaign, rung)])[0], name)
 
-    def levels(self, campaign: str, rung: str) -> list["Eigenvalues"]:
+    def levels(self, campaign: str, rung: str) -> list["Eigenvalues | UnweightedEigenvalues"]:
         """Kohn-Sham eigenvalues, as (step, levels_eV, fermi_eV, electrons, participation).
 
-        There is one for each sampled frame.
+        There is one for each sampled frame. The levels of several k-points are merged, and a sixth
+        field, `weights`, then has the weight of each level's k-point. Otherwise `weights` is None.
 
         Args:
             campaign, rung: The campaign's name and the rung's key.
         """
-        return self._folder(campaign, rung).levels()
+        from aimd_flows.analysis.electronic.eigenvalues import UnweightedEigenvalues
+
+        return [
+            UnweightedEigenvalues(*frame[:5]) if frame.weights is None else frame
+            for frame in self._folder(campaign, rung).levels()
+        ]
 
     def trajectory(self, campaign: str, rung: str) -> list["Atoms"]:
         """Every frame up to the last checkpoint, in ASE's units. This is safe while it runs.

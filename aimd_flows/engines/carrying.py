@@ -40,6 +40,10 @@ def carried_over(run: Mapping[str, Any], block: Mapping[str, Any]) -> Carried:
         return Carried(dict(block), [])
     _functional(run, block, carried)
     _smearing(run, block, carried)
+    if run.get("kpts"):
+        carried.block["kpts"] = run["kpts"]
+    if block.get("kpts") is not None and carried.block.get("method") == "cp":
+        carried.block["method"] = "bo"  # the same ground state, and it takes k-points
     if block["name"] != run["name"]:
         carried.lost.append(
             f"The basis and cutoff of {run['name']} mean nothing to {block['name']}, which takes "

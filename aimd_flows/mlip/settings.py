@@ -1,6 +1,7 @@
 """The surrogate engine's settings: a campaign's `learn` block, with its `engine` as reference."""
 
 import base64
+import json
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from aimd_flows.shipped import shipped_folder
 from aimd_flows.spec.blocks import suggestion
 from aimd_flows.spec.campaign import Record, differences
 from aimd_flows.spec.campaign_file import CampaignFile, LearnBlock
+from aimd_flows.spec.kpoints import kpts_words
 from aimd_flows.spec.model import fixed_model, is_own_dft
 from aimd_flows.text_files import typed_path
 
@@ -128,6 +130,13 @@ def _require_same_model(given: Potential, teacher: dict[str, Any], element: str)
     if teacher["electronic_temperature_K"] is not None:
         theirs["electronic_temperature_K"] = given.electronic_temperature_K
         ours["electronic_temperature_K"] = teacher["electronic_temperature_K"]
+    if theirs.get("kpts") != ours.get("kpts"):
+        was, now = (kpts_words(surface.get("kpts")) for surface in (theirs, ours))
+        fix = f"Give `kpts: {json.dumps(theirs['kpts'])}`" if "kpts" in theirs else "Remove the key"
+        raise InputError(
+            f"engine.kpts: the potential was trained with {was}, not {now}. {fix}, or leave the "
+            "potential out and learn anew."
+        )
     if changes := differences(theirs, ours):
         raise InputError(
             f"engine: the potential was trained with other settings ({'; '.join(changes)}). Give "

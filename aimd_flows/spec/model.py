@@ -169,12 +169,30 @@ def _dft_words(rest: dict[str, Any]) -> list[str]:
             parts.append(" ".join(f"{symbol}:{bases[symbol]}" for symbol in sorted(bases)))
     if "cutoff_Ry" in rest:
         parts.append(f"{rest.pop('cutoff_Ry'):.10g} Ry")
+    if "kpts" in rest:
+        parts.append(_kpts_words(rest))
     kelvin = rest.pop("electronic_temperature_K")
     if kelvin == IONS:
         parts.append("smearing at the ions' T")
     else:
         parts.append(f"smearing at {kelvin:.10g} K" if kelvin else "no smearing")
     return parts
+
+
+def _kpts_words(rest: dict[str, Any]) -> str:
+    """Takes out of `rest` what it spells out."""
+    kpts = rest["kpts"]
+    if "points" in kpts:
+        count = len(kpts["points"])
+        return "1 listed k-point" if count == 1 else f"{count} listed k-points"
+    if "point" in kpts:
+        del rest["kpts"]
+        return f"{kpts['point'].capitalize()} point"
+    centring = {None: "", True: "Γ-centred ", False: "Γ-avoiding "}[kpts.get("gamma")]
+    if "size" in kpts:
+        del rest["kpts"]
+        return f"{centring}{'×'.join(map(str, kpts['size']))} k-points"
+    return f"{centring}k-points {kpts['spacing_per_A']:g} Å⁻¹ apart"
 
 
 def _potential_words(rest: dict[str, Any]) -> list[str]:

@@ -243,17 +243,29 @@ def _csv(rows: list[dict[str, float]], columns: list[str], header: bool) -> str:
 
 def levels_record(levels: Eigenvalues) -> dict[str, Any]:
     ratios = levels.participation
-    return {
+    record: dict[str, Any] = {
         "step": int(levels.step),
         "fermi_eV": float(levels.fermi_eV),
         "electrons": int(levels.electrons),
         "levels_eV": np.round(levels.levels_eV, 6).tolist(),
         "participation": None if ratios is None else np.round(ratios, 4).tolist(),
     }
+    if levels.weights is not None:
+        # Under another name, so that no reader that is unaware of weights finds a wrong gap.
+        record["weighted_levels_eV"] = record.pop("levels_eV")
+        # Filling needs every digit of a weight, and a mesh has only a few different ones.
+        distinct, index = np.unique(levels.weights, return_inverse=True)
+        record |= {"weights": distinct.tolist(), "weight_index": index.tolist()}
+    return record
 
 
 def levels_from(record: dict[str, Any]) -> Eigenvalues:
     arrays: dict[str, Any] = {
         key: np.array(x) if isinstance(x, list) else x for key, x in record.items()
     }
+    if "weighted_levels_eV" in arrays:
+        arrays["levels_eV"] = arrays["weighted_levels_eV"]
+        arrays["weights"] = arrays["weights"][arrays["weight_index"]]
+    else:
+        arrays["weights"] = None
     return Eigenvalues(*(arrays[key] for key in Eigenvalues._fields))

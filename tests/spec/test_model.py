@@ -1,4 +1,6 @@
 import hashlib
+from itertools import combinations
+from pathlib import Path
 
 import pytest
 from ase import Atoms
@@ -6,6 +8,9 @@ from ase import Atoms
 from aimd_flows.engines.carrying import carried_over
 from aimd_flows.engines.registry import resolve_block
 from aimd_flows.errors import InputError
+from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.settings import _require_same_model, locate_potential
+from aimd_flows.spec.kpoints import resolved_kpts
 from aimd_flows.spec.model import fixed_model, model_differences, model_label, teacher_of
 from aimd_flows.studies.ladder.results.eigenvalues import engine_like
 from aimd_flows.studies.ladder.results.provenance import INCLUDES_TS, Model
@@ -75,10 +80,32 @@ def test_numerical_settings_are_no_other_model(resolved, name, change):
 def test_an_unknown_key_counts_unless_it_is_unused(resolved):
     engine = resolved()
     for wrapped in (dict, surrogate):
-        with_kpts = wrapped(engine | {"kpts": [2, 2, 2]})
-        assert fixed_model(with_kpts) != fixed_model(wrapped(engine))
-        assert model_label(with_kpts) != model_label(wrapped(engine))
-        assert fixed_model(wrapped(engine | {"kpts": None})) == fixed_model(wrapped(engine))
+        with_u = wrapped(engine | {"hubbard": [2, 2]})
+        assert fixed_model(with_u) != fixed_model(wrapped(engine))
+        assert model_label(with_u) != model_label(wrapped(engine))
+        assert fixed_model(wrapped(engine | {"hubbard": None})) == fixed_model(wrapped(engine))
+
+
+def test_every_sampling_of_kpoints_is_a_model_of_its_own(resolved):
+    given = [[2, 2, 2], {"size": [2, 2, 2], "gamma": True}, "0.2 1/A", "baldereschi"]
+    given += [[[0.25, 0, 0]], [[0.5, 0, 0]]]
+    engines = [resolved(), *(resolved() | {"kpts": resolved_kpts(x, CARBON)} for x in given)]
+    assert ", 2×2×2 k-points, " in model_label(engines[1])
+    for wrapped in (dict, surrogate):
+        for first, second in combinations(map(wrapped, engines), 2):
+            assert fixed_model(first) != fixed_model(second)  # so `retry` refuses the change
+            assert model_differences(teacher_of(first), teacher_of(second))  # and so does pooling
+            assert model_label(first) != model_label(second)
+    for name in ("pyscf", "cpmd"):
+        assert carried_over(engines[3], {"name": name}).block["kpts"] == engines[3]["kpts"]
+        assert carried_over(engines[3], {"name": name, "kpts": "gamma"}).block["kpts"] == "gamma"
+
+
+def test_a_ready_potential_refuses_a_teacher_with_other_kpoints():
+    ready = Potential.unpacked(locate_potential("carbon", Path()).read_bytes(), "carbon")
+    _require_same_model(ready, ready.teacher, "C")
+    with pytest.raises(InputError, match=r"engine\.kpts: .* the Γ point, not .* Remove the key"):
+        _require_same_model(ready, ready.teacher | {"kpts": resolved_kpts("2 2 2", CARBON)}, "C")
 
 
 def test_a_potential_is_known_by_its_content_however_it_is_stored():
@@ -128,9 +155,9 @@ def test_the_same_engine_keeps_all_that_the_block_leaves_out(resolved, block):
 
 
 def test_what_cannot_carry_over_is_named(resolved):
-    run = resolved(xc="pbe") | {"dispersion": "d3bj", "kpts": [2, 2, 2]}
+    run = resolved(xc="pbe") | {"dispersion": "d3bj", "hubbard": [2, 2]}
     lost = " ".join(carried_over(run, {"name": "cpmd"}).lost)
-    assert all(word in lost for word in ("d3bj", "basis", "kpts"))
+    assert all(word in lost for word in ("d3bj", "basis", "hubbard"))
     assert carried_over(run, {"name": "pyscf"}).block["dispersion"] == "d3bj"
     # Files made for one functional do not suit another, nor their cutoff other files.
     assert carried_over(IMPORTED, {"name": "cpmd"}).block["cutoff"] == "35 Ry"

@@ -11,7 +11,7 @@ from aimd_flows.analysis.electronic.eigenvalues import (
     DensityOfStates,
     Eigenvalues,
     density_of_states,
-    homo_lumo_gap,
+    frontier,
 )
 from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.report import MOST_POINTS, Report
@@ -33,7 +33,8 @@ def mean_dos(frames: Sequence[Eigenvalues], broadening_eV: float) -> DensityOfSt
     count = min(len(frame.levels_eV) for frame in frames)  # the highest may be missing in some
     levels = [frame.levels_eV[:count] for frame in frames]
     fermi = [frame.fermi_eV for frame in frames]
-    return density_of_states(levels, fermi, broadening_eV, max_points=MOST_POINTS)
+    weights = [frame.level_weights[:count] for frame in frames]
+    return density_of_states(levels, fermi, broadening_eV, max_points=MOST_POINTS, weights=weights)
 
 
 def name_levels(report: Report, engine: Mapping[str, Any]) -> None:
@@ -53,14 +54,16 @@ def report_electrons(
 ) -> None:
     """`clock` is one column, with an entry for each of the frames."""
     electrons, kT = frames[0].electrons, kB * temperature_K
-    gaps = np.array([homo_lumo_gap(frame.levels_eV, electrons) for frame in frames])
+    gaps = np.array([frame.gap_eV for frame in frames])
     report.values |= {"level_frames": len(frames), "electrons": electrons, "kT_eV": kT}
     report.values["broadening_eV"] = options.broadening_eV
     gap = report.put_mean("sampled_gap", "eV", gaps)
     spacing = report.put_mean("level_spacing", "eV", [_spacing(frame) for frame in frames])
     report.put_curve("gap", **clock, gap_eV=gaps)
+    # An odd electron half fills one level of any cell. Over k-points it half fills a band.
+    lone_electron = electrons % 2 == 1 and frames[0].weights is None
     report.values["electronic_state"] = (
-        "undecided" if electrons % 2 else electronic_state(gap, spacing.mean, kT)
+        "undecided" if lone_electron else electronic_state(gap, spacing.mean, kT)
     )
 
     width = options.broadening_eV
@@ -73,7 +76,10 @@ def report_electrons(
             f"curve has {drawn:.2g} eV. The value at the Fermi level has {width:g} eV."
         )
     if dos.energy_eV[-1] >= 0:
-        near = [np.exp(-(((f.levels_eV - f.fermi_eV) / width) ** 2) / 2).sum() for f in frames]
+        near = [
+            (f.level_weights * np.exp(-(((f.levels_eV - f.fermi_eV) / width) ** 2) / 2)).sum()
+            for f in frames
+        ]
         states = 2 * np.array(near) / (width * np.sqrt(2 * np.pi) * atoms)
         report.put_mean("dos_at_fermi", "per_eV_per_atom", states)
     else:
@@ -92,10 +98,18 @@ def electronic_state(gap: Average, spacing_eV: float, kT_eV: float) -> str:
 
 
 def _spacing(frame: Eigenvalues) -> float:
-    """The mean distance between the levels on either side of the gap."""
-    filled = (frame.electrons + 1) // 2
-    below = frame.levels_eV[max(0, filled - _LEVELS_EACH_SIDE - 1) : filled]
-    above = frame.levels_eV[filled : filled + _LEVELS_EACH_SIDE + 1]
+    """The mean distance between the levels on either side of the gap.
+
+    A level of twice the least weight counts as two, as k and -k do in the supercell.
+    """
+    weights = frame.level_weights
+    tops = np.cumsum(weights / weights.min())
+    filled = np.ceil(frame.electrons / 2 / weights.min() - 1e-3)
+    middles = 0.5 + np.arange(_LEVELS_EACH_SIDE + 1)
+    sides = filled - middles[::-1], filled + middles
+    below, above = (
+        frame.levels_eV[np.searchsorted(tops, x[(x > 0) & (x < tops[-1])])] for x in sides
+    )
     steps = np.concatenate([np.diff(below), np.diff(above)])
     return float(steps.mean()) if steps.size else 0.0
 
@@ -120,14 +134,24 @@ def _report_participation(report: Report, frames: Sequence[Eigenvalues]) -> None
         report.missing.append("No participation ratios: add --levels N to compute them.")
         return
     ratios = [np.asarray(frame.participation) for frame in frames]
-    homo, lumo = (frames[0].electrons - 1) // 2, frames[0].electrons // 2
-    report.put_mean("homo_participation", "", [ratio[homo] for ratio in ratios])
-    report.put_mean("lumo_participation", "", [ratio[lumo] for ratio in ratios])
+    places = [frontier(frame.electrons, frame.level_weights) for frame in frames]
+    edges = [
+        (ratio[homo], ratio[lumo])
+        for ratio, (homo, lumo) in zip(ratios, places, strict=True)
+        if lumo < len(ratio)
+    ]
+    if len(edges) == len(frames):
+        report.put_mean("homo_participation", "", [homo for homo, _ in edges])
+        report.put_mean("lumo_participation", "", [lumo for _, lumo in edges])
+    else:
+        report.missing.append("No HOMO or LUMO participation: too few levels were projected.")
     by_bin: dict[int, list[float]] = {}
     for frame, ratio in zip(frames, ratios, strict=True):
         bins = np.floor((frame.levels_eV[: len(ratio)] - frame.fermi_eV) / _PARTICIPATION_BIN_eV)
+        weights = frame.level_weights[: len(ratio)]
         for number in np.unique(bins[bins * _PARTICIPATION_BIN_eV < 10]):
-            by_bin.setdefault(int(number), []).append(ratio[bins == number].mean())
+            mean = np.average(ratio[bins == number], weights=weights[bins == number])
+            by_bin.setdefault(int(number), []).append(float(mean))
     averages = [average(by_bin[number]) for number in sorted(by_bin)]
     report.put_curve(
         "participation",

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.ase.calculator import ExternalCalculator, imported
 from aimd_flows.engines.ase.settings import ASEBlock, Settings
 from aimd_flows.engines.ase.trial import LONGEST_SECONDS, Trial, try_out
@@ -29,9 +29,11 @@ from aimd_flows.spec.rungs import Conditions
 _LEAST_MEMORY_GB = 0.3
 _NO_STRESS = "The calculator gives no stress, so there is no pressure or enthalpy"
 _NO_EIGENVALUES = (
-    "The calculator's eigenvalues were not saved: the analysis takes one k-point and one spin, "
-    "with some empty states"
+    "The calculator's eigenvalues were not saved: the analysis takes one spin, some empty states, "
+    "and a known number of electrons"
 )
+_FULL_BELOW_FERMI_eV = 2.0
+_ELECTRON_COUNT_TOLERANCE = 0.02
 # These ignore a misspelt argument, and so would run with a default such as sigma = 1 Å.
 _PAIR_POTENTIALS = ("ase.calculators.lj.LennardJones", "ase.calculators.morse.MorsePotential")
 _trials: dict[tuple[str, str], Trial] = {}  # by settings and formula
@@ -139,8 +141,7 @@ class ASEEngine(CalculatorEngine):
             return {}
         if (found := self.eigenvalues(calculator, 0)) is None:
             return {"gap_eV": math.nan, "fermi_eV": math.nan}
-        gap_eV = homo_lumo_gap(found.levels_eV, found.electrons)
-        return {"gap_eV": gap_eV, "fermi_eV": found.fermi_eV}
+        return {"gap_eV": found.gap_eV, "fermi_eV": found.fermi_eV}
 
     def annotate(self, segment: Segment, calculator: ExternalCalculator) -> None:
         if not self._own.stress:
@@ -174,15 +175,31 @@ def _abilities(calculator: Any, stress_wanted: bool) -> dict[str, bool]:
 
 
 def _eigenvalues(calculator: Any, step: int) -> Eigenvalues | None:
-    if calculator.get_number_of_spins() != 1 or len(calculator.get_ibz_k_points()) != 1:
+    if calculator.get_number_of_spins() != 1:
         return None
-    levels_eV = np.sort(calculator.get_eigenvalues(kpt=0, spin=0))
+    count = len(calculator.get_ibz_k_points())
+    weights = np.asarray(calculator.get_k_point_weights() if count > 1 else [1], dtype=float)
+    if weights.shape != (count,):
+        return None
+    # A point without weight is on a band path, and no part of the density.
+    points = np.flatnonzero(weights > 0).tolist()
+    weights = weights[points] / weights.sum()
+    levels_eV = [np.asarray(calculator.get_eigenvalues(kpt=k, spin=0)) for k in points]
+    fermi_eV = float(calculator.get_fermi_level())
     if hasattr(calculator, "get_number_of_electrons"):
         electrons = round(calculator.get_number_of_electrons())
-    else:
+    elif count == 1:
         occupations = np.asarray(calculator.get_occupation_numbers(kpt=0, spin=0))
         # Some programs count a full level as 1, and others as 2.
         electrons = round(occupations.sum() * (1 if occupations.max() > 1.5 else 2))
-    if 2 * len(levels_eV) <= electrons + 1:
-        return None
-    return Eigenvalues(step, levels_eV, float(calculator.get_fermi_level()), electrons)
+    else:
+        # Some also put the weight in, so the unit is the lowest band, which must be full.
+        if max(row[0] for row in levels_eV) > fermi_eV - _FULL_BELOW_FERMI_eV:
+            return None
+        rows = [np.asarray(calculator.get_occupation_numbers(kpt=k, spin=0)) for k in points]
+        counted = 2 * weights @ [row.sum() / row[0] for row in rows]
+        if not abs(counted - np.rint(counted)) < _ELECTRON_COUNT_TOLERANCE:
+            return None
+        electrons = round(counted)
+    found = Eigenvalues.over_kpoints(step, levels_eV, weights, fermi_eV, electrons)
+    return found if found.level_weights.sum() > (electrons + 1) / 2 + 1e-6 else None

@@ -17,7 +17,7 @@ from typing import Any, ClassVar
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.engines.lammps.calculator import LAMMPSCalculator
 from aimd_flows.engines.lammps.engine import LAMMPSEngine
 from aimd_flows.engines.protocol import Capabilities, Checkpoint, Estimate, Resources, Segment
@@ -289,7 +289,7 @@ def _check(training_set: TrainingSet, segment: Segment, by: Potential, settings:
     end = segment.checkpoint
     label, levels = training_set.label(end.atoms, CHECK, by, step=end.step)
     assert levels is not None
-    segment.series[-1]["gap_eV"] = homo_lumo_gap(levels.levels_eV, levels.electrons)
+    segment.series[-1]["gap_eV"] = levels.gap_eV
     segment.series[-1] |= {key: label.info[key.removeprefix("dft_")] for key in _DIFFERENCES}
     segment.levels.append(levels._replace(step=end.step))
     found = {name: segment.series[-1][key] for name, key in DIFFERENCES.items()}

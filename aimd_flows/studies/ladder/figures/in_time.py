@@ -63,7 +63,7 @@ class History:
             panels = [Panel(AXES["gap"], [*traces, kT])]
             if self._fixed_density is None:
                 panels.append(Panel(_VOLUME, volume))
-        caption = "The Kohn-Sham HOMO-LUMO gap at Γ, with kT for scale."
+        caption = "The Kohn-Sham HOMO-LUMO gap, with kT for scale."
         if self._fixed_density is None:
             return self._figure("gap", "Gap and volume", caption, panels, settings)
         figure = self._figure("gap", "Gap", caption, panels, settings)

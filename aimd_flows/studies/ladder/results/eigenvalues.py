@@ -89,7 +89,7 @@ def levels_of(
     shutil.rmtree(scratch, ignore_errors=True)
     if levels is None:
         raise RunError(
-            "The calculator gave no eigenvalues at one k-point and one spin. Use --engine pyscf."
+            "The calculator gave no eigenvalues of one spin, with empty states. Use --engine pyscf."
         )
     return levels
 

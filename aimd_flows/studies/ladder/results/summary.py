@@ -129,8 +129,8 @@ def _compare_with_dft(
 def _caveats(series: Series, rung: Rung, averages: Mapping[str, Average]) -> Iterator[str]:
     if "gap" in averages and averages["gap"].mean == 0:
         yield (
-            "The gap is 0 at every step, as it must be with an odd number of electrons. "
-            "This is no evidence of a metal."
+            "The gap is 0 at every step, as it must be with an odd number of electrons, or when "
+            "k-points leave a level partly filled. This is no evidence of a metal by itself."
         )
     if missed := [name for name in _OFF_TARGET if _misses(name, rung, averages.get(name))]:
         yield f"The mean is far from its target: {', '.join(missed)}."
