@@ -1,18 +1,16 @@
 """The SCF's settings, from fast to safe, tried in turn."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from aimd_flows.engines.pyscf.bloch import BlochBasis
-from aimd_flows.engines.pyscf.coarse import CoarseModel
 from aimd_flows.engines.pyscf.guess import free_atoms
-from aimd_flows.engines.pyscf.kohn_sham import Evaluation, KohnSham
+from aimd_flows.engines.pyscf.kohn_sham import Discretisation, KohnSham
 from aimd_flows.engines.pyscf.memory import Sizes
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.scf import Controls, NotConverged, Solution, solve
+from aimd_flows.engines.pyscf.splitting import TAILS
 from aimd_flows.errors import InputError, RunError
 
 # Single precision leaves noise in the residual, the more the nearer the overlap is to singular.
@@ -43,7 +41,7 @@ def _attempts(cold: bool) -> tuple[Attempt, ...]:
 
 def converge(
     problem: KohnSham,
-    start: Orbitals | None,
+    start: list[Orbitals] | None,
     meshes: Meshes,
     cutoff_Ry: float,
     tolerance: float,
@@ -51,22 +49,22 @@ def converge(
 ) -> tuple[Solution, int]:
     """The solution and the number of attempts that failed before it. All meet one tolerance."""
     system = problem.system
-    if len(problem.norms) <= system.electrons / 2:
+    if min(len(space.norms) for space in problem.spaces) <= system.electrons / 2:
         raise InputError("basis: it leaves no empty level for these atoms. Choose a larger one.")
-    delicate = problem.norms[0] < _SINGLE_PRECISION_NORM or tolerance < _SINGLE_PRECISION_TOLERANCE
+    smallest_norm = min(space.norms[0] for space in problem.spaces)
+    delicate = smallest_norm < _SINGLE_PRECISION_NORM or tolerance < _SINGLE_PRECISION_TOLERANCE
     failures = []
     for attempt in _attempts(cold=start is None):
         precision = np.float64 if attempt.afresh or delicate else np.float32
         choices = [(attempt.coarse_refinement, precision), (1.0, precision), (1.0, np.float32)]
-        wanted = [Sizes.of(system, cutoff_Ry, *choice) for choice in choices]
-        sizes = next((s for s in wanted if s.minimum_GB <= memory_GB), wanted[-1])
-        basis = BlochBasis(system, problem.grid, sizes.precision)
-        coarse_grid = meshes.grid(system.cell, sizes.coarse_cutoff_Ry, whole_box=True)
+        wanted = (Sizes.of(system, cutoff_Ry, problem.kpoints, *choice) for choice in choices)
+        sizes = next(s for s in wanted if s.memory_GB <= memory_GB)
+        coarse_grid = meshes.grid(system.cell, sizes.coarse_cutoff_Ry)
+        fine_tail, coarse_tail = TAILS[sizes.precision]
         try:
             solution = solve(
-                problem,
-                partial(Evaluation, problem, basis, capacity=sizes.capacity(memory_GB)),
-                CoarseModel(system, coarse_grid, sizes.precision),
+                Discretisation(problem, problem.grid, sizes.precision, fine_tail),
+                Discretisation(problem, coarse_grid, sizes.precision, coarse_tail),
                 free_atoms(problem) if start is None or attempt.afresh else start,
                 tolerance,
                 attempt.controls,

@@ -1,7 +1,8 @@
-"""Periodic Γ-point DFT as an ASE calculator."""
+"""Periodic DFT as an ASE calculator."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from math import isfinite
 from numbers import Real
@@ -12,8 +13,9 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree, kB
+from numpy.typing import ArrayLike
 
-from aimd_flows.analysis.electronic.fermi import fermi_level
+from aimd_flows.analysis.electronic.eigenvalues import homo_lumo_gap
 from aimd_flows.engines.pyscf.attempts import converge
 from aimd_flows.engines.pyscf.functionals import FUNCTIONALS
 from aimd_flows.engines.pyscf.guess import History
@@ -26,10 +28,13 @@ from aimd_flows.engines.pyscf.method import (
     Method,
     resolve_method,
 )
+from aimd_flows.engines.pyscf.occupations import merged, shared_fermi_level
 from aimd_flows.engines.pyscf.scf import Solution
+from aimd_flows.engines.pyscf.spectrum import all_levels, levels_at
 from aimd_flows.engines.pyscf.system import System
 from aimd_flows.engines.pyscf.threads import single_threaded_libraries
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec.kpoints import KPoints, kpoints_of, nearest_image, read_kpts
 
 _STATE_VERSION = 1
 _KINDS: dict[str, tuple[Any, object]] = {
@@ -47,9 +52,9 @@ class PySCFCalculator(Calculator):
     """Spin-restricted Kohn-Sham DFT with GTH pseudopotentials, in any periodic cell.
 
     `energy` and `free_energy` are both the free energy of Mermin, Phys. Rev. 137, A1441 (1965),
-    whose derivatives the forces and the stress are. It samples the Γ point alone. The
-    pseudopotentials are from Hartwigsen, Goedecker and Hutter, PRB 58, 3641 (1998). An SCF that
-    cannot be converged raises `RunError`.
+    whose derivatives the forces and the stress are. The pseudopotentials are from Hartwigsen,
+    Goedecker and Hutter, PRB 58, 3641 (1998). An SCF that cannot be converged raises `RunError`.
+    Atoms with initial magnetic moments are refused.
 
     Args:
         xc: The functional: lda, blyp, bp86 or pbe.
@@ -59,6 +64,9 @@ class PySCFCalculator(Calculator):
         dispersion: A Grimme correction, such as d3, or None.
         scf_tolerance: How closely the SCF is converged. Smaller is closer.
         max_memory_GB: The most that it may use, in GB. None takes a share of what is free.
+        kpts: None for the Γ point. Or a Monkhorst-Pack mesh such as (4, 4, 4);
+            {"size": (4, 4, 4), "gamma": True}; {"spacing": "0.2 1/A"}; "baldereschi"; or
+            {"points": ..., "weights": ...}, in reciprocal vectors.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
@@ -73,11 +81,15 @@ class PySCFCalculator(Calculator):
         dispersion: str | None = None,
         scf_tolerance: float = DEFAULT_SCF_TOLERANCE,
         max_memory_GB: float | None = None,
+        kpts: Any = None,
     ) -> None:
         self._identity = ""
         self._meshes: Meshes | None = None
         self._kept_meshes: Meshes | None = None
+        self._kpoints: KPoints | None = None
+        self._fractional: np.ndarray | None = None
         self._history = History()
+        self._spectrum: list[tuple[np.ndarray, np.ndarray]] = []
         self._solution: Solution | None = None
         super().__init__(
             xc=xc,
@@ -87,6 +99,7 @@ class PySCFCalculator(Calculator):
             dispersion=dispersion,
             scf_tolerance=scf_tolerance,
             max_memory_GB=max_memory_GB,
+            kpts=kpts,
         )
 
     def _get_name(self) -> str:
@@ -105,6 +118,9 @@ class PySCFCalculator(Calculator):
             raise InputError(f"electronic_temperature_K: give zero or more, not {temperature}.")
         if not 0 < settings["scf_tolerance"] < 1:
             raise InputError("scf_tolerance: give a number between 0 and 1, such as 1e-5.")
+        if "kpts" in changes:
+            with _naming_kpts():
+                changes["kpts"] = read_kpts(changes["kpts"])
         return super().set(**changes)
 
     def calculate(
@@ -114,28 +130,35 @@ class PySCFCalculator(Calculator):
         system_changes: list[str] = all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
-        self.results, self._solution = {}, None
+        self.results, self._solution, self._spectrum = {}, None, []
         atoms, settings = self.atoms, self.parameters
         if not len(atoms) or not atoms.pbc.all() or not atoms.cell.volume > 1e-3:
             raise InputError("atoms: give at least one atom, a cell with a volume, and pbc=True.")
+        if atoms.get_initial_magnetic_moments().any():
+            raise InputError(
+                "atoms: they have initial magnetic moments, and this DFT is spin-restricted. Use a "
+                "spin-polarised calculator (in a campaign, through the ase engine), or call "
+                "atoms.set_initial_magnetic_moments(None) for the non-magnetic state."
+            )
         method = resolve_method(
             atoms.symbols, settings.xc, settings.basis, settings.cutoff_Ry, settings.dispersion
         )
         system = System(atoms, method)
         system.check()
-        sizes = Sizes.of(system, method.cutoff_Ry)
+        meshes, kpoints = self._follow(method, system)
+        sizes = Sizes.of(system, method.cutoff_Ry, kpoints)
         memory_GB = memory_budget_GB(sizes, settings.max_memory_GB)
-        meshes = self._follow(json.dumps([asdict(method), atoms.numbers.tolist()]), system.cell)
         kT = kB * settings.electronic_temperature_K / Hartree
         with single_threaded_libraries():
             grid = meshes.grid(system.cell, method.cutoff_Ry)
-            problem = KohnSham(system, grid, FUNCTIONALS[method.xc], kT)
+            problem = KohnSham(system, grid, FUNCTIONALS[method.xc], kT, kpoints)
             start = self._history.extrapolate(problem)
             solution, retries = converge(
                 problem, start, meshes, method.cutoff_Ry, settings.scf_tolerance, memory_GB
             )
             results = _results(solution) | {"scf_retries": retries}
             self._history.record(problem, solution.improved)
+            self._fractional = system.fractional
         for name, value in _dispersion(atoms, method).items():
             results[name] += value
         if not all(np.isfinite(value).all() for value in results.values()):
@@ -143,21 +166,32 @@ class PySCFCalculator(Calculator):
         self.results, self._solution = results | {"energy": results["free_energy"]}, solution
 
     def keep_mesh_of(self, cell: np.ndarray) -> None:
-        """Use the FFT mesh of this cell, in Å, for all cells within 4% strain of it.
+        """Use the FFT mesh and k-points of this cell, in Å, for all cells within 4% strain of it.
 
         Their energies are then one smooth function of the strain, in whatever order they come.
         """
         self._kept_meshes = Meshes(np.array(cell) / Bohr)
 
-    def _follow(self, identity: str, cell: np.ndarray) -> Meshes:
+    def _follow(self, method: Method, system: System) -> tuple[Meshes, KPoints]:
         """Forget what belongs to other atoms or settings, or to a cell too unlike this one."""
-        if identity != self._identity:
-            self._identity, self._history, self._meshes = identity, History(), None
-        if self._kept_meshes is not None and self._kept_meshes.suit(cell):
+        sampling = self.parameters.kpts
+        model = [asdict(method), self.atoms.numbers.tolist(), *([sampling] if sampling else [])]
+        if (identity := json.dumps(model)) != self._identity:
+            self._identity, self._meshes, self._kpoints = identity, None, None
+        if self._kept_meshes is not None and self._kept_meshes.suit(system.cell):
             self._meshes = self._kept_meshes
-        elif self._meshes is None or not self._meshes.suit(cell):
-            self._meshes = Meshes(cell)
-        return self._meshes
+        elif self._meshes is None or not self._meshes.suit(system.cell):
+            self._meshes = Meshes(system.cell)
+        kpoints = self._kpoints
+        if kpoints is None or "spacing_per_A" in (sampling or {}):
+            reference = Atoms(self.atoms.numbers, cell=self._meshes.reference_cell * Bohr, pbc=True)
+            with _naming_kpts():
+                kpoints = kpoints_of(sampling, reference)
+        if self._kpoints is None or not np.array_equal(kpoints.points, self._kpoints.points):
+            self._kpoints, self._history, self._fractional = kpoints, History(), None
+        if self._fractional is not None:
+            system.stay_near(self._fractional)
+        return self._meshes, kpoints
 
     def _solved(self) -> Solution:
         if self._solution is None or not self.results:
@@ -165,22 +199,51 @@ class PySCFCalculator(Calculator):
         return self._solution
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> np.ndarray:
-        """All Kohn-Sham levels in eV. The empty ones cost about as much as one more MD step."""
-        evaluation = self._solved().evaluation
-        if "eigenvalues" not in self.results:
-            with single_threaded_libraries():
-                levels, self.results["populations"] = evaluation.all_levels()
-            self.results["eigenvalues"] = Hartree * levels[None, None]
-        return self.results["eigenvalues"][spin, kpt].copy()
+        """All Kohn-Sham levels at one k-point, in eV. Those of all cost about one more MD step."""
+        if spin:
+            raise InputError("spin: this DFT is spin-restricted, so there is only spin 0.")
+        return Hartree * self._all_levels()[kpt][0]
 
-    def get_populations(self) -> np.ndarray:
+    def get_populations(self, kpt: int = 0) -> np.ndarray:
         """Each level's Löwdin weight on each atom, as [levels, atoms]."""
-        self.get_eigenvalues()
-        return self.results["populations"].copy()
+        return self._all_levels()[kpt][1].copy()
 
-    def get_frontier_levels(self) -> np.ndarray:
+    def _all_levels(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        evaluation = self._solved().evaluation
+        if not self._spectrum:
+            with single_threaded_libraries():
+                self._spectrum = all_levels(evaluation)
+            self.results["eigenvalues"] = Hartree * _table([x for x, _ in self._spectrum])[None]
+            self.results["populations"] = self._spectrum[0][1]
+        return self._spectrum
+
+    def get_frontier_levels(self, kpt: int = 0) -> np.ndarray:
         """The occupied levels and the first few empty ones, in eV, at no further cost."""
-        return Hartree * self._solved().levels
+        return Hartree * self._solved().levels[kpt]
+
+    def get_gap(self) -> float:
+        """The lowest empty level of any k-point minus the highest filled one, in eV."""
+        levels, weights = merged(self._solved().levels, self._sampled().weights)
+        return homo_lumo_gap(Hartree * levels, self.get_number_of_electrons(), weights)
+
+    def get_bands(self, points: ArrayLike) -> np.ndarray:
+        """Levels in the converged potential at any k-points, in eV, as [points, bands].
+
+        Args:
+            points: Rows of three coordinates, in the cell's reciprocal vectors.
+        """
+        evaluation = self._solved().evaluation
+        points = np.asarray(points, dtype=float)
+        if (
+            points.ndim != 2
+            or points.shape[1] != 3
+            or not points.size
+            or not np.isfinite(points).all()
+        ):
+            raise InputError("points: give rows of three numbers, such as [[0.5, 0, 0.5]].")
+        nearest = np.array([nearest_image(point) for point in points])
+        with single_threaded_libraries():
+            return Hartree * _table(levels_at(evaluation, nearest))
 
     def get_fermi_level(self) -> float:
         self._solved()
@@ -193,16 +256,26 @@ class PySCFCalculator(Calculator):
         return 1
 
     def get_ibz_k_points(self) -> np.ndarray:
-        return np.zeros((1, 3))
+        """The k-points that were computed: one of each pair k and -k."""
+        return np.zeros((1, 3)) if self._only_gamma() else self._sampled().points.copy()
 
     def get_k_point_weights(self) -> np.ndarray:
-        return np.ones(1)
+        return np.ones(1) if self._only_gamma() else self._sampled().weights.copy()
+
+    def _only_gamma(self) -> bool:
+        return self.parameters.kpts is None
+
+    def _sampled(self) -> KPoints:
+        return self._solved().evaluation.problem.kpoints
 
     def export_state(self) -> dict[str, np.ndarray]:
         """What another calculator needs to take the next step exactly as this one would."""
-        if self._meshes is None:
+        if self._meshes is None or self._kpoints is None or self._fractional is None:
             return {}
         return {
+            "kpoints": self._kpoints.points,
+            "kpoint_weights": self._kpoints.weights,
+            "fractional": self._fractional,
             "version": np.array(_STATE_VERSION),
             "identity": np.array(self._identity),
             "reference_cell": self._meshes.reference_cell,
@@ -217,21 +290,42 @@ class PySCFCalculator(Calculator):
             return
         self._identity = str(state["identity"])
         self._meshes = Meshes(np.array(state["reference_cell"]))
+        # A state that names no k-points is of the Γ point, where images make no difference.
+        self._kpoints = KPoints(
+            np.array(state.get("kpoints", np.zeros((1, 3)))),
+            np.array(state.get("kpoint_weights", np.ones(1))),
+        )
+        self._fractional = np.array(state.get("fractional", 0.5))
         self._history.fingerprints = list(state["fingerprints"])
         self._history.density_matrices = list(state["density_matrices"])
         self._history.orbital_count = int(state["orbital_count"])
+
+
+@contextmanager
+def _naming_kpts() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"kpts: {error}") from None
+
+
+def _table(levels: list[np.ndarray]) -> np.ndarray:
+    """A k-point at which some of the basis is redundant has fewer levels than the others."""
+    return np.array([own[: min(map(len, levels))] for own in levels])
 
 
 def _results(solution: Solution) -> dict[str, Any]:
     evaluation, problem = solution.evaluation, solution.evaluation.problem
     gradient = evaluation.gradient()
     stress = gradient.strain / problem.grid.volume
+    electrons = problem.system.electrons
+    fermi = shared_fermi_level(solution.levels, problem.weights, electrons, problem.kT)
     return {
         "free_energy": Hartree * evaluation.free_energy,
-        "entropy_term": Hartree * problem.kT * evaluation.orbitals.entropy,
+        "entropy_term": Hartree * problem.kT * problem.entropy(evaluation.state),
         "forces": -Hartree / Bohr * gradient.positions,
         "stress": Hartree / Bohr**3 * full_3x3_to_voigt_6_stress(stress),
-        "fermi_level": Hartree * fermi_level(solution.levels, problem.system.electrons, problem.kT),
+        "fermi_level": Hartree * fermi,
         "scf_iterations": solution.cycles,
         "scf_coarse_iterations": solution.coarse_iterations,
     }

@@ -13,7 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from aimd_flows.engines.pyscf.memory import Sizes
 from aimd_flows.engines.pyscf.method import Method
+from aimd_flows.engines.pyscf.splitting import Split
 from aimd_flows.engines.pyscf.system import System
+from aimd_flows.spec.kpoints import KPoints
 
 # Typical of MD at the default tolerance: an insulator takes 2 and 6, a hot metal 3 and 10.
 _CYCLES = 2.5
@@ -23,32 +25,38 @@ _OCCUPIED_SHARE = 0.72  # of the free atoms' orbitals
 _POINTWISE_FFTS = 100
 _PARALLEL_SHARE = 0.85
 _SLOWER_THAN_PEAK = 1.3  # the rates are of arrays that fit in a cache
+_DENSE_FLOPS = 40  # for a diagonalisation and its products, over the cube of the basis
 _OVERHEAD_S = 0.04
+_KPOINT_OVERHEAD_S = 0.02
 
 
 @dataclass(frozen=True)
 class Cost:
     seconds_per_step: float
     memory_GB: float
-    minimum_memory_GB: float
 
 
-def estimate_cost(
-    atoms: Atoms, method: Method, threads: int = 1, max_memory_GB: float | None = None
-) -> Cost:
-    sizes = Sizes.of(System(atoms, method), method.cutoff_Ry)
-    n, orbitals = sizes.functions, _OCCUPIED_SHARE * sizes.orbitals
-    blocked = max_memory_GB is not None and sizes.capacity(max_memory_GB) < orbitals
-    transforms = 3 * _CYCLES + 2 if blocked else 2 * _CYCLES
-    ffts = (transforms * orbitals + _POINTWISE_FFTS * (_CYCLES + 1)) * sizes.points
-    # Multiplying out the basis costs as much as 40 more orbitals would.
-    fine = (transforms + 2) * 4 * n * (orbitals + 40) * sizes.waves
-    coarse = n * (n + 4 * (_COARSE_ITERATIONS + _CYCLES) * orbitals) * sizes.coarse_points
-    dense = (2 * _CYCLES + 4) * 30 * n**3
+def estimate_cost(atoms: Atoms, method: Method, kpoints: KPoints, threads: int = 1) -> Cost:
+    sizes = Sizes.of(System(atoms, method), method.cutoff_Ry, kpoints)
+    n, orbitals = sizes.functions, max(_OCCUPIED_SHARE * sizes.orbitals, sizes.electrons / 2 + 4)
+    # A product of complex numbers is four real ones.
+    products = sizes.real_kpoints + 4 * sizes.complex_kpoints
+
+    def on_grid(split: Split, to_spectra: float, to_grid: float) -> float:
+        """Of that many transforms of an orbital at every k-point."""
+        return (
+            products * to_spectra * split.product_flops + sizes.parts * to_grid * split.grid_flops
+        )
+
+    fine = on_grid(sizes.fine, (2 * _CYCLES + 2) * orbitals, (3 * _CYCLES + 2) * orbitals)
+    answers = 3 * (_COARSE_ITERATIONS + _CYCLES) * orbitals
+    coarse = on_grid(sizes.coarse, 2 * n + answers, 2 * n + answers)
+    dense = products * (_CYCLES + 2) * _DENSE_FLOPS * n**3
+    ffts = _POINTWISE_FFTS * (_CYCLES + 1) * sizes.points
     per_flop, per_fft_point = _rates()
     serial = _SLOWER_THAN_PEAK * (per_flop * (fine + coarse + dense) + per_fft_point * ffts)
-    seconds = _OVERHEAD_S + serial * (1 - _PARALLEL_SHARE + _PARALLEL_SHARE / threads)
-    return Cost(seconds, sizes.full_speed_GB, sizes.minimum_GB)
+    seconds = serial * (1 - _PARALLEL_SHARE + _PARALLEL_SHARE / threads)
+    return Cost(seconds + _OVERHEAD_S + _KPOINT_OVERHEAD_S * len(kpoints.points), sizes.memory_GB)
 
 
 @cache

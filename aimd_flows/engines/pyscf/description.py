@@ -5,6 +5,7 @@ from typing import Any
 
 from aimd_flows.md.description import integrator_sentence
 from aimd_flows.spec.campaign import DynamicsSpec
+from aimd_flows.spec.kpoints import kpts_words
 
 _DISPERSION = {"d3": "zero", "d3bj": "Becke-Johnson"}
 
@@ -15,7 +16,8 @@ def sentences(
     bases = ", ".join(f"{name} for {element}" for element, name in settings["basis"].items())
     what = "Born-Oppenheimer forces" if ensembles else "Energies, forces and stresses"
     yield (
-        f"{what} came from spin-restricted Kohn-Sham DFT at the Γ point, with the "
+        f"{what} came from spin-restricted Kohn-Sham DFT at {kpts_words(settings.get('kpts'))}, "
+        "with the "
         f"{settings['xc'].upper()} functional, GTH pseudopotentials ({settings['pseudo']}), a "
         f"Gaussian basis ({bases}) and a density cutoff of {settings['cutoff_Ry']:g} Ry, in "
         "aimd-flows' own engine on PySCF's tables and libxc."

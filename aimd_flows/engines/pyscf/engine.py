@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.analysis.electronic.electrons import participation_ratios
 from aimd_flows.engines.calculator_engine import CalculatorEngine, State, as_part, part_of
 from aimd_flows.engines.protocol import (
@@ -25,6 +25,7 @@ from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.settings import PySCFSettings
 from aimd_flows.engines.registry import DFT
 from aimd_flows.spec.campaign import DynamicsSpec
+from aimd_flows.spec.kpoints import kpoints_of
 from aimd_flows.spec.rungs import Conditions
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class PySCFEngine(CalculatorEngine):
 
     @staticmethod
     def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
-        return PySCFSettings.read(dict(block), "engine").resolved(atoms.get_chemical_symbols())
+        return PySCFSettings.read(dict(block), "engine").resolved(atoms)
 
     @staticmethod
     def describe(
@@ -57,10 +58,11 @@ class PySCFEngine(CalculatorEngine):
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
         method = Method(**{field.name: self.settings[field.name] for field in fields(Method)})
-        cost = estimate_cost(atoms, method, self.resources.threads, self.resources.memory_GB)
+        kpoints = kpoints_of(self.settings.get("kpts"), atoms)
+        cost = estimate_cost(atoms, method, kpoints, self.resources.threads)
         # The empty levels of a frame cost about one more step.
         seconds = cost.seconds_per_step * (1 + 1 / conditions.levels_interval_steps)
-        return Estimate(seconds, cost.memory_GB, cost.minimum_memory_GB)
+        return Estimate(seconds, cost.memory_GB, cost.memory_GB)
 
     def calculator(
         self, atoms: Atoms, folder: Path, temperature_K: float | None = None
@@ -91,22 +93,24 @@ class PySCFEngine(CalculatorEngine):
         return state | as_part("latest", latest)
 
     def columns(self, calculator: "PySCFCalculator") -> dict[str, float]:
-        electrons = calculator.get_number_of_electrons()
         return {
             "entropy_term_eV": calculator.results["entropy_term"],
-            "gap_eV": homo_lumo_gap(calculator.get_frontier_levels(), electrons),
+            "gap_eV": calculator.get_gap(),
             "fermi_eV": calculator.get_fermi_level(),
             "scf_iterations": calculator.results["scf_iterations"],
             "scf_retries": calculator.results["scf_retries"],
         }
 
     def eigenvalues(self, calculator: "PySCFCalculator", step: int) -> Eigenvalues:
-        return Eigenvalues(
+        weights = calculator.get_k_point_weights()
+        kpoints = range(len(weights))
+        return Eigenvalues.over_kpoints(
             step,
-            calculator.get_eigenvalues(),
+            [calculator.get_eigenvalues(k) for k in kpoints],
+            weights,
             calculator.get_fermi_level(),
             calculator.get_number_of_electrons(),
-            participation_ratios(calculator.get_populations()),
+            [participation_ratios(calculator.get_populations(k)) for k in kpoints],
         )
 
     def _calculator(self, ionic_temperature_K: float) -> "PySCFCalculator":
@@ -122,4 +126,5 @@ class PySCFEngine(CalculatorEngine):
             dispersion=settings["dispersion"],
             scf_tolerance=settings["scf_tolerance"],
             max_memory_GB=self.resources.memory_GB,
+            kpts=settings.get("kpts"),
         )

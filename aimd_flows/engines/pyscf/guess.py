@@ -7,8 +7,9 @@ the same combination of the earlier density matrices (after Polack et al., J. Ch
 
 import numpy as np
 
-from aimd_flows.engines.pyscf.kohn_sham import KohnSham
+from aimd_flows.engines.pyscf.kohn_sham import KohnSham, Space
 from aimd_flows.engines.pyscf.occupations import Orbitals
+from aimd_flows.engines.pyscf.threads import map_kpoints
 
 HISTORY = 9
 # A strong ridge makes the guess lag, which drifts the energy; a weak one amplifies what earlier
@@ -18,44 +19,66 @@ _SAMPLED_ROWS = 7  # every seventh row is enough to compare ridges
 _UNRELATED = 0.2  # misfit (RMS an atom) beyond which free atoms are the better guess
 
 
-def free_atoms(problem: KohnSham) -> Orbitals:
+def free_atoms(problem: KohnSham) -> list[Orbitals]:
     """Natural orbitals of the superposed atomic densities."""
     groups = problem.system.groups
     occupations = np.concatenate(
         [np.tile(group.species.atomic_occupations(), len(group.atoms)) for group in groups]
     )
-    weighted = (problem.directions * np.sqrt(problem.norms)).T * np.sqrt(occupations)
-    return _natural_orbitals(weighted @ weighted.T, int(np.count_nonzero(occupations)))
+    filled = np.flatnonzero(occupations)
+
+    def natural(space: Space) -> Orbitals:
+        functions = (space.orthonormal[filled] * space.norms).conj().T
+        vectors, roots, _ = np.linalg.svd(functions * np.sqrt(occupations[filled]), False)
+        return Orbitals(vectors, roots**2)
+
+    return map_kpoints(natural, problem.spaces)
 
 
-def _natural_orbitals(density_matrix: np.ndarray, count: int) -> Orbitals:
-    occupations, vectors = np.linalg.eigh(density_matrix)
-    return Orbitals(vectors[:, ::-1][:, :count], np.maximum(occupations[::-1][:count], 0.0))
+def _natural_orbitals(space: Space, lowdin: np.ndarray, count: int) -> Orbitals:
+    """The most occupied. The rest are so nearly empty that two subspace iterations find them."""
+    lowdin = lowdin if np.iscomplexobj(space.core) else lowdin.real
+    size = len(space.norms)
+    vectors = np.random.default_rng(0).standard_normal((size, min(count, size)))
+    for _ in range(2):
+        vectors = np.linalg.qr(space.from_lowdin(lowdin @ space.to_lowdin(vectors))).Q
+    spanned = space.to_lowdin(vectors)
+    occupations, rotation = np.linalg.eigh(spanned.conj().T @ lowdin @ spanned)
+    return Orbitals(vectors @ rotation[:, ::-1], np.maximum(occupations[::-1], 0.0))
 
 
 def _fingerprint(problem: KohnSham) -> np.ndarray:
-    """The overlaps of each atom's first function with all others."""
-    overlap, groups = problem.one_electron.overlap, problem.system.groups
-    rows = [overlap[g.functions][:: g.species.functions].ravel() for g in groups]
-    return np.concatenate(rows) / np.sqrt(problem.system.size)
+    """The overlaps of each atom's first function with all others, at the first k-point."""
+    space, groups = problem.spaces[0], problem.system.groups
+    firsts = np.vstack([space.orthonormal[g.functions][:: g.species.functions] for g in groups])
+    rows = (firsts * space.norms**2) @ space.orthonormal.conj().T
+    return rows.ravel().view(float) / np.sqrt(problem.system.size)
 
 
 class History:
-    """Recent density matrices, newest first, in Löwdin's basis, which moves with the atoms."""
+    """Recent density matrices, newest first, in Löwdin's basis, which moves with the atoms.
+
+    Each entry has those of all k-points, one below the other.
+    """
 
     def __init__(self) -> None:
         self.fingerprints: list[np.ndarray] = []
         self.density_matrices: list[np.ndarray] = []
         self.orbital_count = 0
 
-    def record(self, problem: KohnSham, orbitals: Orbitals) -> None:
-        lowdin = Orbitals(problem.directions @ orbitals.vectors, orbitals.occupations)
-        self.fingerprints = [_fingerprint(problem), *self.fingerprints][:HISTORY]
-        newest = lowdin.density_matrix.astype(np.float32)
-        self.density_matrices = [newest, *self.density_matrices][:HISTORY]
-        self.orbital_count = len(orbitals.occupations)
+    def record(self, problem: KohnSham, state: list[Orbitals]) -> None:
+        def lowdin(space: Space, orbitals: Orbitals) -> np.ndarray:
+            matrix = Orbitals(
+                space.to_lowdin(orbitals.vectors), orbitals.occupations
+            ).density_matrix
+            return matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
 
-    def extrapolate(self, problem: KohnSham) -> Orbitals | None:
+        self.fingerprints = [_fingerprint(problem), *self.fingerprints][:HISTORY]
+        newest = np.vstack(map_kpoints(lowdin, problem.spaces, state))
+        self.density_matrices = [newest, *self.density_matrices][:HISTORY]
+        self.orbital_count = max(len(orbitals.occupations) for orbitals in state)
+
+    def extrapolate(self, problem: KohnSham) -> list[Orbitals] | None:
         """None if no earlier configuration resembles this one."""
         if not self.fingerprints:
             return None
@@ -63,9 +86,11 @@ class History:
         weights = _weights(known, wanted, self._best_ridge())
         if np.linalg.norm(wanted - weights @ known) > _UNRELATED:
             return None
-        density_matrix = _combined(weights, self.density_matrices)
-        return _natural_orbitals(
-            problem.directions.T @ density_matrix @ problem.directions, self.orbital_count
+        matrices = np.split(_combined(weights, self.density_matrices), len(problem.spaces))
+        return map_kpoints(
+            lambda space, matrix: _natural_orbitals(space, matrix, self.orbital_count),
+            problem.spaces,
+            matrices,
         )
 
     def _best_ridge(self) -> float:
@@ -89,7 +114,7 @@ def _weights(known: np.ndarray, wanted: np.ndarray, ridge: float) -> np.ndarray:
 
 
 def _combined(weights: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    total = np.zeros(matrices[0].shape)
+    total = np.zeros(matrices[0].shape, np.result_type(matrices[0], float))
     for weight, matrix in zip(weights, matrices, strict=True):
         total += weight * matrix
     return total

@@ -15,7 +15,7 @@ def _powers(degree: int) -> list[tuple[int, int, int]]:
 
 
 def _monomials(degree: int, vectors: np.ndarray) -> np.ndarray:
-    powers = [np.ones(vectors.T.shape)]
+    powers = [np.ones(vectors.T.shape, vectors.dtype)]
     for _ in range(degree):
         powers.append(powers[-1] * vectors.T)
     return np.array([powers[x][0] * powers[y][1] * powers[z][2] for x, y, z in _powers(degree)])
@@ -38,14 +38,14 @@ def _derivative_coefficients(l: int) -> np.ndarray:
 
 def solid_harmonics(l: int, vectors: np.ndarray) -> np.ndarray:
     """Values (2l+1, n) at vectors (n, 3)."""
-    return _coefficients(l) @ _monomials(l, vectors)
+    return _coefficients(l).astype(vectors.dtype) @ _monomials(l, vectors)
 
 
 def solid_harmonic_gradients(l: int, vectors: np.ndarray) -> np.ndarray:
     """Gradients (3, 2l+1, n) at vectors (n, 3)."""
     if l == 0:
         return np.zeros((3, 1, len(vectors)))
-    return _derivative_coefficients(l) @ _monomials(l - 1, vectors)
+    return _derivative_coefficients(l).astype(vectors.dtype) @ _monomials(l - 1, vectors)
 
 
 @cache

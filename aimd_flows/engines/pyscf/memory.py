@@ -1,4 +1,4 @@
-"""The sizes of a calculation's arrays, and the blocking that keeps them within a limit."""
+"""The sizes of a calculation's arrays, and the memory that they take."""
 
 from dataclasses import dataclass
 from math import prod
@@ -7,27 +7,33 @@ import numpy as np
 import psutil
 
 from aimd_flows.engines.pyscf.mesh import mesh_shape
+from aimd_flows.engines.pyscf.orbitals import FIELDS_AT_A_TIME
+from aimd_flows.engines.pyscf.splitting import TAILS, Split, best_split
 from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError
+from aimd_flows.spec.kpoints import KPoints
 
 # The coarse grid resolves the sharpest local pseudopotential: 27 Ry for P, 44 Ry for C.
 _COARSE_RESOLUTION = 5.0
-_SMALLEST_BLOCK = 8
 # Peak use beyond the arrays counted by name, as measured by benchmarks/speed/run.py.
-_INTERPRETER_BYTES = 0.3e9
-_BYTES_A_GRID_POINT = 300
-_BYTES_A_MATRIX_ELEMENT = 280
+_INTERPRETER_BYTES = 0.25e9
+_BYTES_A_GRID_POINT = 250
+_BYTES_A_MATRIX_ELEMENT = 130
+_BYTES_A_WAVE = 150
 
 
 @dataclass(frozen=True)
 class Sizes:
     atoms: int
+    electrons: int
     functions: int
     orbitals: int  # those of the free atoms, which outnumber the liquid's occupied ones
-    points: int
-    waves: int
+    real_kpoints: int
+    complex_kpoints: int
+    shape: tuple[int, ...]
+    fine: Split
+    coarse: Split
     coarse_cutoff_Ry: float
-    coarse_points: int
     precision: type[np.floating]
 
     @classmethod
@@ -35,51 +41,55 @@ class Sizes:
         cls,
         system: System,
         cutoff_Ry: float,
+        kpoints: KPoints,
         coarse_refinement: float = 1.0,
         precision: type[np.floating] = np.float32,
     ) -> "Sizes":
-        groups = system.groups
+        groups, cell = system.groups, system.cell
         sharpest = min(group.species.local_radius for group in groups)
         coarse_cutoff_Ry = min(cutoff_Ry, coarse_refinement * _COARSE_RESOLUTION / sharpest**2)
         filled = [len(g.atoms) * np.count_nonzero(g.species.atomic_occupations()) for g in groups]
+        shape, real = mesh_shape(cell, cutoff_Ry), int(kpoints.real.sum())
+        fine_tail, coarse_tail = TAILS[precision]
         return cls(
             atoms=system.size,
+            electrons=system.electrons,
             functions=system.functions,
-            orbitals=int(sum(filled)),
-            points=prod(mesh_shape(system.cell, cutoff_Ry)),
-            waves=round(abs(np.linalg.det(system.cell)) * cutoff_Ry**1.5 / (12 * np.pi**2)),
+            orbitals=max(int(sum(filled)), system.electrons // 2 + 4),
+            real_kpoints=real,
+            complex_kpoints=len(kpoints.points) - real,
+            shape=shape,
+            fine=best_split(system, cell, shape, fine_tail),
+            coarse=best_split(system, cell, mesh_shape(cell, coarse_cutoff_Ry), coarse_tail),
             coarse_cutoff_Ry=coarse_cutoff_Ry,
-            coarse_points=prod(mesh_shape(system.cell, coarse_cutoff_Ry)),
             precision=precision,
         )
 
     @property
-    def _fixed_GB(self) -> float:
+    def points(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def parts(self) -> int:
+        """Real and imaginary ones, of a quantity at every k-point."""
+        return self.real_kpoints + 2 * self.complex_kpoints
+
+    @property
+    def memory_GB(self) -> float:
         real = np.dtype(self.precision).itemsize
-        phases_and_forms = 2 * real * self.waves * (self.atoms + 2 * self.functions / self.atoms)
+        functions_an_atom = self.functions / self.atoms
+        rows = sum(self.fine.rows) + sum(self.coarse.rows)
+        waves = self.fine.waves + self.coarse.waves
+        at_each_kpoint = _BYTES_A_MATRIX_ELEMENT * self.functions**2 + waves * (
+            _BYTES_A_WAVE + real * (2 * self.orbitals + self.atoms)
+        )
         return 1e-9 * (
             _INTERPRETER_BYTES
             + _BYTES_A_GRID_POINT * self.points
-            + _BYTES_A_MATRIX_ELEMENT * self.functions**2
-            + real * self.coarse_points * (self.functions + 2 * self.orbitals)
-            + 2 * phases_and_forms
+            + self.parts * at_each_kpoint
+            + real * rows * (2.5 * functions_an_atom + 4)
+            + 2 * real * FIELDS_AT_A_TIME * self.shape[0] * prod(self.fine.box[1:])
         )
-
-    @property
-    def _orbital_GB(self) -> float:
-        return 1e-9 * np.dtype(self.precision).itemsize * (self.points + 4 * self.waves)
-
-    @property
-    def minimum_GB(self) -> float:
-        return self._fixed_GB + min(self.orbitals, _SMALLEST_BLOCK) * self._orbital_GB
-
-    @property
-    def full_speed_GB(self) -> float:
-        return self._fixed_GB + self.orbitals * self._orbital_GB
-
-    def capacity(self, memory_GB: float) -> int:
-        """How many orbitals may be on the fine grid at once."""
-        return max(_SMALLEST_BLOCK, int((memory_GB - self._fixed_GB) / self._orbital_GB))
 
 
 def memory_budget_GB(sizes: Sizes, max_memory_GB: float | None) -> float:
@@ -87,9 +97,10 @@ def memory_budget_GB(sizes: Sizes, max_memory_GB: float | None) -> float:
     budget = max_memory_GB
     if budget is None:
         budget = 1e-9 * (psutil.virtual_memory().available + psutil.Process().memory_info().rss)
-    if not sizes.minimum_GB <= budget:
+    if not sizes.memory_GB <= budget:
         raise InputError(
-            f"memory: {sizes.atoms} atoms at this cutoff need at least {sizes.minimum_GB:.2f} GB, "
-            f"and {budget:.2f} GB is allowed. Allow more, or use fewer atoms or a lower cutoff."
+            f"memory: {sizes.atoms} atoms with these settings need at least "
+            f"{sizes.memory_GB:.2f} GB, and {budget:.2f} GB is allowed. Allow more, or use fewer "
+            "atoms, fewer k-points or a lower cutoff."
         )
     return budget

@@ -1,6 +1,8 @@
 """The FFT mesh and its wave vectors. A field is f(r) = Σ_G f(G) exp(iG·r)."""
 
+from collections.abc import Hashable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -21,11 +23,11 @@ class Mesh:
     """Integer wave vectors, chosen for a reference cell and kept while the cell breathes.
 
     Keeping them makes the energy a smooth function of the cell, with the stress as its derivative.
-    Fields are real, so reciprocal arrays hold the half box of `rfftn`. Densities and potentials
-    use all of it, and orbitals the `sphere` inside the cutoff, unless `whole_box` is set.
+    Fields are real, so reciprocal arrays hold the half box of `rfftn`.
     """
 
-    def __init__(self, cell: np.ndarray, cutoff_Ry: float, whole_box: bool = False) -> None:
+    def __init__(self, cell: np.ndarray, cutoff_Ry: float) -> None:
+        self.cell = cell
         self.shape = mesh_shape(cell, cutoff_Ry)
         self.points = int(np.prod(self.shape))
         nx, ny, nz = self.shape
@@ -37,13 +39,11 @@ class Mesh:
         self.resolved = np.less(2 * np.abs(self.miller).T, self.shape).all(axis=-1).T
         # How many of G and -G an entry stands for.
         self.multiplicity = np.where(self.miller[2] == 0, 1.0, 2.0) * self.resolved
-        inside = whole_box or Grid(self, cell).g2 <= cutoff_Ry
-        self.sphere = np.flatnonzero(self.resolved & inside)
+        #: What `orbitals` has worked out for this mesh, kept for as long as the mesh is.
+        self.layouts: dict[Hashable, Any] = {}
 
-    def to_real(self, spectrum: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        # irfftn would always copy, which doubles its time.
-        columns = fft.ifftn(spectrum, axes=(0, 1), norm="forward", overwrite_x=overwrite)
-        return fft.irfft(columns, self.shape[2], norm="forward")
+    def to_real(self, spectrum: np.ndarray) -> np.ndarray:
+        return fft.irfftn(spectrum, self.shape, norm="forward")
 
     def to_reciprocal(self, field: np.ndarray) -> np.ndarray:
         return fft.rfftn(field, norm="forward")
@@ -91,14 +91,13 @@ class Meshes:
 
     def __init__(self, reference_cell: np.ndarray) -> None:
         self.reference_cell = reference_cell
-        self._made: dict[tuple[float, bool], Mesh] = {}
+        self._made: dict[float, Mesh] = {}
 
     def suit(self, cell: np.ndarray) -> bool:
         stretches = np.linalg.svd(np.linalg.solve(self.reference_cell, cell), compute_uv=False)
         return bool(np.abs(stretches - 1).max() <= _LARGEST_STRAIN)
 
-    def grid(self, cell: np.ndarray, cutoff_Ry: float, whole_box: bool = False) -> Grid:
-        key = cutoff_Ry, whole_box
-        if key not in self._made:
-            self._made[key] = Mesh(self.reference_cell, *key)
-        return Grid(self._made[key], cell)
+    def grid(self, cell: np.ndarray, cutoff_Ry: float) -> Grid:
+        if cutoff_Ry not in self._made:
+            self._made[cutoff_Ry] = Mesh(self.reference_cell, cutoff_Ry)
+        return Grid(self._made[cutoff_Ry], cell)

@@ -1,13 +1,17 @@
-"""Overlap, kinetic and non-local pseudopotential matrices at the Γ point, and their gradients."""
+"""Overlap, kinetic and non-local pseudopotential matrices at k-points, and their gradients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csc_array
 
 from aimd_flows.engines.pyscf.system import Gradient, Group, Pairs, System
+from aimd_flows.engines.pyscf.threads import parallel_map
 from aimd_flows.engines.pyscf.two_centre import IntegralTable, integral_table
+from aimd_flows.spec.kpoints import is_real
 
 
 @dataclass(frozen=True)
@@ -21,12 +25,14 @@ class _Tile:
 
 
 class _LatticeSum:
-    """A matrix of two-centre integrals, summed over the given pairs."""
+    """Matrices of two-centre integrals, summed over the given pairs with each k-point's phases."""
 
-    def __init__(self, system: System, tiles: list[_Tile], pairs: Pairs, columns: int) -> None:
-        self._atoms = system.size
+    def __init__(
+        self, system: System, tiles: list[_Tile], pairs: Pairs, columns: int, points: np.ndarray
+    ) -> None:
+        self._atoms, self._shape = system.size, (len(points), system.functions, columns)
+        self._dtype = float if all(map(is_real, points)) else complex
         self._parts = []
-        self.matrix = np.zeros((system.functions, columns))
         for tile in tiles:
             left, right = tile.left.atoms, tile.right.atoms
             inside = np.isin(pairs.first, left) & np.isin(pairs.second, right)
@@ -34,31 +40,44 @@ class _LatticeSum:
             block = np.searchsorted(left, own.first) * len(right) + np.searchsorted(
                 right, own.second
             )
-            blocks = tile.table.blocks(own.vectors, block, len(left) * len(right))
-            view = self._by_atom_pair(self.matrix, tile)
-            view[...] = blocks.reshape(view.shape)
-            self._parts.append((tile, own, block))
+            phases = np.exp(2j * np.pi * own.shifts @ points.T)
+            blocks = len(left) * len(right)
+            entries = (
+                (phases.real if self._dtype is float else phases).ravel(),
+                (block[:, None] + blocks * np.arange(len(points))).ravel(),
+                len(points) * np.arange(len(block) + 1),
+            )
+            self._parts.append((tile, own, csc_array(entries, (len(points) * blocks, len(block)))))
+
+    def matrices(self) -> np.ndarray:
+        result: np.ndarray = np.zeros(self._shape, self._dtype)
+        for tile, pairs, summing in self._parts:
+            view = self._by_atom_pair(result, tile)
+            view[...] = tile.table.blocks(pairs.vectors, summing).reshape(view.shape)
+        return result
 
     @staticmethod
-    def _by_atom_pair(matrix: np.ndarray, tile: _Tile) -> np.ndarray:
-        """A view of the tile as (left atom, right atom, left function, right function)."""
-        shape = len(tile.left.atoms), tile.left.species.functions, len(tile.right.atoms), -1
-        return matrix[tile.left.functions, tile.columns].reshape(shape).swapaxes(1, 2)
+    def _by_atom_pair(matrices: np.ndarray, tile: _Tile) -> np.ndarray:
+        """A view of the tile as (k-point, left atom, right atom, left function, right function)."""
+        left = len(tile.left.atoms), tile.left.species.functions
+        own = matrices[:, tile.left.functions, tile.columns]
+        return own.reshape(len(own), *left, len(tile.right.atoms), -1).swapaxes(2, 3)
 
     def gradient(self, weights: np.ndarray) -> Gradient:
-        """The gradient of Σ weights × matrix."""
+        """The gradient of Re Σ conj(weights) × matrices."""
         total = Gradient.zero(self._atoms)
-        for tile, pairs, block in self._parts:
-            own = self._by_atom_pair(weights, tile)
-            own = own.reshape(own.shape[0] * own.shape[1], -1)
-            total += pairs.gradient(tile.table.derivatives(pairs.vectors, block, own), self._atoms)
+        for tile, pairs, summing in self._parts:
+            own = self._by_atom_pair(weights, tile).reshape(summing.shape[0], -1)
+            slopes = tile.table.derivatives(pairs.vectors, summing, own)
+            total += pairs.gradient(slopes, self._atoms)
         return total
 
 
 class OneElectron:
-    """`overlap` is S; `hamiltonian` is T + B h Bᵀ, with B the overlaps of basis and projectors."""
+    """The overlap S and the Hamiltonian T + B h B†, with B the overlaps of basis and projectors."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, points: np.ndarray) -> None:
+        self.points = points
         overlap, kinetic, projection = [], [], []
         for left, right in product(system.groups, repeat=2):
             a, b = left.species, right.species
@@ -69,34 +88,48 @@ class OneElectron:
                 table = integral_table(a.shells, b.projectors)
                 projection.append(_Tile(table, left, right, right.projectors))
         once = system.pairs(max(tile.table.reach for tile in overlap + kinetic + projection))
-        atoms = np.arange(system.size)
-        on_site = Pairs(atoms, atoms, np.zeros((system.size, 3)), np.zeros(system.size))
-        mirrored = Pairs(once.second, once.first, -once.vectors, once.distances)
+        atoms, nowhere = np.arange(system.size), np.zeros((system.size, 3))
+        on_site = Pairs(atoms, atoms, nowhere, np.zeros(system.size), nowhere)
+        mirrored = Pairs(once.second, once.first, -once.vectors, once.distances, -once.shifts)
+        every = Pairs.joined(once, mirrored, on_site)
 
-        self._overlap = _LatticeSum(system, overlap, once, system.functions)
-        self._kinetic = _LatticeSum(system, kinetic, once, system.functions)
-        self._projection = _LatticeSum(
-            system, projection, Pairs.joined(once, mirrored, on_site), system.projectors
-        )
+        self._overlap = _LatticeSum(system, overlap, once, system.functions, points)
+        self._kinetic = _LatticeSum(system, kinetic, once, system.functions, points)
+        self._on_site = [
+            _LatticeSum(system, tiles, on_site, system.functions, np.zeros((1, 3)))
+            for tiles in (overlap, kinetic)
+        ]
+        self._projection = _LatticeSum(system, projection, every, system.projectors, points)
+        self._projected = self._projection.matrices()
         self._coupling = block_diag(
             *(np.kron(np.eye(len(g.atoms)), g.species.projector_coupling) for g in system.groups)
         )
 
-        def completed(half: _LatticeSum, tiles: list[_Tile]) -> np.ndarray:
-            local = _LatticeSum(system, tiles, on_site, system.functions)
-            return half.matrix + half.matrix.T + local.matrix
+    def matrices(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The overlaps and the Hamiltonians. At a real k-point they are real."""
 
-        overlaps = self._projection.matrix
-        self.overlap = completed(self._overlap, overlap)
-        self.hamiltonian = (
-            completed(self._kinetic, kinetic) + overlaps @ self._coupling @ overlaps.T
-        )
+        def completed(sums: tuple[_LatticeSum, _LatticeSum]) -> np.ndarray:
+            half, local = (part.matrices() for part in sums)
+            return half + half.conj().mT + local
 
-    def gradient(self, density_matrix: np.ndarray, energy_weighted: np.ndarray) -> Gradient:
-        """The gradient of Tr(D hamiltonian) - Tr(W S) at fixed D and W."""
-        projected = density_matrix @ self._projection.matrix @ self._coupling
+        halves = self._overlap, self._kinetic
+        overlaps, hamiltonians = parallel_map(completed, zip(halves, self._on_site, strict=True))
+        hamiltonians += self._projected @ self._coupling @ self._projected.conj().mT
+        real = list(map(is_real, self.points))
         return (
-            self._kinetic.gradient(2 * density_matrix)
-            + self._projection.gradient(2 * projected)
-            + self._overlap.gradient(-2 * energy_weighted)
+            [m.real if r else m for m, r in zip(overlaps, real, strict=True)],
+            [m.real if r else m for m, r in zip(hamiltonians, real, strict=True)],
         )
+
+    def gradient(
+        self, density_matrices: Sequence[np.ndarray], energy_weighted: Sequence[np.ndarray]
+    ) -> Gradient:
+        """The gradient of Σ_k Tr(D hamiltonian) - Tr(W S) at fixed D and W."""
+        density = 2 * np.array(density_matrices)
+        terms = [
+            (self._kinetic, density),
+            (self._overlap, -2 * np.array(energy_weighted)),
+            (self._projection, density @ self._projected @ self._coupling),
+        ]
+        kinetic, overlap, projection = parallel_map(lambda t: t[0].gradient(t[1]), terms)
+        return kinetic + overlap + projection

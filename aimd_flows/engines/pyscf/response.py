@@ -1,47 +1,52 @@
-"""How a thermal state answers a small change of the potential, on the coarse grid.
+"""How a thermal state answers a change of the potential, on the coarse grid.
 
-To first order, δP_ai = δV_ai (f_i − f_a) / (ε_i − ε_a). Only the columns of the occupied orbitals
-are needed, and no diagonalisation, so an iteration costs under half of a full one.
+The lowest levels are diagonalised in the new potential, and take in the higher ones to first
+order. Only their columns of the potential's matrix are needed, and only a small diagonalisation.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from aimd_flows.engines.pyscf.coarse import CoarseModel
-from aimd_flows.engines.pyscf.kohn_sham import KohnSham
+from aimd_flows.engines.pyscf.kohn_sham import Discretisation
+from aimd_flows.engines.pyscf.occupations import Orbitals
+from aimd_flows.engines.pyscf.threads import map_kpoints
 
-_DEGENERATE = 1e-6  # hartree
 
-
-class LinearResponse:
+class Response:
     def __init__(
         self,
-        problem: KohnSham,
-        coarse: CoarseModel,
-        levels: np.ndarray,
-        vectors: np.ndarray,
-        occupations: np.ndarray,
+        coarse: Discretisation,
+        levels: Sequence[np.ndarray],
+        vectors: Sequence[np.ndarray],
+        counts: list[int],
     ) -> None:
-        """All of a Fock matrix's levels and vectors, and the occupations of the first few."""
-        count, shape, self._coarse = len(occupations), coarse.grid.mesh.shape, coarse
-        self._coefficients = problem.orthonormal @ vectors
-        self._orbitals = coarse.on_grid(self._coefficients[:, :count])
-        self._density = np.reshape(
-            occupations.astype(self._orbitals.dtype) @ self._orbitals**2, shape
-        )
-        filling = np.pad(occupations, (0, len(levels) - count))
-        self._slopes = -occupations * (1 - occupations / 2) / max(problem.kT, _DEGENERATE)
-        spacings = levels[:count] - levels[:, None]
-        apart = np.abs(spacings) > _DEGENERATE
-        ratios = (occupations - filling[:, None]) / np.where(apart, spacings, 1.0)
-        self._factors = np.where(apart, ratios, self._slopes)
-        self._factors[count:] *= 2  # these stand for the rows too
-        self.first = np.zeros_like(self._factors), self._density  # the answer to no change
+        """All levels and vectors of each Fock matrix, and how many of them count as the lowest."""
+        self._coarse, self._levels, self._vectors = coarse, levels, vectors
+        self._lowest = coarse.on_grid([own[:, :n] for own, n in zip(vectors, counts, strict=True)])
 
-    def __call__(self, potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """<a|δV|i> for every level a and the occupied ones i, and the density that follows."""
-        couplings = self._coefficients.T @ self._coarse.columns(potential, self._orbitals)
-        change = self._factors * couplings
-        if total := self._slopes.sum():  # the Fermi level moves to keep the electrons
-            change[np.diag_indices(len(self._slopes))] -= self._slopes * np.trace(change) / total
-        shift = self._coarse.overlap_density(self._coefficients @ change, self._orbitals)
-        return couplings, self._density + shift
+    def __call__(self, potential: np.ndarray) -> list[Orbitals]:
+        columns = self._coarse.potential_columns(self._lowest, potential)
+        levels, vectors = zip(
+            *map_kpoints(_perturbed, self._levels, self._vectors, columns), strict=True
+        )
+        return self._coarse.problem.filled(levels, vectors)
+
+
+def _perturbed(
+    levels: np.ndarray, vectors: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    count = columns.shape[1]
+    couplings = vectors.conj().T @ columns
+    shifted, rotation = np.linalg.eigh(np.diag(levels[:count]) + couplings[:count])
+    upwards = couplings[count:] @ rotation
+    # The higher levels move too, about as the lowest do on average.
+    spacings = levels[count:, None] + couplings.diagonal().real.mean() - shifted
+    # As for two levels alone, which keeps the admixture finite when they meet.
+    half = np.maximum(spacings, 0.0) / 2
+    admixture = -upwards / np.maximum(half + np.hypot(half, np.abs(upwards)), 1e-12)
+    # Orthonormalise from the lowest up, so that the nearly empty ones disturb no others.
+    factor = np.linalg.cholesky(np.eye(count) + admixture.conj().T @ admixture)
+    inverse = solve_triangular(factor, np.eye(count), lower=True, check_finite=False)
+    return shifted, vectors @ (np.vstack([rotation, admixture]) @ inverse.conj().T)

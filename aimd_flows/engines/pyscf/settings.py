@@ -1,15 +1,16 @@
 """The `engine` block of a campaign file, for PySCF."""
 
-from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Annotated, Any
 
+from ase import Atoms
 from pydantic import Field, PlainValidator
 
 from aimd_flows.engines.pyscf.method import DEFAULT_SCF_TOLERANCE, resolve_method
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, Keyword, above_zero
+from aimd_flows.spec.kpoints import Sampling, read_kpts, resolved_kpts
 
 
 def _basis(given: object) -> object:
@@ -35,10 +36,11 @@ class PySCFSettings(Block):
         None, alias="electronic_temperature"
     )
     scf_tolerance: float = Field(DEFAULT_SCF_TOLERANCE, gt=0, lt=1)
+    kpts: Annotated[Sampling, PlainValidator(read_kpts)] = None
 
-    def resolved(self, symbols: Iterable[str]) -> dict[str, Any]:
+    def resolved(self, atoms: Atoms) -> dict[str, Any]:
         """An electronic temperature of None follows each rung's ionic temperature."""
-        elements = sorted(set(symbols))
+        elements = sorted(set(atoms.symbols))
         if isinstance(self.basis, dict) and (absent := sorted(self.basis.keys() - elements)):
             raise InputError(
                 f"engine.basis: the structure has no {absent[0]!r}, only {', '.join(elements)}."
@@ -49,7 +51,10 @@ class PySCFSettings(Block):
         except InputError as error:
             own_key = str(error).partition(":")[0] in ("xc", "basis", "cutoff", "dispersion")
             raise InputError(f"engine.{error}" if own_key else str(error)) from None
-        return asdict(method) | {
+        settings = asdict(method) | {
             "electronic_temperature_K": self.electronic_temperature_K,
             "scf_tolerance": self.scf_tolerance,
         }
+        # With no key for the Γ point, campaigns that were stored without one resume.
+        kpts = resolved_kpts(self.kpts, atoms)
+        return settings if kpts is None else settings | {"kpts": kpts}

@@ -48,14 +48,14 @@ class Pairs:
     second: np.ndarray
     vectors: np.ndarray
     distances: np.ndarray
+    shifts: np.ndarray  # the cell that holds the second atom's image
 
     @classmethod
     def joined(cls, *parts: "Pairs") -> "Pairs":
-        columns = zip(*((p.first, p.second, p.vectors, p.distances) for p in parts), strict=True)
-        return cls(*map(np.concatenate, columns))
+        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
     def where(self, keep: np.ndarray) -> "Pairs":
-        return Pairs(self.first[keep], self.second[keep], self.vectors[keep], self.distances[keep])
+        return Pairs(*(column[keep] for column in vars(self).values()))
 
     def gradient(self, by_vector: np.ndarray, atoms: int) -> Gradient:
         """Spread an energy's derivatives by each pair's vector (pairs, 3) over atoms and cell."""
@@ -100,6 +100,10 @@ class System:
             sums[group.atoms] = rows.reshape(len(group.atoms), -1, rows.shape[1]).sum(axis=1)
         return sums
 
+    def stay_near(self, fractional: np.ndarray) -> None:
+        """Take each atom's image nearest to these places. Another would change its Bloch phase."""
+        self.fractional -= np.rint(self.fractional - fractional)
+
     def check(self) -> None:
         if not np.isfinite(self.fractional).all():
             raise InputError("atoms: the positions must be finite numbers.")
@@ -113,7 +117,7 @@ class System:
     def pairs(self, reach: float) -> Pairs:
         """Each pair of distinct atoms or images closer than `reach`, once."""
         search = NeighborList(cutoff=reach, full_list=False, n_threads=1)
-        first, second, vectors, distances = search.compute(
-            self.fractional @ self.cell, self.cell, True, "ijDd"
+        first, second, vectors, distances, shifts = search.compute(
+            self.fractional @ self.cell, self.cell, True, "ijDdS"
         )
-        return Pairs(first.astype(int), second.astype(int), vectors, distances)
+        return Pairs(first.astype(int), second.astype(int), vectors, distances, shifts)

@@ -5,11 +5,12 @@ they are held to one thread, and work is split here into pieces that release the
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from pyscf import lib
@@ -17,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
+_this_thread = threading.local()
 
 
 def thread_count() -> int:
@@ -32,10 +34,20 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def _start_worker() -> None:
+    _this_thread.is_worker = True
+    lib.num_threads(1)
+
+
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process, since a forked child inherits the pool without its threads."""
-    return ThreadPoolExecutor(threads, initializer=lib.num_threads, initargs=(1,))
+    return ThreadPoolExecutor(threads, initializer=_start_worker)
+
+
+def _free_threads() -> int:
+    """Work that is already shared out is not shared again."""
+    return 1 if getattr(_this_thread, "is_worker", False) else thread_count()
 
 
 @contextmanager
@@ -45,24 +57,64 @@ def single_threaded_libraries() -> Iterator[None]:
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    threads = thread_count()
-    if threads == 1:
+    threads, items = _free_threads(), list(items)
+    if threads == 1 or len(items) <= 1:
         return [function(item) for item in items]
-    return list(_pool(threads, os.getpid()).map(function, items))
+    results: dict[int, R] = {}
+    waiting = iter(list(enumerate(items)))
+
+    def work() -> None:
+        # One task a thread, since a task for each item costs as much as a small item.
+        for i, item in waiting:
+            results[i] = function(item)
+
+    pool = _pool(threads, os.getpid())
+    tasks = [pool.submit(work) for _ in range(min(threads, len(items)))]
+    try:
+        for task in tasks:
+            task.result()
+    finally:
+        list(waiting)  # after a failure or an interrupt, start no more
+    return [results[i] for i in range(len(items))]
 
 
 def parallel_sum(function: Callable[[T], np.ndarray], items: Iterable[T]) -> np.ndarray:
     """Σ function(item) in double precision, in an order that does not depend on timing."""
 
     def subtotal(share: list[T]) -> np.ndarray:
-        total = function(share[0]).astype(np.float64)
-        for item in share[1:]:
-            total += function(item)
-        return total
+        first = function(share[0])
+        return _summed(first.astype(np.result_type(first, float)), map(function, share[1:]))
 
     items = list(items)
-    threads = min(thread_count(), len(items))
-    return np.sum(parallel_map(subtotal, [items[i::threads] for i in range(threads)]), axis=0)
+    threads = min(_free_threads(), len(items))
+    first, *rest = parallel_map(subtotal, [items[i::threads] for i in range(threads)])
+    return _summed(first, rest)
+
+
+def _summed(total: np.ndarray, terms: Iterable[np.ndarray]) -> np.ndarray:
+    for term in terms:
+        total += term
+    return total
+
+
+def map_kpoints(function: Callable[..., R], *arguments: Iterable[Any]) -> list[R]:
+    """`map`, with the k-points side by side if there are enough to keep every thread busy."""
+    each = list(zip(*arguments, strict=True))
+    if len(each) < _free_threads():
+        return [function(*own) for own in each]
+    return parallel_map(lambda own: function(*own), each)
+
+
+def sum_kpoints(function: Callable[..., np.ndarray], *arguments: Iterable[Any]) -> np.ndarray:
+    """The sum of that, in the terms' own precision and in a fixed order."""
+
+    def subtotal(share: list[tuple[Any, ...]]) -> np.ndarray:
+        return _summed(function(*share[0]), (function(*own) for own in share[1:]))
+
+    each = list(zip(*arguments, strict=True))
+    threads = _free_threads() if len(each) >= _free_threads() else 1
+    first, *rest = parallel_map(subtotal, [each[i::threads] for i in range(threads)])
+    return _summed(first, rest)
 
 
 def chunks(total: int, size: int) -> list[slice]:

@@ -15,7 +15,7 @@ from itertools import product
 
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array
 from scipy.special import factorial2, spherical_jn
 
 from aimd_flows.engines.pyscf.harmonics import gaunt, solid_harmonic_gradients, solid_harmonics
@@ -41,26 +41,32 @@ class IntegralTable:
     multipoles: tuple[_Multipole, ...]
     reach: float
 
-    def blocks(self, vectors: np.ndarray, block_of_pair: np.ndarray, blocks: int) -> np.ndarray:
-        """Sum each pair's integrals into its block; the result has one flattened block a row."""
-        pairs = len(vectors)
+    def blocks(self, vectors: np.ndarray, summing: csc_array) -> np.ndarray:
+        """The pairs' integrals, summed by a matrix (blocks, pairs), one flattened block a row."""
         distances = np.linalg.norm(vectors, axis=1)
-        total = csr_array((np.ones(pairs), (block_of_pair, np.arange(pairs))), (blocks, pairs))
-        result = np.zeros((blocks, self.multipoles[0].coupling.shape[1]))
-        for pole in self.multipoles:
-            terms = pole.radial(distances)[:, :, None] * solid_harmonics(pole.l, vectors).T[:, None]
-            result += total @ terms.reshape(pairs, len(pole.coupling)) @ pole.coupling
-        return result
+        terms = np.hstack(
+            [
+                (
+                    pole.radial(distances)[:, :, None] * solid_harmonics(pole.l, vectors).T[:, None]
+                ).reshape(len(vectors), len(pole.coupling))
+                for pole in self.multipoles
+            ]
+        )
+        coupling = np.vstack([pole.coupling for pole in self.multipoles])
+        if len(vectors) < summing.shape[0]:
+            return summing @ (terms @ coupling)
+        return summing @ terms @ coupling
 
     def derivatives(
-        self, vectors: np.ndarray, block_of_pair: np.ndarray, weights: np.ndarray
+        self, vectors: np.ndarray, summing: csc_array, weights: np.ndarray
     ) -> np.ndarray:
-        """The derivative of Σ weights × blocks by each pair's vector, shape (pairs, 3)."""
+        """The derivative of Re Σ conj(weights) × blocks by each pair's vector, shape (pairs, 3)."""
         distances = np.linalg.norm(vectors, axis=1)
         directions = vectors / np.where(distances > 0, distances, 1.0)[:, None]
         result = np.zeros_like(vectors)
         for pole in self.multipoles:
-            w = (weights @ pole.coupling.T).reshape(len(weights), -1, 2 * pole.l + 1)[block_of_pair]
+            w = (summing.T @ (weights.conj() @ pole.coupling.T)).real
+            w = w.reshape(len(vectors), len(pole.coupling) // (2 * pole.l + 1), 2 * pole.l + 1)
             radial = np.einsum("pc,pcm->mp", pole.slope(distances), w)
             angular = np.einsum("pc,pcm->mp", pole.radial(distances), w)
             result += directions * (radial * solid_harmonics(pole.l, vectors)).sum(0)[:, None]

@@ -9,35 +9,53 @@ from pyscf.pbc.gto.pseudo import pp_int
 from scipy.linalg import eigvalsh
 
 from aimd_flows import PySCFCalculator
-from aimd_flows.engines.pyscf.bloch import BlochBasis
 from aimd_flows.engines.pyscf.ions import Ions
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.method import resolve_method
 from aimd_flows.engines.pyscf.one_electron import OneElectron
+from aimd_flows.engines.pyscf.orbitals import GridBasis, GridOrbitals
 from aimd_flows.engines.pyscf.system import System
 
 BASIS = "gth-dzvp-molopt-sr"
+POINTS = np.array([[0, 0, 0], [0.5, 0, 0.5], [0.3, -0.2, 0.5]])
 
 
 # Ge has three s projectors and a d projector, and H has none.
 @pytest.mark.parametrize("symbols", ["PCP", "GeHH"])
 def test_one_electron_matrices(triclinic, pyscf_cell, symbols):
     triclinic.symbols = symbols
-    ours = OneElectron(System(triclinic, resolve_method(triclinic.symbols, "blyp", BASIS)))
-    cell = pyscf_cell(triclinic, BASIS, "gth-blyp", precision=1e-12)
-    assert ours.overlap == pytest.approx(cell.pbc_intor("int1e_ovlp"), abs=1e-7)
-    core = cell.pbc_intor("int1e_kin") + pp_int.get_pp_nl(cell)
-    assert ours.hamiltonian == pytest.approx(core, abs=1e-7)
-
-
-def test_basis_functions_on_the_grid(triclinic, pyscf_cell):
     system = System(triclinic, resolve_method(triclinic.symbols, "blyp", BASIS))
-    grid = Meshes(system.cell).grid(system.cell, 500)
-    values = np.empty((system.functions, grid.mesh.points))
-    BlochBasis(system, grid, np.float64).tabulate(values)
+    overlaps, hamiltonians = OneElectron(system, POINTS).matrices()
+    cell = pyscf_cell(triclinic, BASIS, "gth-blyp", precision=1e-12)
+    kpts = cell.get_abs_kpts(POINTS)
+    assert np.allclose(overlaps, cell.pbc_intor("int1e_ovlp", kpts=kpts), rtol=0, atol=1e-7)
+    core = cell.pbc_intor("int1e_kin", kpts=kpts) + np.array(pp_int.get_pp_nl(cell, kpts))
+    assert np.allclose(hamiltonians, core, rtol=0, atol=1e-7)
+    assert [np.isrealobj(matrix) for matrix in hamiltonians] == [True, True, False]
+
+
+@pytest.mark.parametrize("point", POINTS)
+def test_orbitals_on_the_grid(triclinic, pyscf_cell, point):
+    system = System(triclinic, resolve_method(triclinic.symbols, "blyp", BASIS))
+    grid = Meshes(system.cell).grid(system.cell, 50)
+    basis = GridBasis(system, grid, np.float64, 1e-8)
+    assert len(basis.spheres) == 2
     cell = pyscf_cell(triclinic, BASIS, "gth-blyp", precision=1e-10)
-    points = cell.gen_uniform_grids(grid.mesh.shape)[::101]
-    assert values.T[::101] == pytest.approx(cell.pbc_eval_gto("GTOval", points), abs=1e-6)
+    places = cell.gen_uniform_grids(grid.mesh.shape, wrap_around=False)
+    functions = cell.pbc_eval_gto("GTOval", places, kpt=cell.get_abs_kpts(point))
+    rng = np.random.default_rng(0)
+    coefficients, potential = rng.normal(size=(system.functions, 3)), rng.normal(size=len(places))
+    if point[0] == 0.3:
+        coefficients = coefficients + 1j * rng.normal(size=coefficients.shape)
+    theirs, ours = functions @ coefficients, GridOrbitals(basis.at(point), coefficients)
+    occupations = np.array([2.0, 1.0, 0.5])
+    assert ours.density(occupations).ravel() == pytest.approx(
+        abs(theirs) ** 2 @ occupations, abs=1e-5
+    )
+    columns = grid.point_volume * functions.conj().T @ (potential[:, None] * theirs)
+    assert ours.potential_columns(potential.reshape(grid.mesh.shape)) == pytest.approx(
+        columns, abs=1e-7
+    )
 
 
 def test_ewald_energy(triclinic, pyscf_cell):
@@ -63,8 +81,8 @@ def test_our_solution_is_self_consistent_in_pyscf(pyscf_cell, xc, their_xc, pseu
     atoms.calc = ours = PySCFCalculator(xc, "gth-dzvp", 150, 5000, scf_tolerance=1e-6)
     energy_eV = atoms.get_potential_energy() + ours.results["entropy_term"]
     solution = ours._solution.evaluation
-    weighted = solution.coefficients * solution.orbitals.occupations
-    density_matrix = weighted @ solution.coefficients.T
+    basis = solution.problem.spaces[0].orthonormal
+    density_matrix = basis @ solution.state[0].density_matrix @ basis.T
 
     cell = pyscf_cell(atoms, "gth-dzvp", pseudo, mesh=solution.problem.grid.mesh.shape)
     theirs = dft.RKS(cell, xc=their_xc)

@@ -18,6 +18,7 @@ from aimd_flows.engines.pyscf.memory import Sizes
 from aimd_flows.engines.pyscf.method import resolve_method
 from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec.kpoints import kpoints_of
 
 SETTINGS = {"basis": "gth-dzvp-molopt-sr", "cutoff_Ry": 80, "electronic_temperature_K": 6000}
 
@@ -96,15 +97,12 @@ def test_dispersion_binds_and_brings_its_derivatives(triclinic, xc, dispersion):
     assert stress == pytest.approx(calculate_numerical_stress(triclinic, 1e-3), abs=1e-3 * GPa)
 
 
-def test_little_memory_gives_the_same_result_in_blocks(triclinic):
+def test_little_memory_gives_the_same_result_in_single_precision(triclinic):
     method = resolve_method(triclinic.symbols, "blyp", SETTINGS["basis"], 80)
-    sizes = Sizes.of(System(triclinic, method), 80)
-    assert sizes.capacity(sizes.minimum_GB) < sizes.orbitals
-    blocked, whole = solved(triclinic, max_memory_GB=sizes.minimum_GB), solved(triclinic)
-    assert_same(blocked, whole)
-    assert blocked.calc.get_eigenvalues() == pytest.approx(whole.calc.get_eigenvalues(), abs=1e-3)
+    least_GB = Sizes.of(System(triclinic, method), 80, kpoints_of(None, triclinic)).memory_GB
+    assert_same(solved(triclinic, max_memory_GB=least_GB, scf_tolerance=1e-5), solved(triclinic))
     with pytest.raises(InputError, match=r"memory: 3 atoms .* at least"):
-        solved(triclinic, max_memory_GB=0.9 * sizes.minimum_GB)
+        solved(triclinic, max_memory_GB=0.9 * least_GB)
 
 
 def test_threads_do_not_change_the_result(triclinic, monkeypatch):
@@ -200,6 +198,8 @@ def test_an_scf_that_cannot_converge_yields_nothing(triclinic):
         ({"dispersion": "d4"}, "dispersion: 'd4'"),
         ({"xc": "lda", "dispersion": "d3"}, "no parameters for lda"),
         ({"electronic_temperature_K": -1}, "electronic_temperature_K"),
+        ({"kpts": (2, 0, 2)}, "kpts: a mesh is three whole numbers"),
+        ({"kpts": "baldereschi"}, "kpts: baldereschi needs a cubic"),
         ({"scf_tolerance": 0}, "scf_tolerance"),
     ],
 )
@@ -214,6 +214,7 @@ def test_bad_settings(triclinic, settings, message):
         (Atoms("Og", cell=[4, 4, 4], pbc=True), "element Og is not supported"),
         (Atoms("P", cell=[4, 4, 4]), "pbc=True"),
         (Atoms("P", pbc=True), "cell with a volume"),
+        (Atoms("P", cell=[4, 4, 4], pbc=True, magmoms=[3]), "magnetic moments.*ase engine"),
         (Atoms("P2", cell=[4, 4, 4], pbc=True), "overlap"),
     ],
 )

@@ -1,0 +1,37 @@
+"""Every level in a converged potential: at the SCF's own k-points, or at any others."""
+
+import numpy as np
+
+from aimd_flows.engines.pyscf.kohn_sham import Evaluation, Space, spaces_of
+from aimd_flows.engines.pyscf.one_electron import OneElectron
+from aimd_flows.engines.pyscf.orbitals import BlochBasis, GridBasis
+from aimd_flows.engines.pyscf.splitting import TAILS
+from aimd_flows.engines.pyscf.threads import chunks, map_kpoints
+
+_POINTS_AT_A_TIME = 16
+
+
+def all_levels(evaluation: Evaluation) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each k-point, the levels and their Löwdin weights on each atom."""
+    problem = evaluation.problem
+
+    def solved(space: Space, basis: BlochBasis) -> tuple[np.ndarray, np.ndarray]:
+        levels, states = np.linalg.eigh(space.fock(basis, evaluation.potential))
+        return levels, problem.system.summed_by_atom(np.abs(space.to_lowdin(states)) ** 2).T
+
+    return map_kpoints(solved, problem.spaces, evaluation.fine.bases)
+
+
+def levels_at(evaluation: Evaluation, points: np.ndarray) -> list[np.ndarray]:
+    system, grid = evaluation.problem.system, evaluation.problem.grid
+    # The basis may be nearer to linear dependence here than at any point of the SCF.
+    basis = GridBasis(system, grid, np.float64, TAILS[np.float64][0])
+
+    def solved(space: Space) -> np.ndarray:
+        fock = space.fock(basis.at(space.point, keep=False), evaluation.potential)
+        return np.linalg.eigvalsh(fock)
+
+    levels = []
+    for part in chunks(len(points), _POINTS_AT_A_TIME):
+        levels += map_kpoints(solved, spaces_of(OneElectron(system, points[part])))
+    return levels

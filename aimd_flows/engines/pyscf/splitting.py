@@ -1,0 +1,96 @@
+"""Each basis function as a smooth part and a compact part.
+
+A contracted Gaussian is neither short-ranged nor smooth, but each of its primitives is one or the
+other. The wide ones need few plane waves, and the sharp ones touch few grid points, as in the
+multigrids of VandeVondele et al., Comput. Phys. Commun. 167, 103 (2005).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from math import prod
+
+import numpy as np
+
+from aimd_flows.engines.pyscf.species import Shell, Species
+from aimd_flows.engines.pyscf.system import System
+
+#: The share of a basis function's norm that is left out on the fine grid and on the coarse one.
+TAILS: dict[type[np.floating], tuple[float, float]] = {
+    np.float32: (1e-6, 1e-4),
+    np.float64: (1e-8, 1e-5),
+}
+# Moving a compact part's value to its grid point takes as long as this many operations.
+_SCATTER_FLOPS = 70
+_SAMPLES = 2000
+
+
+@dataclass(frozen=True)
+class SplitSpecies:
+    smooth: tuple[Shell, ...]
+    compact: tuple[Shell, ...]
+    cutoff_Ry: float  # the smooth parts vanish beyond this G²
+    radius: float  # and the compact parts beyond this distance, which is zero if there are none
+
+
+@dataclass(frozen=True)
+class Split:
+    """Of every element in a system, with what one orbital then costs on a grid."""
+
+    species: tuple[SplitSpecies, ...]
+    cutoff_Ry: float
+    box: tuple[int, ...]  # sines and cosines along each axis
+    waves: int  # real numbers in a spectrum
+    rows: tuple[int, ...]  # for each element, its atoms times the points that each one touches
+    product_flops: float  # from coefficients to the spectrum
+    grid_flops: float  # from there to the grid
+
+
+def best_split(system: System, cell: np.ndarray, shape: tuple[int, ...], tail: float) -> Split:
+    """The cheapest on this grid that leaves out no more than `tail` of any function's norm."""
+    exponents = {a for g in system.groups for shell in g.species.shells for a in shell.exponents}
+    choices = [_split(system, cell, shape, float(a), tail) for a in sorted(exponents)]
+    return min(choices, key=lambda choice: choice.product_flops + choice.grid_flops)
+
+
+def _split(
+    system: System, cell: np.ndarray, shape: tuple[int, ...], sharpest: float, tail: float
+) -> Split:
+    species = tuple(_split_species(group.species, sharpest, tail) for group in system.groups)
+    cutoff_Ry = max(part.cutoff_Ry for part in species)
+    volume, points = abs(np.linalg.det(cell)), prod(shape)
+    highest = np.sqrt(cutoff_Ry) * np.linalg.norm(cell, axis=1) / (2 * np.pi)
+    nx, ny, nz = box = tuple(2 * int(index) + 1 for index in highest)
+    waves = max(1, round(volume * cutoff_Ry**1.5 / (6 * np.pi**2)))
+    rows = tuple(
+        round(len(group.atoms) * 4 / 3 * np.pi * part.radius**3 * points / volume)
+        for group, part in zip(system.groups, species, strict=True)
+    )
+    flops = 2.0 * shape[0] * ny * (nx * nz + shape[2] * (nz + shape[1]))
+    for group, count in zip(system.groups, rows, strict=True):
+        flops += count * (2 * group.species.functions + _SCATTER_FLOPS)
+    return Split(species, cutoff_Ry, box, waves, rows, 2.0 * system.functions * waves, flops)
+
+
+@cache
+def _split_species(species: Species, sharpest: float, tail: float) -> SplitSpecies:
+    """Primitives with exponents up to `sharpest` are smooth."""
+    smooth = tuple(_primitives(shell, shell.exponents <= sharpest) for shell in species.shells)
+    compact = tuple(_primitives(shell, shell.exponents > sharpest) for shell in species.shells)
+    g = np.linspace(0, np.sqrt(160 * sharpest), _SAMPLES)
+    r = np.linspace(0, np.sqrt(40 / sharpest), _SAMPLES)
+    highest = max(_extent(g, g**s.l * s.radial(g**2) / (2 * np.pi) ** 1.5, tail) for s in smooth)
+    radius = max(
+        _extent(r, r**s.l * (s.coefficients @ np.exp(-np.outer(s.exponents, r**2))), tail)
+        for s in compact
+    )
+    return SplitSpecies(smooth, compact, highest**2, radius)
+
+
+def _primitives(shell: Shell, kept: np.ndarray) -> Shell:
+    return replace(shell, exponents=shell.exponents[kept], coefficients=shell.coefficients[kept])
+
+
+def _extent(x: np.ndarray, radial: np.ndarray, tail: float) -> float:
+    """Where the norm of what lies further out falls to `tail`."""
+    outside = np.cumsum((x * radial)[::-1] ** 2)[::-1] * x[1]
+    return float(x[outside > tail**2].max(initial=0.0))
