@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
+from aimd_flows.analysis.electronic.fermi import FILLING_TOLERANCE
 from aimd_flows.analysis.options import DEFAULT_BROADENING_eV
 from aimd_flows.analysis.statistics.averages import average, block_length
 from aimd_flows.errors import InputError
@@ -15,8 +16,6 @@ _TAIL_WIDTHS = 5
 # Levels that were not computed would show this far below the highest one that was.
 _MISSING_WIDTHS = 3
 _BINS_PER_POINT = 8
-# In bands: far above the rounding of a sum of weights, and far below any one weight.
-_FILLING_TOLERANCE = 1e-7
 
 
 class Eigenvalues(NamedTuple):
@@ -118,7 +117,7 @@ def frontier(electrons: float, weights: np.ndarray) -> tuple[int, int]:
 
     A partly filled level is both. The LUMO's is past the end if there are too few levels.
     """
-    bands = electrons / 2 + np.array([-_FILLING_TOLERANCE, _FILLING_TOLERANCE])
+    bands = electrons / 2 + np.array([-FILLING_TOLERANCE, FILLING_TOLERANCE])
     homo, lumo = np.searchsorted(np.cumsum(weights), bands)
     return int(homo), int(lumo)
 

@@ -85,7 +85,11 @@ def report_electrons(
     else:
         report.missing.append("No DoS at the Fermi level: too few empty levels were computed.")
     _report_windows(report, frames, clock, options)
-    _report_participation(report, [frame for frame in frames if frame.participation is not None])
+    projected = [frame for frame in frames if frame.participation is not None]
+    if projected or frames[0].weights is None:
+        _report_participation(report, projected)
+    else:
+        report.missing.append("No participation ratios: add --levels N --engine pyscf.")
 
 
 def electronic_state(gap: Average, spacing_eV: float, kT_eV: float) -> str:

@@ -1,5 +1,7 @@
 """What to tell someone who asks for CPMD inputs of a campaign with another engine."""
 
+import json
+
 from aimd_flows.engines.carrying import carried_over
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.spec.model import is_own_dft
@@ -7,6 +9,9 @@ from aimd_flows.spec.model import is_own_dft
 _NO_SMEARING = (
     "The smearing cannot carry over, since CPMD 4.3 gives wrong pressures with it in NPT. For a "
     "metal, give the ladders densities and use method: free-energy."
+)
+_NO_KPOINTS_IN_NPT = (
+    "CPMD 4.3 cannot vary the cell with k-points. Give the ladders densities, or leave `kpts` out."
 )
 
 
@@ -24,9 +29,14 @@ def cpmd_advice(spec: CampaignSpec) -> str:
             "needs method: free-energy."
         )
     block, lost = carried_over(spec.engine, {"name": "cpmd"})
-    if block["method"] == "free-energy" and any(x.ensemble == "npt" for x in spec.ladders):
+    npt = any(ladder.ensemble == "npt" for ladder in spec.ladders)
+    if block["method"] == "free-energy" and npt:
         block, lost = carried_over(spec.engine, {"name": "cpmd", "method": "bo"})
         lost.insert(0, _NO_SMEARING)
+    if "kpts" in block:
+        block["kpts"] = json.dumps(block["kpts"])  # which is YAML, and has no single quotes
+        if npt:
+            lost.append(_NO_KPOINTS_IN_NPT)
     keys = ", ".join(f"{key}: {value}" for key, value in block.items())
     advice = f"engine.name: these inputs are for cpmd. Add --set 'engine={{{keys}}}'"
     return "\n".join([advice, *lost])

@@ -9,7 +9,7 @@ from ase import Atoms, units
 from ase.calculators.calculator import Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from aimd_flows.engines.cpmd import outputs, program
+from aimd_flows.engines.cpmd import outputs, program, samples
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.layout import Layout
 from aimd_flows.engines.cpmd.md_files import KBAR
@@ -17,12 +17,15 @@ from aimd_flows.engines.cpmd.settings import Settings
 from aimd_flows.engines.protocol import RESULTS
 from aimd_flows.errors import InputError, RunError
 
+# A cell is `reference` under strain if no length has changed by more than this factor.
+_LARGEST_STRETCH = 1.25
+
 
 class CPMDCalculator(Calculator):
     """Every cell gets the same cutoff. Orbitals are reused while only the positions change.
 
     Unless the settings turn it off, the stress has the Pulay correction of `reference`, which is
-    one constant pressure.
+    one constant pressure. Strained cells keep its k-points, so that their energies are smooth.
     """
 
     implemented_properties = list(RESULTS)
@@ -69,11 +72,15 @@ class CPMDCalculator(Calculator):
         )
         restart = inputs.electrons if same_plane_waves else []
         output = self._run("wavefunction", inputs.wavefunction(restart))
+        samples.require_enough_states(inputs, output)
         self._in_restart = atoms.copy()
         return output
 
     def _inputs(self, atoms: Atoms) -> Inputs:
-        return Inputs(self._settings, atoms, self._temperature_K)
+        stretches = np.linalg.svd(np.linalg.solve(self._reference.cell[:], atoms.cell[:]))[1]
+        strained = np.abs(np.log(stretches)).max() < np.log(_LARGEST_STRETCH)
+        origin = self._reference if strained else atoms
+        return Inputs(self._settings, atoms, self._temperature_K, kpoints_from=origin)
 
     def _run(self, name: str, text: str) -> str:
         self._in_restart = None

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+from aimd_flows.spec.kpoints import kpts_words
+
 _METHODS = {
     "cp": "Car-Parrinello dynamics",
     "bo": "Born-Oppenheimer dynamics",
@@ -20,6 +22,8 @@ def sentences(settings: Mapping[str, Any], ensembles: Collection[str]) -> Iterat
         f"functional, the pseudopotential files {', '.join(files)} and plane waves up to "
         f"{settings['cutoff_Ry']:g} Ry."
     )
+    if "kpts" in settings:
+        yield f"The Brillouin zone was sampled with {kpts_words(settings['kpts'])}."
     if imported:
         yield from _further_model(settings)
     if not ensembles:

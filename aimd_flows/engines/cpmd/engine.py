@@ -10,7 +10,7 @@ from ase import Atoms
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
 from aimd_flows.analysis.electronic.electrons import participation_ratios
-from aimd_flows.engines.cpmd import cost, physics, program, samples
+from aimd_flows.engines.cpmd import cost, kpoints, physics, program, samples
 from aimd_flows.engines.cpmd.calculator import CPMDCalculator, results_in
 from aimd_flows.engines.cpmd.description import sentences
 from aimd_flows.engines.cpmd.input_reader import departures
@@ -64,7 +64,7 @@ class CPMDEngine:
 
     @staticmethod
     def resolve(block: Mapping[str, Any], atoms: Atoms, beside: Path) -> dict[str, Any]:
-        return CPMDBlock.read(dict(block), "engine").resolved(atoms, beside).model_dump()
+        return CPMDBlock.read(dict(block), "engine").resolved(atoms, beside).as_stored()
 
     @staticmethod
     def describe(
@@ -96,6 +96,11 @@ class CPMDEngine:
             raise InputError(
                 "dynamics.cell: CPMD varies the cell isotropically only. Remove the key, or use "
                 "the pyscf engine."
+            )
+        if variable_cell and settings.kpoints_key:
+            raise InputError(
+                f"engine.{settings.kpoints_key}: CPMD 4.3 cannot vary the cell with k-points. Give "
+                "the ladder a density in place of its pressure, or use the pyscf engine."
             )
         if variable_cell and settings.method == "free-energy":
             raise InputError(
@@ -178,9 +183,14 @@ class CPMDEngine:
         sample = samples.take_sample(inputs, folder, restart=False, pulay=False)
         if not sample.converged(inputs):
             raise RunError(f"CPMD's electrons did not converge. See the outputs in {folder}.")
+        samples.require_enough_states(inputs, sample.wavefunction)
         frame = with_results(atoms, results_in(sample.wavefunction, atoms))
         if not with_levels:
             return frame, None
         levels, _ = sample.results(inputs, atoms.info.get("step", 0))
+        if kpoints.bands_in(
+            sample.levels, inputs.kpoints
+        ):  # CPMD projects on atomic orbitals at Γ only
+            return frame, levels
         populations = samples.lowdin_populations(inputs, folder)[: len(levels.levels_eV)]
         return frame, levels._replace(participation=participation_ratios(populations))

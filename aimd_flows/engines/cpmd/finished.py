@@ -191,6 +191,7 @@ def read_stage(root: Path, stage: Stage, settings: Settings, template: Atoms) ->
         if refined and printed and (sample := Sample(refined, printed, high)).converged(inputs):
             found, extra = sample.results(inputs, int(steps[row]))
             levels.append(found)
+            notes += sample.notes(inputs)
             for name, value in extra.items():
                 columns[name][row] = value
         elif row < len(steps) - 1:

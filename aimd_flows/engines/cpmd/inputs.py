@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 from ase import Atoms
 from jinja2 import TemplateError
 
-from aimd_flows.engines.cpmd import physics, pseudopotentials
+from aimd_flows.engines.cpmd import kpoints, physics, pseudopotentials
 from aimd_flows.engines.cpmd.layout import Layout, cell_parameters
 from aimd_flows.engines.cpmd.settings import LINE_LENGTH, Settings
 from aimd_flows.errors import InputError
 from aimd_flows.shipped import render_template, render_text
 from aimd_flows.spec import units
+from aimd_flows.spec.kpoints import KPoints
 from aimd_flows.spec.rungs import Conditions
 
 _EWALD_REACH_BOHR = 8.0  # of CPMD's real-space sum, at its default width of the ions
@@ -23,12 +25,16 @@ _EWALD_REACH_BOHR = 8.0  # of CPMD's real-space sum, at its default width of the
 
 @dataclass(frozen=True)
 class Inputs:
-    """`reference_a` is the reference cell's first length in bohr, or None for a fixed cell."""
+    """`reference_a` is the reference cell's first length in bohr, or None for a fixed cell.
+
+    `kpoints_from` stands in for the atoms where `kpts` depends on the cell.
+    """
 
     settings: Settings
     atoms: Atoms
     temperature_K: float
     reference_a: float | None = None
+    kpoints_from: Atoms | None = None
 
     @classmethod
     def first(cls, settings: Settings, atoms: Atoms, conditions: Conditions) -> "Inputs":
@@ -36,6 +42,15 @@ class Inputs:
         reference_a = physics.REFERENCE_MARGIN * Layout(atoms).cell(atoms)[0, 0]
         npt = conditions.ensemble == "npt"
         return cls(settings, atoms, conditions.temperature_K, reference_a if npt else None)
+
+    @cached_property
+    def kpoints(self) -> KPoints | None:
+        """Those of `kpts`, unless that is Γ alone."""
+        return kpoints.points_of(self.settings, self.kpoints_from or self.atoms)
+
+    @property
+    def has_kpoints(self) -> bool:
+        return self.kpoints is not None or self.settings.kpoints_key == "keywords"
 
     def wavefunction(self, restart: Sequence[str] = ()) -> str:
         """Converge the electrons, and print energy, forces and stress."""
@@ -85,7 +100,7 @@ class Inputs:
     def electrons(self) -> list[str]:
         """The RESTART items that bring back the electrons alone."""
         smeared = self.settings.method == "free-energy"
-        return ["WAVEFUNCTION", "DENSITY"] if smeared else ["WAVEFUNCTION"]
+        return ["WAVEFUNCTION", "DENSITY"] if smeared or self.has_kpoints else ["WAVEFUNCTION"]
 
     @property
     def electrons_and_atoms(self) -> list[str]:
@@ -116,13 +131,17 @@ class Inputs:
             (folder / chosen.file).write_bytes(data)
 
     @property
-    def _states(self) -> int:
-        return physics.states(self.settings, self.atoms, self.temperature_K)
+    def states(self) -> int:
+        """The orbitals at each k-point, in the dynamics."""
+        count = physics.states(self.settings, self.atoms, self.temperature_K)
+        if self.has_kpoints:
+            count += physics.further_states_at_kpoints(self.settings.electrons(self.atoms))
+        return count
 
     @property
     def _all_states(self) -> int:
         occupied = ceil(self.settings.electrons(self.atoms) / 2)
-        return max(occupied + self.settings.empty_states, self._states)
+        return max(occupied + self.settings.empty_states, self.states)
 
     def _render(self, task: str, restart: Sequence[str], **particular: Any) -> str:
         settings, layout = self.settings, Layout(self.atoms)
@@ -135,16 +154,21 @@ class Inputs:
             "functional": pseudopotentials.FUNCTIONALS[settings.xc][0],
             "temperature_K": self.temperature_K,
             "smearing_K": physics.smearing_K(settings, self.temperature_K),
-            "states": self._states,
+            "states": self.states,
             "cutoff_Ry": settings.npt_cutoff_Ry if self.reference_a else settings.cutoff_Ry,
             "cell": cell_parameters(cell),
             "reference_a": self.reference_a,
             "ewald_cells": max(0, ceil(_EWALD_REACH_BOHR / narrowest - 0.5)),
             "species": self._species(layout),
+            "has_kpoints": self.has_kpoints,
+            "kpoints": [] if self.kpoints is None else np.column_stack(self.kpoints).tolist(),
         } | particular
         if settings.template is None:
             return render_template("cpmd/input.inp.j2", **values)
-        return _own_template(settings.template, values)
+        text = _own_template(settings.template, values)
+        if self.kpoints is not None:
+            kpoints.require_listed(text, self.kpoints)
+        return text
 
     def _species(self, layout: Layout) -> list[dict[str, Any]]:
         grouped, positions = self.atoms[layout.order], layout.positions(self.atoms)

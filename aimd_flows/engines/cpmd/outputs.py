@@ -96,9 +96,14 @@ def pressure_tensor_kbar(text: str) -> np.ndarray:
 def levels_eV(text: str) -> np.ndarray:
     """Up to the first that did not converge. Lanczos marks it NC, and Davidson counts the rest."""
     table = _last(r"EIGENVALUES\(EV\) AND OCCUPATION:\s*\n((?: *\d+ +[-\d].*\n)+)", text, "levels")
-    levels = np.sort(_numbers(re.split(rf"{_NUMBER}NC", table)[0])[::2])
+    levels = converged_levels_eV(table)
     stalled = re.search(r"^ *\d+ +(\d+) .*\n.*NOT ALL ROOTS ARE CONVERGED", text, re.MULTILINE)
     return levels[: int(stalled[1])] if stalled else levels
+
+
+def converged_levels_eV(table: str) -> np.ndarray:
+    """Of rows of numbered levels and their occupations."""
+    return np.sort(_numbers(re.split(rf"{_NUMBER}NC", table)[0])[::2])
 
 
 def highest_last_occupation(text: str) -> float:

@@ -134,3 +134,11 @@ def states(settings: Settings, atoms: Atoms, temperature_K: float) -> int:
         return occupied
     kT_eV = units.kB * smearing_K(settings, temperature_K)
     return occupied + max(4, ceil(len(atoms) * kT_eV / 0.6))
+
+
+def further_states_at_kpoints(electrons: int) -> int:
+    """In a metal, some k-points have more levels under the Fermi level than the mean.
+
+    An insulator needs some too: with none, CPMD's search for that level fails by rounding.
+    """
+    return ceil(1.5 * sqrt(electrons / 2))

@@ -7,15 +7,22 @@ import numpy as np
 from ase import units
 from scipy.io import FortranFile
 
-from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues, homo_lumo_gap
-from aimd_flows.analysis.electronic.fermi import entropy, fermi_dirac, fermi_level
-from aimd_flows.engines.cpmd import outputs, physics, program
+from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
+from aimd_flows.analysis.electronic.fermi import (
+    entropy,
+    fermi_dirac,
+    fermi_level,
+    weighted_fermi_level,
+)
+from aimd_flows.engines.cpmd import kpoints, outputs, physics, program
 from aimd_flows.engines.cpmd.inputs import Inputs
 from aimd_flows.engines.cpmd.pulay import estimate_notes
+from aimd_flows.errors import RunError
 
 # The columns that only a sampled step fills.
 UNSAMPLED = dict.fromkeys(["gap_eV", "fermi_eV", "pulay_GPa"], np.nan)
 NOT_CONVERGED = "The electrons of a sampled frame did not converge, and it was left out"
+NEGLIGIBLE_OCCUPATION = 0.01
 _SPECIES = np.dtype([("charge", "f8"), ("atoms", "i4"), ("orbitals", "i4")])
 
 
@@ -32,22 +39,57 @@ class Sample:
             map(outputs.converged, (self.wavefunction, self.levels, self.high_cutoff or ""))
         ):
             return False
-        return 2 * len(outputs.levels_eV(self.levels)) > inputs.settings.electrons(inputs.atoms) + 1
+        electrons = inputs.settings.electrons(inputs.atoms)
+        if (bands := kpoints.bands_in(self.levels, inputs.kpoints)) is None:
+            return 2 * len(outputs.levels_eV(self.levels)) > electrons + 1
+        if not all(map(len, bands.levels_eV)):
+            return False
+        merged = Eigenvalues.over_kpoints(0, bands.levels_eV, bands.weights, 0.0, electrons)
+        return merged.reaches_lumo
+
+    def notes(self, inputs: Inputs) -> list[str]:
+        lack = _lack_of_states(inputs, self.wavefunction)
+        return [lack] if lack else []
 
     def results(self, inputs: Inputs, step: int) -> tuple[Eigenvalues, dict[str, float]]:
         """The eigenvalues, and this step's extra columns."""
-        settings, levels_eV = inputs.settings, outputs.levels_eV(self.levels)
-        electrons = settings.electrons(inputs.atoms)
+        settings, electrons = inputs.settings, inputs.settings.electrons(inputs.atoms)
         # With whole occupations CPMD's chemical potential is merely the highest filled level.
         kT_eV = units.kB * physics.smearing_K(settings, inputs.temperature_K)
-        fermi_eV = fermi_level(levels_eV, electrons, kT_eV)
-        columns = {"gap_eV": homo_lumo_gap(levels_eV, electrons), "fermi_eV": fermi_eV}
+        if (bands := kpoints.bands_in(self.levels, inputs.kpoints)) is None:
+            rows, weights = [outputs.levels_eV(self.levels)], np.ones(1)
+            fermi_eV = fermi_level(rows[0], electrons, kT_eV)
+        else:
+            rows, weights = bands.levels_eV, bands.weights
+            merged, each = np.concatenate(rows), weights.repeat([len(row) for row in rows])
+            order = np.argsort(merged)
+            fermi_eV = weighted_fermi_level(merged[order], each[order], electrons, kT_eV)
+        levels = Eigenvalues.over_kpoints(step, rows, weights, fermi_eV, electrons)
+        columns = {"gap_eV": levels.gap_eV, "fermi_eV": fermi_eV}
         if settings.method == "free-energy":
-            columns["entropy_term_eV"] = kT_eV * entropy(fermi_dirac(levels_eV, fermi_eV, kT_eV))
+            entropies = [entropy(fermi_dirac(row, fermi_eV, kT_eV)) for row in rows]
+            columns["entropy_term_eV"] = kT_eV * float(weights @ entropies)
         if self.high_cutoff:
             high, low = map(outputs.pressure_tensor_kbar, (self.high_cutoff, self.wavefunction))
             columns["pulay_GPa"] = 0.1 * np.trace(high - low) / 3
-        return Eigenvalues(step, levels_eV, fermi_eV, electrons), columns
+        return levels, columns
+
+
+def _lack_of_states(inputs: Inputs, wavefunction: str) -> str | None:
+    bands = kpoints.bands_in(wavefunction, inputs.kpoints) if inputs.has_kpoints else None
+    if bands is None or bands.last_occupation <= NEGLIGIBLE_OCCUPATION:
+        return None
+    states = max(inputs.states, *map(len, bands.levels_eV))
+    return (
+        f"At one k-point the highest state held over {NEGLIGIBLE_OCCUPATION} electrons, so CPMD "
+        f"needs more. Give engine.keywords: {{system: [STATES, {2 * states}]}}"
+    )
+
+
+def require_enough_states(inputs: Inputs, wavefunction: str) -> None:
+    """Of a single point, which has nowhere to put a warning."""
+    if inputs.kpoints is not None and (lack := _lack_of_states(inputs, wavefunction)):
+        raise RunError(f"{lack}.")
 
 
 def unsampled_columns(inputs: Inputs) -> dict[str, float]:

@@ -32,8 +32,9 @@ from aimd_flows.spec.rungs import Conditions
 _FOLDER = "cpmd"
 _LAST_SEGMENT = "last-segment"
 _NEW_REFERENCE = "The volume moved far from the reference cell, and a new one was started"
-_NEGLIGIBLE_OCCUPATION = 0.01
-_FEW_STATES = f"The highest state in the dynamics held over {_NEGLIGIBLE_OCCUPATION} electrons"
+_FEW_STATES = (
+    f"The highest state in the dynamics held over {samples.NEGLIGIBLE_OCCUPATION} electrons"
+)
 
 
 class SegmentRun:
@@ -57,8 +58,7 @@ class SegmentRun:
         fits = (
             state.restart is not None
             and isclose(state.volume_A3, atoms.cell.volume, rel_tol=1e-9)
-            and state.states
-            == physics.states(self._settings, atoms, self._conditions.temperature_K)
+            and state.states == Inputs(self._settings, atoms, self._conditions.temperature_K).states
         )
         if self._conditions.ensemble != "npt":
             return None, fits and state.reference_a is None
@@ -125,7 +125,7 @@ class SegmentRun:
             restart=restart,
             volume_A3=atoms.cell.volume,
             reference_a=self._reference_a,
-            states=physics.states(self._settings, atoms, conditions.temperature_K),
+            states=self._inputs(atoms).states,
             thermostats=self._thermostats,
             cell_velocity=cell_velocity.tolist(),
             quantum_kinetic_Ha=quantum_kinetic_Ha,
@@ -173,7 +173,7 @@ class SegmentRun:
                 "CPMD's electrons did not converge during the dynamics. If the gap has closed, "
                 f"use method: free-energy. See {self._folder / 'md.out'}."
             )
-        if outputs.highest_last_occupation(printed) > _NEGLIGIBLE_OCCUPATION:
+        if outputs.highest_last_occupation(printed) > samples.NEGLIGIBLE_OCCUPATION:
             self._notes.append(_FEW_STATES)
         if self._start.step == 0:
             self._notes += samples.missing_pulay_notes(inputs, self._folder)
@@ -232,6 +232,7 @@ class SegmentRun:
             return []
         levels, columns = sample.results(inputs, int(row["step"]))
         row.update(columns)
+        self._notes += sample.notes(inputs)
         return [levels]
 
     def _tidy(self) -> None:

@@ -1,5 +1,6 @@
 """The `engine` block of a campaign file, for CPMD, and what it resolves to."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,12 +15,14 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, above_zero, one_of
 from aimd_flows.spec.campaign import Record
+from aimd_flows.spec.kpoints import Sampling, read_kpts, resolved_kpts
 from aimd_flows.text_files import typed_path
 
 LINE_LENGTH = 80  # CPMD silently drops the rest of a line
 _LARGEST_TEMPLATE_BYTES = 100_000
 _METHODS = ("bo", "cp", "free-energy")
 _PULAY_CUTOFF_RY = 120.0
+_KPOINTS_LINE = re.compile(r"(?!.*\bKDP\b)(.* )?KPOINTS?( .*)?")  # k·p has orbitals at Γ alone
 
 Cutoff = Annotated[float, above_zero(units.CUTOFF)]
 Hartrees = Annotated[float, above_zero(units.HARTREES)]
@@ -49,6 +52,12 @@ class Settings(Record):
     pulay_cutoff_Ry: float | None
     keywords: dict[str, list[str]]
     template: str | None  # its text
+    kpts: Sampling = None
+
+    @field_validator("kpts")
+    @classmethod
+    def _readable_kpts(cls, kpts: Sampling) -> Sampling:
+        return read_kpts(kpts)
 
     @field_validator("keywords")
     @classmethod
@@ -67,6 +76,21 @@ class Settings(Record):
                 f"engine.{where}: {reason.removeprefix('Value error, ').rstrip('.')}. The stored "
                 "settings are damaged: make the campaign again from its file."
             ) from None
+
+    def as_stored(self) -> dict[str, Any]:
+        """Without `kpts` at Γ, so that campaigns from before that key compare equal."""
+        return self.model_dump(exclude={"kpts"} if self.kpts is None else None)
+
+    @property
+    def has_kpoints_keyword(self) -> bool:
+        return any(map(_KPOINTS_LINE.fullmatch, self.keywords.get("system", [])))
+
+    @property
+    def kpoints_key(self) -> str | None:
+        """The key that asks for k-points. A template of the user's own answers for itself."""
+        if self.kpts is not None:
+            return "kpts"
+        return "keywords" if self.has_kpoints_keyword and self.template is None else None
 
     def electrons(self, atoms: Atoms) -> int:
         return sum(self.pseudopotentials[symbol].valence for symbol in atoms.symbols)
@@ -107,6 +131,7 @@ class CPMDBlock(Block):
     method: Annotated[str, one_of(*_METHODS)] = "bo"
     xc: Annotated[str, one_of(*FUNCTIONALS)] = "blyp"
     cutoff_Ry: Cutoff | None = Field(None, alias="cutoff")
+    kpts: Any = None
     pseudopotentials: dict[str, FileBlock] = {}
     npt_cutoff_Ry: Cutoff | None = Field(None, alias="npt_cutoff")
     step_height_Ry: Cutoff = Field(40.0, alias="step_height")
@@ -165,6 +190,7 @@ class CPMDBlock(Block):
             {name: getattr(self, name) for name in Settings.model_fields}
             | {
                 "cutoff_Ry": cutoff_Ry,
+                "kpts": resolved_kpts(self.kpts, atoms),
                 "pseudopotentials": chosen,
                 "npt_cutoff_Ry": npt_cutoff_Ry,
                 "electron_mass_au": self.electron_mass_au or (1000.0 if heavy else 400.0),
@@ -178,6 +204,13 @@ class CPMDBlock(Block):
                 else None,
             }
         )
+        if settings.kpts is not None and settings.has_kpoints_keyword:
+            raise InputError("engine.kpts: engine.keywords has KPOINTS too. Remove one of them.")
+        if settings.kpoints_key and self.method == "cp":
+            raise InputError(
+                "engine.method: CPMD has no Car-Parrinello dynamics with k-points. Choose bo or "
+                f"free-energy, or take the k-points out of engine.{settings.kpoints_key}."
+            )
         if settings.electrons(atoms) % 2 and self.method != "free-energy":
             raise InputError(
                 f"engine.method: {self.method} needs an even number of electrons, not "
