@@ -80,6 +80,10 @@ def _sheet(figure: Figure) -> Sheet:
     stack[-1].set_xlabel(figure.x.label)
     if figure.x.integer:
         stack[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    if figure.x.ticks:
+        stack[-1].set_xticks(*zip(*figure.x.ticks, strict=True))
+        for axes in stack:
+            axes.grid(axis="x", linewidth=0.5)
     sheet.align_ylabels(stack)
     named, note = figure.legend()
     columns = max(1, _LEGEND_LETTERS // (8 + max(map(len, named))))

@@ -38,6 +38,7 @@ class Axis:
         never_negative: Whether error bars stop at zero.
         limits: The lowest and highest value to show. By default they follow the data.
         integer: Whether it counts something, so that its ticks are whole numbers.
+        ticks: For an x axis, each tick's place and name, in place of numbers.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Axis:
     never_negative: bool = False
     limits: Sequence[float] | None = None
     integer: bool = False
+    ticks: Sequence[tuple[float, str]] | None = None
 
     def __post_init__(self) -> None:
         if not self.label:

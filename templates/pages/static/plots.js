@@ -118,6 +118,7 @@ export async function draw(target, figure) {
   };
   const counts = figure.x.integer ? figure.panels[0].traces.flatMap((trace) => trace.x) : [];
   if (counts.length && Math.max(...counts) - Math.min(...counts) < 12) layout.xaxis.dtick = 1;
+  if (figure.x.ticks) Object.assign(layout.xaxis, { showgrid: true, tickvals: figure.x.ticks.map(([place]) => place), ticktext: figure.x.ticks.map(([, name]) => plain(name)) });
   const data = figure.panels.flatMap((panel, i) => {
     const number = i ? i + 1 : "";
     const domain = [1 - (i + 1) / count + (i < count - 1 ? 0.03 : 0), 1 - i / count];
