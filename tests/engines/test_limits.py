@@ -1,10 +1,12 @@
 import re
 
 import pytest
+import yaml
 from ase import Atoms
 from ase.build import bulk, molecule
 
 from aimd_flows.engines.limits import dft_warnings
+from aimd_flows.spec.kpoints import read_kpts
 
 PYSCF, CPMD = {"name": "pyscf"}, {"name": "cpmd", "keywords": {}, "template": None}
 SILICON = bulk("Si", cubic=True)
@@ -46,6 +48,54 @@ def test_the_width_of_a_cell_does_not_depend_on_its_vectors():
     atoms.set_cell([a + 3 * b, b, c])
     assert about("Γ", atoms)
     assert not about("Γ", SILICON.repeat(2)[1:])  # with a vacancy
+
+
+def sampled(kpts):
+    return PYSCF | {"kpts": read_kpts(kpts)}
+
+
+def advised(warning):
+    return sampled(yaml.safe_load(re.search("`(kpts: .*?)`", warning)[1])["kpts"])
+
+
+@pytest.mark.parametrize(
+    ("atoms", "kpts", "line"),
+    [
+        (SILICON, None, "kpts: [2, 2, 2]"),
+        (SILICON, [1, 1, 2], "kpts: [2, 2, 2]"),
+        (SILICON.repeat((1, 2, 8)), None, "kpts: [2, 1, 1]"),
+        (bulk("Si"), None, "kpts: [3, 3, 3]"),
+        (bulk("Al"), [3, 3, 3], "kpts: {size: [6, 6, 6], gamma: true}"),
+        (bulk("Mg"), None, "kpts: {size: [6, 6, 4], gamma: true}"),
+    ],
+)
+def test_a_mesh_counts_as_a_supercell_and_the_one_advised_passes(atoms, kpts, line):
+    (warning,) = about(" too ", atoms, sampled(kpts))
+    assert line in warning
+    assert dft_warnings(advised(warning), atoms) == []
+
+
+@pytest.mark.parametrize(
+    ("atoms", "kpts", "saying"),
+    [
+        (bulk("Si"), [4, 4, 4], "{size: [4, 4, 4], gamma: true}"),
+        (bulk("Mg"), [8, 8, 6], "{size: [8, 8, 6], gamma: true}"),
+        (SILICON, [4, 4, 2], "splits degenerate"),
+        (SILICON, "baldereschi", "not unfolded"),
+        (SILICON, [[0.25, 0.25, 0.25]], "not unfolded"),
+        (SILICON, [4, 4, 4], None),
+        (SILICON, [[0.25, y, z] for y in (0.25, -0.25) for z in (0.25, -0.25)], None),
+        (bulk("Si"), [5, 5, 5], None),
+        (bulk("Mg"), {"size": [12, 12, 7], "gamma": True}, None),
+    ],
+)
+def test_points_that_break_a_crystals_symmetry(atoms, kpts, saying):
+    found = about("symmetry", atoms, sampled(kpts))
+    assert [saying in warning for warning in found] == ([True] if saying else [])
+    assert not any(dft_warnings(advised(warning), atoms) for warning in found)
+    disordered = atoms.repeat(2)
+    disordered.rattle(0.1)
+    assert not about("symmetry", disordered, sampled(kpts))
 
 
 def test_only_dft_at_gamma_is_warned_of():
