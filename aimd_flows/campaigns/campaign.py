@@ -351,7 +351,9 @@ class Campaign(StoredCampaign):
 
         workers = whole_number("workers", workers)
         if self._source:
-            return plan_source(self._source, self._overrides, workers, memory, self._assumed)
+            return plan_source(
+                self._source, self._overrides, workers, memory, self._assumed, self._home
+            )
         with self._store() as store:
             campaign_id = store.campaign(self.name)["_id"]
             return make_plan(store.home_of(campaign_id).spec(campaign_id), workers, memory)

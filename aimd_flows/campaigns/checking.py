@@ -9,7 +9,7 @@ from aimd_flows.views.formats import duration, table
 
 _NOT_SHOWN = (
     *("template", "sha256", "keywords", "files", "numerical_keys"),
-    *("parameters", "centroids", "projection", "exploring", "rewind"),
+    *("parameters", "centroids", "projection", "exploring", "rewind", "kpts"),
 )
 
 
@@ -59,6 +59,7 @@ def plan_record(plan: Plan) -> dict[str, Any]:
             | {"estimated_time_s": x.seconds, "warnings": x.warnings}
             for x in plan.studies
         ],
+        "kpoints": [sampling._asdict() for sampling in plan.samplings],
         "spec": plan.spec.with_files_digested(),
     }
 
@@ -73,6 +74,8 @@ def plan_text(plan: Plan) -> str:
     ]
     if spec.ladders or any(spec.engine_of(study) == spec.engine for study in spec.studies):
         lines.append(f"engine:    {_settings(spec.engine)} ({theory_of(spec.engine['name'])})")
+    for number, sampling in enumerate(plan.samplings):
+        lines.append(f"{'' if number else 'k-points:':<11}{sampling.text()}")
     if plan.rungs:
         lines.append(f"dynamics:  {_settings(spec.dynamics.model_dump())}")
         lines += [

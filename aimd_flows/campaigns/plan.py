@@ -6,6 +6,8 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aimd_flows.campaigns.magnetism import refuse_magnetic_start, with_stored_structure
+from aimd_flows.campaigns.sampling import SamplingCost, sampling_cost, step_cost
 from aimd_flows.engines.protocol import Estimate, Resources
 from aimd_flows.engines.registry import engine_class, resolve_block
 from aimd_flows.errors import InputError
@@ -22,12 +24,14 @@ from aimd_flows.spec.campaign_file import (
 from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.overrides import dropped_key_warnings
 from aimd_flows.spec.resolve import resolve_schedule
-from aimd_flows.spec.rungs import Conditions, Rung, plan_rungs, wall_seconds
+from aimd_flows.spec.rungs import Rung, plan_rungs, wall_seconds
 from aimd_flows.spec.studies import is_ladder, places_as_typed
 from aimd_flows.spec.yaml_text import with_override
+from aimd_flows.store.home import Home
 from aimd_flows.structures.start import resolve_structure, template_atoms
 from aimd_flows.studies.ladder.planning import estimate_rungs
 from aimd_flows.studies.ladder.runs.preparing import resolve_preparation
+from aimd_flows.studies.registry import study_class
 from aimd_flows.studies.resolving import (
     StudyEstimate,
     estimate_studies,
@@ -48,6 +52,7 @@ class Plan:
     studies: list[StudyEstimate]
     studies_memory_GB: float  # of one worker
     source: "TypedCampaign | None" = None
+    samplings: tuple[SamplingCost, ...] = ()  # of the ladders and each study, on our own DFT
 
     @property
     def seconds_per_step(self) -> dict[str, float]:
@@ -119,11 +124,18 @@ def plan_file(
 
 
 def plan_source(
-    typed: TypedCampaign, overrides: list[str], workers: int, memory: str | None, assumed: list[str]
+    typed: TypedCampaign,
+    overrides: list[str],
+    workers: int,
+    memory: str | None,
+    assumed: list[str],
+    home: Home | None = None,
 ) -> Plan:
-    """`assumed` says what was taken for granted in reading its file."""
+    """`assumed` says what was taken for granted in reading its file. `home` may hold it already."""
     source = typed.with_overrides(overrides)
     spec = resolve_source(source)
+    if home:
+        spec = with_stored_structure(spec, source.tree["name"], home)
     with places_as_typed(source.tree):
         plan = make_plan(spec, workers, memory)
     dropped = dropped_key_warnings(typed.tree, source.tree, overrides)
@@ -195,6 +207,7 @@ def _training(file: CampaignFile) -> tuple[Any, ...] | None:
 
 def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -> Plan:
     """Raises InputError if the campaign cannot start, or cannot fit in memory."""
+    refuse_magnetic_start(spec)
     rungs = plan_rungs(spec)
     branches = len({rung.key for rung in rungs} - {rung.parent for rung in rungs})
     if spec.studies:  # how many jobs they will run side by side is not known
@@ -206,10 +219,19 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
     if used < workers:
         limit = "independent branches" if used == branches else "cores"
         warnings.append(f"Using {used} of the {workers} workers: there are no more {limit}.")
+    samplings = []
+    if rungs:
+        start = template_atoms(spec.structure, spec.structure.density_g_cm3)
+        samplings.append(sampling_cost(None, spec.engine, start, resources))
     studies, studies_GB = [], 0.0
     for own, study in zip(spec.studies, estimate_studies(spec), strict=True):
-        cost = _starting_cost(spec, own, resources)
-        machine.require_memory(cost, resources, study.atoms, used)
+        structure, atoms = spec.structure_of(own), study.engine_atoms
+        if atoms is None:  # a supercell that the study makes of it will need more
+            atoms = template_atoms(structure, structure.density_g_cm3)
+        cost = step_cost(study.engine, atoms, resources)
+        machine.require_memory(cost, resources, len(atoms), used)
+        if not study_class(own.kind).varies_kpts:
+            samplings.append(sampling_cost(study.name, study.engine, atoms, resources))
         texts = [
             *(own.structure.warnings if own.structure else []),
             *cost.warnings,
@@ -219,19 +241,5 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
         studies_GB = max(studies_GB, cost.memory_GB)
     warnings += [f"{study.name}: {text}" for study in studies for text in study.warnings]
     warnings = spec.structure.warnings + warnings
-    return Plan(spec, rungs, used, resources, estimates, warnings, studies, studies_GB)
-
-
-def _starting_cost(spec: CampaignSpec, study: StudySpec, resources: Resources) -> Estimate:
-    """Of the forces on a study's first structure. A supercell that it makes will need more."""
-    structure, settings = spec.structure_of(study), spec.engine_of(study)
-    atoms = template_atoms(structure, structure.density_g_cm3)
-    engine = engine_class(settings["name"])(settings, resources)
-    # Engines cost a step of dynamics, whose memory does not depend on these.
-    at_rest = Conditions(
-        ensemble="nvt",
-        temperature_K=300.0,
-        pressure_GPa=None,
-        **engine.timescales(atoms)._asdict(),
-    )
-    return engine.estimate(atoms, at_rest)
+    plan = Plan(spec, rungs, used, resources, estimates, warnings, studies, studies_GB)
+    return replace(plan, samplings=tuple(filter(None, samplings)))

@@ -163,6 +163,8 @@ class Study:
     error_dimension: ClassVar[Dimension | None] = None
     default_target_error: ClassVar[TargetError | None] = None
     default_budget_s: ClassVar[float] = 3600.0
+    #: Whether it tries many meshes, so that `check` has no one mesh to show.
+    varies_kpts: ClassVar[bool] = False
 
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
@@ -197,6 +199,10 @@ class Study:
 
     def estimate(self) -> float | None:
         """Core seconds for the whole study, for `check`. None counts only its first jobs."""
+        return None
+
+    def engine_atoms(self) -> Atoms | None:
+        """For `check` to size: the cell that the engine is given, if that is not the structure."""
         return None
 
     def plan(self) -> Plan:

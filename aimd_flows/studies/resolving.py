@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ase import Atoms
+
 from aimd_flows.engines.registry import resolve_block
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import positive, suggestion
@@ -30,6 +32,8 @@ class StudyEstimate(NamedTuple):
     source: str | None
     seconds: float | None  # of one core; None if it is not known before its source has run
     warnings: list[str]
+    engine: dict[str, Any]  # with any settings that the study chose
+    engine_atoms: Atoms | None  # None: its structure
 
 
 def resolve_studies(
@@ -98,6 +102,7 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
         with _naming(f"studies.{place}"):
             study = new_study(campaign, spec)
             warnings, seconds = study.check(), study.estimate()
+            cell = study.engine_atoms()
             if spec.source is None:
                 replay = Replay(spec, study.engine, None)
                 replay.run(study)
@@ -109,7 +114,17 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
             warnings = [*warnings, _may_take_longer(study)]
         model, atoms = model_label(study.engine), len(study.atoms)
         estimates.append(
-            StudyEstimate(spec.kind, spec.name, model, atoms, spec.source, seconds, warnings)
+            StudyEstimate(
+                spec.kind,
+                spec.name,
+                model,
+                atoms,
+                spec.source,
+                seconds,
+                warnings,
+                study.engine,
+                cell,
+            )
         )
     return estimates
 

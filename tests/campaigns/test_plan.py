@@ -163,7 +163,6 @@ def test_a_large_cell_that_cannot_be_built_is_still_refused(load, structure, com
 @pytest.mark.parametrize(
     ("more", "saying"),
     [
-        ({"magmoms": [2.2, -2.2]}, "moments in start.xyz, of up to 2.2 μB, are dropped"),
         ({"charges": [1.5, -0.5]}, "charges in start.xyz, which sum to 1 e, are dropped"),
         ({"pbc": [True, True, False]}, "start.xyz is not periodic along c"),
     ],
