@@ -28,6 +28,7 @@ class Capabilities(NamedTuple):
     eigenvalues: bool = False
     native_dynamics: bool = False  # its own program integrates the motion
     moments_and_charges: bool = False  # it is told the atoms' initial ones, and their tags
+    bands: bool = False  # its calculator has `get_bands(points)` and `get_number_of_electrons()`
 
 
 class Resources(NamedTuple):

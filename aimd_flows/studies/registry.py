@@ -15,6 +15,8 @@ GROUP = "aimd_flows.studies"
 KINDS = {
     "relax": "aimd_flows.studies.crystal.relax:Relax",
     "elastic": "aimd_flows.studies.crystal.elastic:Elastic",
+    "bands": "aimd_flows.studies.crystal.bands:Bands",
+    "convergence": "aimd_flows.studies.convergence.study:Convergence",
     "coexistence": "aimd_flows.studies.coexistence.study:Coexistence",
 }
 

@@ -285,14 +285,15 @@ def test_check_refuses(load, override, saying):
         make_plan(load(override, text=COPPER))
 
 
-def test_check_costs_dft_in_the_whole_cell_and_warns_if_that_is_small(load):
-    def checked(repeat):
-        silicon = crystal("Si", "diamond", 5.43, f", repeat: {repeat}")
-        return make_plan(load(silicon, "engine=pyscf", text=COPPER), memory="64 GB").studies[0]
+def test_dft_gets_a_mesh_and_the_primitive_cell_unless_it_is_given_k_points(load):
+    def checked(engine):
+        silicon = crystal("Si", "diamond", 5.43)
+        return make_plan(load(silicon, f"engine={engine}", text=COPPER), memory="64 GB").studies[0]
 
-    small, large = checked(1), checked(2)
-    assert "Γ point alone" in small.warnings[0] and large.warnings == []
-    assert large.seconds > 4 * small.seconds > 0
+    chosen, given = checked("pyscf"), checked("{kpts: {points: [[0, 0, 0]]}}")
+    assert "6×6×6" in chosen.model and len(chosen.engine_atoms) == 2
+    assert ["the study chose" in warning for warning in chosen.warnings] == [True]
+    assert len(given.engine_atoms) == 8 and "too small" in given.warnings[0]
 
 
 def test_the_error_covers_the_noise_of_an_abrupt_cutoff(run):

@@ -38,7 +38,7 @@ class PySCFEngine(CalculatorEngine):
 
     @staticmethod
     def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:
-        return Capabilities(stress=True, eigenvalues=True)
+        return Capabilities(stress=True, eigenvalues=True, bands=True)
 
     @staticmethod
     def installation() -> str:

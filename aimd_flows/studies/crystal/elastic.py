@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -10,16 +10,22 @@ from pydantic import Field, field_validator
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
 from aimd_flows.spec.campaign import TargetError
-from aimd_flows.spec.campaign_file import quantities
 from aimd_flows.studies.crystal.elastic_report import figures, methods, tables
 from aimd_flows.studies.crystal.relax import (
-    Relax,
-    conditions_of,
     evaluations_per_strain,
     expected_evaluations,
+    relaxation,
     relaxation_methods,
+    relaxed_already,
 )
-from aimd_flows.studies.crystal.static import StaticKeys, StaticStudy
+from aimd_flows.studies.crystal.static import (
+    Pressures,
+    StaticKeys,
+    StaticStudy,
+    merged_warnings,
+    pressure_name,
+    pressures_text,
+)
 from aimd_flows.studies.crystal.strains import (
     Constants,
     amplitude,
@@ -35,7 +41,6 @@ from aimd_flows.studies.running_job import RunningJob
 
 _USUAL_TARGET = TargetError(value=0.005, relative=True)  # of the largest constant
 _MOST_LEVELS = 5  # so the strain is halved at most three times
-_MOST_PRESSURES = 100
 _JOBS_ON_A_POTENTIAL = 2  # starting a job costs more than its strains do
 
 
@@ -46,9 +51,7 @@ class Elastic(StaticStudy):
     error_dimension = units.PRESSURE
 
     class Keys(StaticKeys):
-        pressure_GPa: Annotated[list[float], quantities(units.PRESSURE, signed=True)] = Field(
-            [0.0], alias="pressure"
-        )
+        pressure_GPa: Pressures = Field([0.0], alias="pressure")
         temperature_K: float = Field(0.0, alias="temperature")
         strain: float | None = Field(None, ge=1e-5, le=0.03)
 
@@ -60,13 +63,6 @@ class Elastic(StaticStudy):
             ):
                 return 0.0
             raise InputError("only static constants, at 0 K, can be found so far. Remove this key.")
-
-        @field_validator("pressure_GPa")
-        @classmethod
-        def _distinct(cls, pressures: list[float]) -> list[float]:
-            if not 1 <= len(set(pressures)) == len(pressures) <= _MOST_PRESSURES:
-                raise InputError(f"give 1 to {_MOST_PRESSURES} pressures, each once.")
-            return pressures
 
     @property
     def strain(self) -> float:
@@ -86,15 +82,11 @@ class Elastic(StaticStudy):
         return {"points": (yield [self._point(pressure) for pressure in self.keys.pressure_GPa])}
 
     def _point(self, pressure_GPa: float) -> Plan:
-        # Named by pressure, so that a list that has been added to keeps its finished jobs.
-        name = f"{pressure_GPa:.12g}GPa".replace("+", "")
+        name = pressure_name(pressure_GPa)
         budget_s = self.budget_s / len(self.keys.pressure_GPa)
-        relaxed = self._handed_on(pressure_GPa)
+        relaxed = relaxed_already(self, pressure_GPa)
         if relaxed is None:
-            keys = {key: getattr(self.keys, key) for key in StaticKeys.model_fields}
-            relaxed = yield self.part(
-                Relax, f"relax-{name}", budget_s=budget_s, pressure_GPa=pressure_GPa, **keys
-            )
+            relaxed = yield relaxation(self, pressure_GPa, budget_s)
         crystal = relaxed.model["relaxed"]
         components = independent_strains(crystal["rotations"])
         count = _JOBS_ON_A_POTENTIAL if self.on_potential else len(components)
@@ -142,39 +134,22 @@ class Elastic(StaticStudy):
             "stopped": stopped,
         }
 
-    def _handed_on(self, pressure_GPa: float) -> Summary | None:
-        """The study that `from` names, if it has relaxed these very atoms as this one would."""
-        source = self.source
-        if source is None or not isinstance(source.model, dict) or "relaxed" not in source.model:
-            return None
-        same = source.model["relaxed"]["conditions"] == conditions_of(self, pressure_GPa)
-        return source if same and source.structure == self.atoms else None
-
     def _wanted_error(self, tensor: Constants) -> float:
         return (self.target_error or _USUAL_TARGET).of(np.abs(tensor.values).max())
 
     def summarise(self, job: RunningJob, points: list[dict[str, Any]]) -> Summary:
-        found = []
-        pressures_of: dict[str, list[str]] = {}  # by warning
-        for point in points:
-            values, warnings = self._summarise_point(**point)
-            found.append(values)
-            for text in warnings:
-                pressures_of.setdefault(text, []).append(f"{values['pressure_GPa']:g}")
-        first = points[0]
-        *others, last = (f"{pressure:g}" for pressure in self.keys.pressure_GPa)
-        pressures = f"{', '.join(others)} and {last}" if others else last
+        summed = [self._summarise_point(**point) for point in points]
+        found, first = [values for values, _ in summed], points[0]
+        pressures = pressures_text(self.keys.pressure_GPa)
         relaxing = relaxation_methods(self, pressures, first["crystal"]["engine_atoms"])
         return Summary(
             {"points": found, "formula": first["relaxed"]["formula"]},
-            [
-                text if len(where) == len(points) else f"At {', '.join(where)} GPa: {text}"
-                for text, where in pressures_of.items()
-            ],
+            merged_warnings(self.keys.pressure_GPa, [warnings for _, warnings in summed]),
             figures=figures(found, first["items"]),
             tables=tables(found),
             methods=f"{self.engine_methods()} {relaxing} {methods(found)}",
             structure=first["structure"],
+            engine=self.given_engine if self.chooses_mesh else None,
         )
 
     def _summarise_point(

@@ -5,16 +5,17 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from ase import units
+from ase import Atoms, units
 from ase.geometry import cell_to_cellpar
 from pydantic import Field
 
 from aimd_flows.engines.registry import fingerprint
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.blocks import Pressure
+from aimd_flows.spec.model import is_own_dft
 from aimd_flows.structures.cells import density_g_cm3, formula_text, reduced
 from aimd_flows.studies.crystal.minimising import examination_length, examine, minimise
-from aimd_flows.studies.crystal.static import StaticKeys, StaticStudy
+from aimd_flows.studies.crystal.static import StaticKeys, StaticStudy, pressure_name
 from aimd_flows.studies.crystal.symmetry import (
     EXACT_A,
     Crystal,
@@ -23,7 +24,7 @@ from aimd_flows.studies.crystal.symmetry import (
     reduce_crystal,
     space_group,
 )
-from aimd_flows.studies.protocol import Plan, Summary
+from aimd_flows.studies.protocol import Plan, Study, Summary
 from aimd_flows.studies.running_job import RunningJob
 from aimd_flows.views.figures.model import POINTS, Axis, Figure, Panel, Trace
 from aimd_flows.views.table import Table
@@ -167,6 +168,7 @@ class Relax(StaticStudy):
             tables=list(_site_tables(group)),
             methods=f"{self.engine_methods()} {methods}",
             structure=atoms,
+            engine=self.given_engine if self.chooses_mesh else None,
             model={"relaxed": handed_on},
         )
 
@@ -176,6 +178,28 @@ def conditions_of(study: StaticStudy, pressure_GPa: float) -> list[Any]:
     tolerances = [study.force_tolerance_eV_per_A, study.stress_tolerance_GPa]
     choices = [study.in_primitive_cell, study.keys.keep_symmetry, study.keys.stability_check]
     return [pressure_GPa, fingerprint(study.engine), *choices, *tolerances]
+
+
+def relaxed_already(study: StaticStudy, pressure_GPa: float) -> Summary | None:
+    """The study that `from` names, if it has relaxed these very atoms as this one would."""
+    source = study.source
+    if source is None or not isinstance(source.model, dict) or "relaxed" not in source.model:
+        return None
+    same = source.model["relaxed"]["conditions"] == conditions_of(study, pressure_GPa)
+    return source if same and source.structure == study.atoms else None
+
+
+def relaxation(
+    study: StaticStudy, pressure_GPa: float, budget_s: float, atoms: Atoms | None = None
+) -> Study:
+    """As a part of another study, with its keys and on its mesh."""
+    keys = {key: getattr(study.keys, key) for key in StaticKeys.model_fields}
+    if is_own_dft(study.engine):
+        keys["primitive"] = study.in_primitive_cell
+    name = f"relax-{pressure_name(pressure_GPa)}"
+    return study.part(
+        Relax, name, atoms=atoms, budget_s=budget_s, pressure_GPa=pressure_GPa, **keys
+    )
 
 
 def expected_evaluations(study: StaticStudy, crystal: Crystal) -> float:

@@ -3,20 +3,25 @@
 import math
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated
+from typing import Annotated, Any
 
 from ase import Atoms
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
-from aimd_flows.engines.limits import dft_warnings
+from aimd_flows.engines.kmesh import centred, cube_width_A, mesh_of_width, takes_mesh, with_kpts
+from aimd_flows.engines.limits import dft_warnings, is_metal
+from aimd_flows.engines.protocol import STATIC_SMEARING_K
 from aimd_flows.engines.registry import CLASSICAL, SURROGATE, engine_class, theory_of
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.execution import machine
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, above_zero
+from aimd_flows.spec.campaign_file import quantities
+from aimd_flows.spec.kpoints import Sampling, kpts_words
+from aimd_flows.spec.model import IONS, electronic_temperature, is_own_dft
 from aimd_flows.spec.rungs import ONE_STEP
 from aimd_flows.studies.crystal.symmetry import Crystal, reduce_crystal, without_symmetry
-from aimd_flows.studies.protocol import Study
+from aimd_flows.studies.protocol import Setting, Study
 
 # ASE's own interatomic potentials. Any other calculator may sample k-points or use a grid.
 _ASE_POTENTIALS = tuple(
@@ -26,6 +31,55 @@ _USUAL_PRESSURES_GPa = (-10.0, 1000.0)
 # An SCF that cannot extrapolate from earlier steps costs about this many steps of dynamics.
 _STEPS_PER_EVALUATION = 2.0
 _OVERHEAD_S = 0.02  # of the optimiser and of saving an item
+_MOST_PRESSURES = 100
+# Atoms in a cube as wide as the chosen mesh: 6 × 6 × 6 for Si or MgO, and 14 × 14 × 14 for Al.
+_MESH_ATOMS, _METAL_MESH_ATOMS = 600, 3500
+
+
+def _distinct(pressures: list[float]) -> list[float]:
+    if not 1 <= len(set(pressures)) == len(pressures) <= _MOST_PRESSURES:
+        raise InputError(f"give 1 to {_MOST_PRESSURES} pressures, each once.")
+    return pressures
+
+
+Pressures = Annotated[
+    list[float], quantities(units.PRESSURE, signed=True), AfterValidator(_distinct)
+]
+
+
+def pressure_name(pressure_GPa: float) -> str:
+    """Jobs are named by pressure, so that a list that has been added to keeps its finished ones."""
+    return f"{pressure_GPa:.12g}GPa".replace("+", "")
+
+
+def pressures_text(pressures_GPa: list[float]) -> str:
+    *others, last = (f"{pressure:g}" for pressure in pressures_GPa)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def merged_warnings(pressures_GPa: list[float], warnings: list[list[str]]) -> list[str]:
+    """Each once, with its pressures unless it holds at all of them."""
+    where: dict[str, list[str]] = {}
+    for pressure_GPa, texts in zip(pressures_GPa, warnings, strict=True):
+        for text in dict.fromkeys(texts):
+            where.setdefault(text, []).append(f"{pressure_GPa:g}")
+    return [
+        text if len(own) == len(warnings) else f"At {', '.join(own)} GPa: {text}"
+        for text, own in where.items()
+    ]
+
+
+def usual_mesh(cell: Atoms) -> Sampling:
+    """It depends on the cell's shape and not on its volume, so it serves at every pressure."""
+    count = _METAL_MESH_ATOMS if is_metal(cell) else _MESH_ATOMS
+    return centred(mesh_of_width(cell, cube_width_A(cell, count)))
+
+
+def static_methods(engine: dict[str, Any]) -> str:
+    """The engine in words. Electrons cannot follow the temperature of ions that are at rest."""
+    if is_own_dft(engine) and electronic_temperature(engine) == IONS:
+        engine = engine | {"electronic_temperature_K": STATIC_SMEARING_K}
+    return engine_class(engine["name"]).describe(engine, ())
 
 
 class StaticKeys(Block):
@@ -51,6 +105,34 @@ class StaticStudy(Study):
 
     default_budget_s = math.inf  # it has an end of its own
 
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        # A mesh that is chosen here belongs to this study's cell, so `from:` hands on the other.
+        self.given_engine = self.engine
+        self.engine = self.with_own_mesh()
+
+    @property
+    def chooses_mesh(self) -> bool:
+        return takes_mesh(self.given_engine) and "kpts" not in self.given_engine
+
+    def with_own_mesh(self) -> dict[str, Any]:
+        """The engine to run on. Γ alone would give a small crystal badly wrong numbers."""
+        if not self.chooses_mesh:
+            return self.given_engine
+        cell = self.engine_cell(self.starting_crystal())
+        if (mesh := usual_mesh(cell)) is not None:
+            self.warnings.append(
+                f"engine.kpts gives no mesh, so the study chose {kpts_words(mesh)} for "
+                f"{'the primitive' if self.in_primitive_cell else 'the'} cell of {len(cell)} "
+                f"atom{'s' if len(cell) > 1 else ''}. That is a rule of thumb"
+                f"{', and a metal may need more' if is_metal(cell) else ''}: a `convergence` "
+                "study tests it."
+            )
+        return with_kpts(self.given_engine, mesh)
+
+    def engine_atoms(self) -> Atoms | None:
+        return self.engine_cell(self.starting_crystal()) if is_own_dft(self.engine) else None
+
     @property
     def on_potential(self) -> bool:
         """Whether the engine is known to be cheap, free of noise, and the same in any cell."""
@@ -70,7 +152,7 @@ class StaticStudy(Study):
     def in_primitive_cell(self) -> bool:
         """Whether the engine is given the primitive cell, in place of the whole structure."""
         if self.keys.primitive is None:
-            return self.on_potential and self.keys.keep_symmetry
+            return (self.on_potential or self.chooses_mesh) and self.keys.keep_symmetry
         return self.keys.primitive
 
     def starting_crystal(self) -> Crystal:
@@ -93,7 +175,7 @@ class StaticStudy(Study):
         if self.engine["name"] == SURROGATE:  # it refuses if it has yet to learn
             with TemporaryDirectory() as scratch:
                 engine.calculator(cell, Path(scratch))
-        warnings = self.engine_warnings(cell)
+        warnings = [*self.warnings, *self.engine_warnings(cell)]
         lowest, highest = _USUAL_PRESSURES_GPa
         if unusual := [x for x in pressures_GPa if not lowest <= x <= highest]:
             warnings.append(
@@ -122,7 +204,7 @@ class StaticStudy(Study):
         return _OVERHEAD_S + _STEPS_PER_EVALUATION * step_s
 
     def engine_methods(self) -> str:
-        return engine_class(self.engine["name"]).describe(self.engine, ())
+        return static_methods(self.engine)
 
     def over_budget(self, state: str) -> RunError:
         return RunError(
