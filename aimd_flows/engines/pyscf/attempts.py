@@ -6,11 +6,11 @@ import numpy as np
 
 from aimd_flows.engines.pyscf.guess import free_atoms
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation, KohnSham
-from aimd_flows.engines.pyscf.memory import Sizes
+from aimd_flows.engines.pyscf.memory import MOST_KEPT_GB, Sizes
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.scf import Controls, NotConverged, Solution, solve
-from aimd_flows.engines.pyscf.splitting import TAILS
+from aimd_flows.engines.pyscf.splitting import FINE_TAIL, coarse_tail
 from aimd_flows.errors import InputError, RunError
 
 # Single precision leaves noise in the residual, the more the nearer the overlap is to singular.
@@ -59,12 +59,13 @@ def converge(
         choices = [(attempt.coarse_refinement, precision), (1.0, precision), (1.0, np.float32)]
         wanted = (Sizes.of(system, cutoff_Ry, problem.kpoints, *choice) for choice in choices)
         sizes = next(s for s in wanted if s.memory_GB <= memory_GB)
+        spare_GB = min(memory_GB - sizes.memory_GB, MOST_KEPT_GB)
         coarse_grid = meshes.grid(system.cell, sizes.coarse_cutoff_Ry)
-        fine_tail, coarse_tail = TAILS[sizes.precision]
+        real = sizes.precision
         try:
             solution = solve(
-                Discretisation(problem, problem.grid, sizes.precision, fine_tail),
-                Discretisation(problem, coarse_grid, sizes.precision, coarse_tail),
+                Discretisation(problem, problem.grid, real, FINE_TAIL[real], spare_GB),
+                Discretisation(problem, coarse_grid, real, coarse_tail(smallest_norm), spare_GB),
                 free_atoms(problem) if start is None or attempt.afresh else start,
                 tolerance,
                 attempt.controls,

@@ -83,15 +83,24 @@ class Discretisation:
     """A problem's basis on one grid, at each of its k-points."""
 
     def __init__(
-        self, problem: KohnSham, grid: Grid, precision: type[np.floating], tail: float
+        self,
+        problem: KohnSham,
+        grid: Grid,
+        precision: type[np.floating],
+        tail: float,
+        spare_GB: float,
     ) -> None:
-        self.problem, self.grid = problem, grid
+        """Orbitals that fit in `spare_GB` are held on the grid between their uses."""
+        self.problem, self.grid, self._spare_bytes = problem, grid, 1e9 * spare_GB
         self.basis = GridBasis(problem.system, grid, precision, tail)
         self.bases = map_kpoints(self.basis.at, [space.point for space in problem.spaces])
 
-    def on_grid(self, vectors: list[np.ndarray]) -> list[GridOrbitals]:
+    def on_grid(self, vectors: list[np.ndarray], reused: bool = True) -> list[GridOrbitals]:
+        fields = sum(own.shape[1] * (2 if np.iscomplexobj(own) else 1) for own in vectors)
+        size = fields * self.grid.mesh.points * np.dtype(self.basis.real).itemsize
+        keep = reused and size <= self._spare_bytes
         return map_kpoints(
-            lambda space, basis, own: GridOrbitals(basis, space.orthonormal @ own),
+            lambda space, basis, own: GridOrbitals(basis, space.orthonormal @ own, keep),
             self.problem.spaces,
             self.bases,
             vectors,
@@ -106,7 +115,7 @@ class Discretisation:
         )
 
     def density_of(self, state: list[Orbitals]) -> np.ndarray:
-        return self.density(self.on_grid([orbitals.vectors for orbitals in state]), state)
+        return self.density(self.on_grid([orbitals.vectors for orbitals in state], False), state)
 
     def potential_columns(
         self, on_grid: list[GridOrbitals], potential: np.ndarray

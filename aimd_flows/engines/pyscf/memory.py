@@ -8,13 +8,15 @@ import psutil
 
 from aimd_flows.engines.pyscf.mesh import mesh_shape
 from aimd_flows.engines.pyscf.orbitals import FIELDS_AT_A_TIME
-from aimd_flows.engines.pyscf.splitting import TAILS, Split, best_split
+from aimd_flows.engines.pyscf.splitting import COARSE_TAIL, FINE_TAIL, Split, best_split
 from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError
 from aimd_flows.spec.kpoints import KPoints
 
-# The coarse grid resolves the sharpest local pseudopotential: 27 Ry for P, 44 Ry for C.
-_COARSE_RESOLUTION = 5.0
+#: Orbitals are held on the grid if they take no more than this. It saves a fifth of the time.
+MOST_KEPT_GB = 0.35
+# The coarse grid resolves the sharpest local pseudopotential: 43 Ry for P, 70 Ry for C.
+_COARSE_RESOLUTION = 8.0
 # Peak use beyond the arrays counted by name, as measured by benchmarks/speed/run.py.
 _INTERPRETER_BYTES = 0.25e9
 _BYTES_A_GRID_POINT = 250
@@ -50,7 +52,6 @@ class Sizes:
         coarse_cutoff_Ry = min(cutoff_Ry, coarse_refinement * _COARSE_RESOLUTION / sharpest**2)
         filled = [len(g.atoms) * np.count_nonzero(g.species.atomic_occupations()) for g in groups]
         shape, real = mesh_shape(cell, cutoff_Ry), int(kpoints.real.sum())
-        fine_tail, coarse_tail = TAILS[precision]
         return cls(
             atoms=system.size,
             electrons=system.electrons,
@@ -59,8 +60,8 @@ class Sizes:
             real_kpoints=real,
             complex_kpoints=len(kpoints.points) - real,
             shape=shape,
-            fine=best_split(system, cell, shape, fine_tail),
-            coarse=best_split(system, cell, mesh_shape(cell, coarse_cutoff_Ry), coarse_tail),
+            fine=best_split(system, cell, shape, FINE_TAIL[precision]),
+            coarse=best_split(system, cell, mesh_shape(cell, coarse_cutoff_Ry), COARSE_TAIL),
             coarse_cutoff_Ry=coarse_cutoff_Ry,
             precision=precision,
         )

@@ -1,12 +1,13 @@
 """Orbitals on a grid: their density, and the action of a local potential on them.
 
-No orbital is ever held on the whole grid. A few at a time are made slab by slab, from their smooth
-and compact parts, and are used while they are in the cache.
+A few at a time are made slab by slab, from their smooth and compact parts, and are used while they
+are in the cache. None need be held on the whole grid.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from math import prod
+from math import ceil, prod
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from aimd_flows.engines.pyscf.system import Gradient, System
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map
 from aimd_flows.engines.pyscf.waves import Waves
 
+T = TypeVar("T")
 FIELDS_AT_A_TIME = 48
 _POINTS_IN_A_SLAB = 4096
 
@@ -101,48 +103,107 @@ class BlochBasis:
 
 
 class GridOrbitals:
-    """The orbitals whose coefficients are the columns given."""
+    """The orbitals whose coefficients are the columns given.
 
-    def __init__(self, basis: BlochBasis, coefficients: np.ndarray) -> None:
+    With `keep`, their values are held after their first use, which saves making them again.
+    """
+
+    def __init__(self, basis: BlochBasis, coefficients: np.ndarray, keep: bool = False) -> None:
         self._basis, self._grid, self._real = basis, basis.whole.grid, basis.whole.real
-        self._slabs = range(len(basis.whole.layout.slabs))
+        self._slabs = basis.whole.layout.slabs
         self._coefficients = np.ascontiguousarray(coefficients, basis.smooth.dtype)
         self._spectra = basis.smooth.expand(self._coefficients)
         self._products = np.empty(0)
+        count, self._fields = coefficients.shape[1], 1 if basis.waves.real else 2
+        self._blocks = chunks(count, ceil(count / ceil(self._fields * count / FIELDS_AT_A_TIME)))
+        self._keep = keep
+        self._kept: dict[int, np.ndarray] = {}
 
-    def _blocks(self) -> Iterator["_Block"]:
-        count = self._coefficients.shape[1]
-        fields = count if self._basis.waves.real else 2 * count
-        blocks = -(-fields // FIELDS_AT_A_TIME)
-        for columns in chunks(count, -(-count // blocks)):
-            yield _Block(self._basis, columns, self._coefficients, self._spectra)
+    def _each_slab(self, block: slice, use: Callable[[int, np.ndarray], T]) -> list[T]:
+        """Call `use` with each slab's number and this block's values there, as (points, fields)."""
+        if (kept := self._kept.get(block.start)) is not None:
+            return parallel_map(
+                lambda i: use(i, kept[self._slabs[i]].reshape(-1, kept.shape[-1])),
+                range(len(self._slabs)),
+            )
+        basis, compact = self._basis, self._compact(block)
+        planes = basis.waves.to_planes(np.ascontiguousarray(self._spectra[:, block]))
+        shape = *self._grid.mesh.shape, planes.shape[-1]
+        # One large array gets huge pages; many small ones would cost much in page faults.
+        whole = np.empty(shape, self._real) if self._keep else None
+
+        def make(i: int) -> T:
+            slab = self._slabs[i]
+            values = basis.waves.to_points(planes[slab], None if whole is None else whole[slab])
+            for spheres, phases, own in zip(
+                basis.whole.spheres, basis.phases, compact, strict=True
+            ):
+                tiles = spheres.tiles[i]
+                local = tiles.values @ own[tiles.atoms]
+                phases.apply(tiles, local)
+                values += tiles.to_slab @ local.reshape(-1, values.shape[1])
+            return use(i, values)
+
+        results = parallel_map(make, range(len(self._slabs)))
+        if whole is not None:
+            self._kept[block.start] = whole
+        return results
+
+    def _compact(self, block: slice) -> list[np.ndarray]:
+        """For each element that has compact parts, coefficients as (atoms, functions, fields)."""
+        fields = np.ascontiguousarray(self._coefficients[:, block]).view(self._real)
+        return [
+            fields[group.functions].reshape(len(group.atoms), group.species.functions, -1)
+            for group in (spheres.group for spheres in self._basis.whole.spheres)
+        ]
+
+    def _on_tiles(self, slab: int, values: np.ndarray) -> Iterator[tuple[Tiles, np.ndarray]]:
+        """For each element, a slab's values as its atoms see them: (tiles, points, fields)."""
+        for spheres, phases in zip(self._basis.whole.spheres, self._basis.phases, strict=True):
+            tiles = spheres.tiles[slab]
+            local = values.take(tiles.points, axis=0, mode="clip")
+            phases.apply(tiles, local, conjugate=True)
+            yield tiles, local
+
+    def _by_field(self, by_orbital: np.ndarray, block: slice) -> np.ndarray:
+        return by_orbital[block].astype(self._real).repeat(self._fields)
 
     def density(self, occupations: np.ndarray) -> np.ndarray:
+        """Orbitals beyond those with an occupation are empty."""
         density = np.zeros(self._grid.mesh.shape)
+        occupations = np.pad(occupations, (0, self._coefficients.shape[1] - len(occupations)))
 
-        def add(block: _Block, slab: int) -> None:
-            values = block.values(slab)
-            weights = occupations[block.columns].astype(self._real)
-            weights = weights.repeat(values.shape[1] // len(weights))
-            planes = density[self._basis.whole.layout.slabs[slab]]
-            planes += (np.square(values, out=values) @ weights).reshape(planes.shape)
+        def add(weights: np.ndarray, slab: int, values: np.ndarray) -> None:
+            planes = density[self._slabs[slab]]
+            planes += (np.square(values) @ weights).reshape(planes.shape)
 
-        for block in self._blocks():
-            parallel_map(partial(add, block), self._slabs)
+        for block in self._blocks:
+            self._each_slab(block, partial(add, self._by_field(occupations, block)))
         return density
 
     def potential_columns(self, potential: np.ndarray) -> np.ndarray:
         """<φ|V|ψ>, shape (functions, orbitals)."""
-        weights = (potential * self._grid.point_volume).astype(self._real)
+        waves, weights = self._basis.waves, (potential * self._grid.point_volume).astype(self._real)
         self._products = np.empty_like(self._spectra)
         columns = np.zeros(self._coefficients.shape, np.result_type(self._spectra, float))
-        for block in self._blocks():
-            compact = parallel_map(partial(block.multiply, weights), self._slabs)
+
+        def multiply(planes: np.ndarray, slab: int, values: np.ndarray) -> list[np.ndarray]:
+            products = values * weights[self._slabs[slab]].reshape(-1, 1)
+            waves.from_points(products, out=planes[self._slabs[slab]])
+            return [
+                tiles.to_atoms
+                @ (tiles.values.mT @ local).reshape(-1, tiles.values.shape[2] * local.shape[2])
+                for tiles, local in self._on_tiles(slab, products)
+            ]
+
+        for block in self._blocks:
+            planes = waves.empty_planes(self._fields * (block.stop - block.start))
+            overlaps = self._each_slab(block, partial(multiply, planes))
             for i, spheres in enumerate(self._basis.whole.spheres):
-                total = np.sum([of_slab[i] for of_slab in compact], axis=0, dtype=float)
-                rows = columns[spheres.group.functions, block.columns]
+                total = np.sum([of_slab[i] for of_slab in overlaps], axis=0, dtype=float)
+                rows = columns[spheres.group.functions, block]
                 rows += total.view(columns.dtype).reshape(rows.shape)
-            self._products[:, block.columns] = self._basis.waves.from_planes(block.planes)
+            self._products[:, block] = waves.from_planes(planes)
         return columns + self._basis.smooth.project(self._products)
 
     def smooth_gradient(self, occupations: np.ndarray) -> Gradient:
@@ -156,68 +217,12 @@ class GridOrbitals:
         total = self._basis.whole.zero_by_value()
         shares = self._basis.whole.by_slab(total)
 
-        def add(block: _Block, slab: int) -> None:
-            filling = occupations[block.columns].astype(self._real)
-            for i, (tiles, felt) in enumerate(block.on_tiles(block.weighted(weights, slab), slab)):
-                weighted = block.compact[i][tiles.atoms]
-                weighted *= filling.repeat(weighted.shape[-1] // len(filling))
-                shares[i][slab] += weighted @ felt.mT
+        def add(coefficients: list[np.ndarray], slab: int, values: np.ndarray) -> None:
+            products = values * weights[self._slabs[slab]].reshape(-1, 1)
+            for i, (tiles, local) in enumerate(self._on_tiles(slab, products)):
+                shares[i][slab] += coefficients[i][tiles.atoms] @ local.mT
 
-        for block in self._blocks():
-            parallel_map(partial(add, block), self._slabs)
+        for block in self._blocks if shares else []:
+            weighted = [own * self._by_field(occupations, block) for own in self._compact(block)]
+            self._each_slab(block, partial(add, weighted))
         return total
-
-
-class _Block:
-    """A few orbitals, as real fields."""
-
-    def __init__(
-        self, basis: BlochBasis, columns: slice, coefficients: np.ndarray, spectra: np.ndarray
-    ) -> None:
-        self._basis, self._slabs, self.columns = basis, basis.whole.layout.slabs, columns
-        self.planes = basis.waves.to_planes(np.ascontiguousarray(spectra[:, columns]))
-        fields = np.ascontiguousarray(coefficients[:, columns]).view(basis.whole.real)
-        #: For each element, coefficients as (atoms, functions, fields).
-        self.compact = [
-            fields[group.functions].reshape(len(group.atoms), group.species.functions, -1)
-            for group in (spheres.group for spheres in basis.whole.spheres)
-        ]
-
-    def values(self, slab: int) -> np.ndarray:
-        """(points, fields)."""
-        basis = self._basis
-        values = basis.waves.to_points(self.planes[self._slabs[slab]])
-        for spheres, phases, own in zip(
-            basis.whole.spheres, basis.phases, self.compact, strict=True
-        ):
-            tiles = spheres.tiles[slab]
-            local = tiles.values @ own[tiles.atoms]
-            phases.apply(tiles, local)
-            values += tiles.to_slab @ local.reshape(-1, values.shape[1])
-        return values
-
-    def weighted(self, weights: np.ndarray, slab: int) -> np.ndarray:
-        values = self.values(slab)
-        values *= weights[self._slabs[slab]].reshape(-1, 1)
-        return values
-
-    def on_tiles(self, values: np.ndarray, slab: int) -> Iterator[tuple[Tiles, np.ndarray]]:
-        """For each element, a slab's values as its atoms see them: (tiles, points, fields)."""
-        for spheres, phases in zip(self._basis.whole.spheres, self._basis.phases, strict=True):
-            tiles = spheres.tiles[slab]
-            local = values.take(tiles.points, axis=0, mode="clip")
-            phases.apply(tiles, local, conjugate=True)
-            yield tiles, local
-
-    def multiply(self, weights: np.ndarray, slab: int) -> list[np.ndarray]:
-        """Put the smooth part of weights × ψ in the place of this slab's planes.
-
-        Returns its overlaps with each element's compact parts, as (atoms, functions × fields).
-        """
-        values = self.weighted(weights, slab)
-        self._basis.waves.from_points(values, out=self.planes[self._slabs[slab]])
-        overlaps = []
-        for tiles, felt in self.on_tiles(values, slab):
-            by_tile = tiles.values.mT @ felt
-            overlaps.append(tiles.to_atoms @ by_tile.reshape(-1, prod(by_tile.shape[1:])))
-        return overlaps

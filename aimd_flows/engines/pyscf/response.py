@@ -26,6 +26,9 @@ class Response:
         self._coarse, self._levels, self._vectors = coarse, levels, vectors
         self._lowest = coarse.on_grid([own[:, :n] for own, n in zip(vectors, counts, strict=True)])
 
+    def density_of(self, unperturbed: list[Orbitals]) -> np.ndarray:
+        return self._coarse.density(self._lowest, unperturbed)
+
     def __call__(self, potential: np.ndarray) -> list[Orbitals]:
         columns = self._coarse.potential_columns(self._lowest, potential)
         levels, vectors = zip(

@@ -5,16 +5,18 @@ and finds the self-consistent response there. Most iterations thus run on the co
 the fixed point is that of the fine grid alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation, Evaluation
-from aimd_flows.engines.pyscf.mesh import Grid
 from aimd_flows.engines.pyscf.mixing import PulayMixer
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.response import Response
 from aimd_flows.engines.pyscf.threads import map_kpoints
+from aimd_flows.engines.pyscf.xc import exchange_correlation
 
 # The coarse model is itself a few percent off, so solving it much further gains nothing.
 _COARSE_REDUCTION = 0.02
@@ -27,6 +29,8 @@ _SPARE_LEVELS = 0.3
 # What the mixing leaves comes back in the next cycle, enlarged by as much as the electrons screen.
 # The reductions above allow for this much; metallic fragments screen up to a hundredfold.
 _USUAL_SCREENING = 4.0
+_REARRANGEMENT = 0.3  # a residual as from free atoms
+_COARSE_VOID_DENSITY = 1e-3
 _ALPHA = 0.8  # over 2/3, for correlation and the gradient correction
 
 
@@ -84,7 +88,8 @@ def solve(
         else:
             reduction = max(_MOST_REDUCTION, _MARGIN * tolerance / max(residual, tolerance))
         response = Response(coarse, levels, vectors, counts)
-        state, used = _screened(coarse, response, state, filled, controls, reduction)
+        potential = partial(_screening_potential, coarse, residual > _REARRANGEMENT)
+        state, used = _screened(coarse, potential, response, state, filled, controls, reduction)
         iterations += used
         del response, solved, vectors, filled
     raise NotConverged(f"the residual was still {residual:.1e} after {controls.cycles} cycles")
@@ -109,6 +114,7 @@ def _squared_change(before: Orbitals, after: Orbitals) -> float:
 
 def _screened(
     coarse: Discretisation,
+    potential: Callable[[np.ndarray], np.ndarray],
     response: Response,
     state: list[Orbitals],
     filled: list[Orbitals],
@@ -120,21 +126,29 @@ def _screened(
     `filled` is the thermal state in the potential of `state`.
     """
     density = start = coarse.density_of(state)
-    reference = _screening_potential(coarse.grid, start)
+    reference = potential(start)
     mixer = PulayMixer(coarse.grid, controls.mixing)
-    output, iterations = coarse.density_of(filled), 0
+    output, iterations = response.density_of(filled), 0
     unscreened = mixer.size(output - start)
     goal = reduction * unscreened
     while iterations < controls.coarse_iterations and mixer.size(output - density) > goal:
         density = mixer.next(density, output - density)
-        filled = response(_screening_potential(coarse.grid, density) - reference)
+        filled = response(potential(density) - reference)
         output = coarse.density_of(filled)
         goal = reduction * min(unscreened, _USUAL_SCREENING * mixer.size(density - start))
         iterations += 1
     return filled, iterations
 
 
-def _screening_potential(grid: Grid, density: np.ndarray) -> np.ndarray:
-    """Hartree plus Xα exchange. A gradient correction on so few points only adds noise."""
-    hartree = grid.mesh.to_real(grid.coulomb * grid.mesh.to_reciprocal(density))
-    return hartree - 1.5 * _ALPHA * np.cbrt(3 / np.pi * np.maximum(density, 0.0))
+def _screening_potential(coarse: Discretisation, large: bool, density: np.ndarray) -> np.ndarray:
+    """Hartree plus Xα exchange, or for a `large` change plus the functional itself.
+
+    On so few points a gradient correction is noisy, which would hold up the last digits.
+    """
+    grid, functional = coarse.grid, coarse.problem.functional
+    spectrum = grid.mesh.to_reciprocal(density)
+    hartree = grid.coulomb * spectrum
+    if large:
+        xc = exchange_correlation(functional, grid, density, spectrum, _COARSE_VOID_DENSITY)
+        return grid.mesh.to_real(hartree + xc.potential)
+    return grid.mesh.to_real(hartree) - 1.5 * _ALPHA * np.cbrt(3 / np.pi * np.maximum(density, 0.0))

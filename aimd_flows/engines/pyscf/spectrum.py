@@ -5,7 +5,7 @@ import numpy as np
 from aimd_flows.engines.pyscf.kohn_sham import Evaluation, Space, spaces_of
 from aimd_flows.engines.pyscf.one_electron import OneElectron
 from aimd_flows.engines.pyscf.orbitals import BlochBasis, GridBasis
-from aimd_flows.engines.pyscf.splitting import TAILS
+from aimd_flows.engines.pyscf.splitting import FINE_TAIL
 from aimd_flows.engines.pyscf.threads import chunks, map_kpoints
 
 _POINTS_AT_A_TIME = 16
@@ -25,7 +25,7 @@ def all_levels(evaluation: Evaluation) -> list[tuple[np.ndarray, np.ndarray]]:
 def levels_at(evaluation: Evaluation, points: np.ndarray) -> list[np.ndarray]:
     system, grid = evaluation.problem.system, evaluation.problem.grid
     # The basis may be nearer to linear dependence here than at any point of the SCF.
-    basis = GridBasis(system, grid, np.float64, TAILS[np.float64][0])
+    basis = GridBasis(system, grid, np.float64, FINE_TAIL[np.float64])
 
     def solved(space: Space) -> np.ndarray:
         fock = space.fock(basis.at(space.point, keep=False), evaluation.potential)

@@ -30,7 +30,7 @@ class Stencil:
     @classmethod
     def of(cls, cell: np.ndarray, shape: tuple[int, ...], radius: float) -> "Stencil":
         step = cell / np.array(shape)[:, None]
-        radius += 0.5 * np.linalg.norm(step, axis=1).max()  # the atom is off the centre
+        radius += 0.25 * np.linalg.norm(step, axis=1).max()  # the atom is off the centre
         reach = (radius * np.linalg.norm(np.linalg.inv(step), axis=0)).astype(int)
         box = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in reach), indexing="ij"), -1)
         planes = [plane[np.linalg.norm(plane @ step, axis=-1) <= radius] for plane in box]

@@ -14,11 +14,13 @@ import numpy as np
 from aimd_flows.engines.pyscf.species import Shell, Species
 from aimd_flows.engines.pyscf.system import System
 
-#: The share of a basis function's norm that is left out on the fine grid and on the coarse one.
-TAILS: dict[type[np.floating], tuple[float, float]] = {
-    np.float32: (1e-6, 1e-4),
-    np.float64: (1e-8, 1e-5),
-}
+#: The share of a basis function's norm that is left out on the fine grid.
+FINE_TAIL: dict[type[np.floating], float] = {np.float32: 1e-6, np.float64: 1e-8}
+#: And on the coarse grid, unless the basis is nearly linearly dependent.
+COARSE_TAIL = 1e-2
+# The energy errs by the tail of the spectrum, times the electrons, times the depth of their well.
+# An element for which that product is over this many hartree gets a smaller tail.
+_USUAL_BINDING = 60.0
 # Moving a compact part's value to its grid point takes as long as this many operations.
 _SCATTER_FLOPS = 70
 _SAMPLES = 2000
@@ -43,6 +45,11 @@ class Split:
     rows: tuple[int, ...]  # for each element, its atoms times the points that each one touches
     product_flops: float  # from coefficients to the spectrum
     grid_flops: float  # from there to the grid
+
+
+def coarse_tail(smallest_norm: float) -> float:
+    """Orthogonalising magnifies what is left out, by the root of the overlap's least eigenvalue."""
+    return min(COARSE_TAIL, float(10 ** np.floor(np.log10(0.3 * np.sqrt(smallest_norm)))))
 
 
 def best_split(system: System, cell: np.ndarray, shape: tuple[int, ...], tail: float) -> Split:
@@ -78,7 +85,10 @@ def _split_species(species: Species, sharpest: float, tail: float) -> SplitSpeci
     compact = tuple(_primitives(shell, shell.exponents > sharpest) for shell in species.shells)
     g = np.linspace(0, np.sqrt(160 * sharpest), _SAMPLES)
     r = np.linspace(0, np.sqrt(40 / sharpest), _SAMPLES)
-    highest = max(_extent(g, g**s.l * s.radial(g**2) / (2 * np.pi) ** 1.5, tail) for s in smooth)
+    spectral = tail * min(1.0, _USUAL_BINDING * species.local_radius / species.charge**2)
+    highest = max(
+        _extent(g, g**s.l * s.radial(g**2) / (2 * np.pi) ** 1.5, spectral) for s in smooth
+    )
     radius = max(
         _extent(r, r**s.l * (s.coefficients @ np.exp(-np.outer(s.exponents, r**2))), tail)
         for s in compact

@@ -80,10 +80,14 @@ class Waves:
         planes = _product(self._x, box.reshape(self._box[0], -1))
         return planes.reshape(self.shape[0], *self._box[1:], -1)
 
-    def to_points(self, planes: np.ndarray) -> np.ndarray:
+    def to_points(self, planes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Sum some of those planes along z and y. The result is (points, fields)."""
         lines = (self._z @ planes).reshape(len(planes), self._box[1], -1)
-        return (self._y @ lines).reshape(-1, planes.shape[-1])
+        out = None if out is None else out.reshape(len(planes), self.shape[1], -1)
+        return np.matmul(self._y, lines, out=out).reshape(-1, planes.shape[-1])
+
+    def empty_planes(self, fields: int) -> np.ndarray:
+        return np.empty((self.shape[0], *self._box[1:], fields), self._x.dtype)
 
     def from_points(self, values: np.ndarray, out: np.ndarray) -> None:
         """The adjoint of `to_points`."""

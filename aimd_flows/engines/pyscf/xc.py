@@ -23,7 +23,11 @@ class ExchangeCorrelation:
 
 
 def exchange_correlation(
-    functional: Functional, grid: Grid, density: np.ndarray, spectrum: np.ndarray
+    functional: Functional,
+    grid: Grid,
+    density: np.ndarray,
+    spectrum: np.ndarray,
+    void: float = _VOID_DENSITY,
 ) -> ExchangeCorrelation:
     mesh = grid.mesh
     directions = grid.g if functional.uses_gradient else grid.g[:0]
@@ -32,7 +36,7 @@ def exchange_correlation(
     derivatives = np.empty_like(variables)
 
     def evaluate(part: slice) -> float:
-        energy, derivatives[:, part] = _pointwise(functional, variables[:, part])
+        energy, derivatives[:, part] = _pointwise(functional, variables[:, part], void)
         return energy
 
     energy = grid.point_volume * sum(parallel_map(evaluate, chunks(mesh.points, _POINTS_AT_A_TIME)))
@@ -44,16 +48,18 @@ def exchange_correlation(
     return ExchangeCorrelation(energy, potential, strain)
 
 
-def _pointwise(functional: Functional, variables: np.ndarray) -> tuple[float, np.ndarray]:
+def _pointwise(
+    functional: Functional, variables: np.ndarray, void: float
+) -> tuple[float, np.ndarray]:
     """Σ e(ρ, ∇ρ) over the points, and e's derivatives by ρ and by each component of ∇ρ."""
     density, slopes = np.maximum(variables[0], 0.0), variables[1:]
     if not functional.uses_gradient:
         per_electron, (by_density, *_), *_ = libxc.eval_xc(functional.libxc, density)
         return per_electron @ density, by_density[None]
-    denominator = density**2 + _VOID_DENSITY**2
+    denominator = density**2 + void**2
     fade = density**2 / denominator
     faded = np.vstack([density, fade * slopes])
     per_electron, (by_density, by_sigma, *_), *_ = libxc.eval_xc(functional.libxc, faded)
-    fade_slope = 2 * density * (_VOID_DENSITY / denominator) ** 2
+    fade_slope = 2 * density * (void / denominator) ** 2
     by_density += 2 * by_sigma * fade * fade_slope * np.einsum("xp,xp->p", slopes, slopes)
     return per_electron @ density, np.vstack([by_density, 2 * by_sigma * fade**2 * slopes])
