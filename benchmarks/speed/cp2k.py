@@ -1,24 +1,62 @@
-"""CP2K's own NPT dynamics: orbital transformation for phosphorus, smearing for carbon."""
+"""CP2K's own NPT dynamics and single points.
+
+Phosphorus at Γ has orbital transformation. Carbon, and anything with k-points, has smearing.
+"""
 
 import os
 import re
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
 from ase import units
+from ase.stress import full_3x3_to_voigt_6_stress
 from cases import Steps
 from jinja2 import StrictUndefined, Template
 
 
 def run(case, steps, ranks):
+    """With no steps, the one entry is the whole of a cold single point."""
+    if not steps:
+        began = time.perf_counter()
+        _, iterations = single_point(case, ranks)
+        return Steps([time.perf_counter() - began], [iterations], [np.nan])
+    iterations = _converged(_launch(case, steps, ranks), steps + 1)
+    *_, conserved, seconds = np.loadtxt("md-1.ener")[1:].T
+    return Steps(list(seconds), iterations[1:], list(conserved * units.Hartree))
+
+
+def single_point(case, ranks, tight=False):
+    """The free energy, forces and stress in ASE's units, and the number of iterations."""
+    output = _launch(case, 0, ranks, tight)
+    (iterations,) = _converged(output, 1)
+    forces = re.findall(rf"(?m)^ +\d+ +1 +{case.element} +(\S+) +(\S+) +(\S+)$", output)
+    pressure_GPa = re.findall(r"(?m)^ STRESS\| +[xyz] +(\S+\d) +(\S+) +(\S+)$", output)[:3]
+    results = {
+        "free_energy": float(re.findall(r"Total energy: +(\S+)", output)[-1]) * units.Hartree,
+        "forces": np.array(forces, float) * units.Hartree / units.Bohr,
+        "stress": -full_3x3_to_voigt_6_stress(np.array(pressure_GPa, float)) * units.GPa,
+    }
+    return results, iterations
+
+
+def _converged(output, count):
+    iterations = re.findall(r"SCF run converged in\s+(\d+)", output)
+    if len(iterations) != count:
+        raise RuntimeError("One of CP2K's SCFs did not converge.")
+    return list(map(int, iterations))
+
+
+def _launch(case, steps, ranks, tight=False):
     """Runs in the present folder, sharing the cores between MPI ranks and their threads."""
     atoms = case.start()
     template = Path(__file__).with_name("cp2k.inp.j2").read_text()
     text = Template(template, undefined=StrictUndefined, trim_blocks=True).render(
         case=case,
         steps=steps,
+        tight=tight,
         atoms=atoms,
         velocities=atoms.get_velocities() * units.AUT / units.Bohr,
         functional=case.xc.removesuffix("86").upper(),
@@ -38,8 +76,4 @@ def run(case, steps, ranks):
         stdin=subprocess.DEVNULL,
         check=True,
     )
-    *_, conserved, seconds = np.loadtxt("md-1.ener")[1:].T
-    iterations = re.findall(r"SCF run converged in\s+(\d+)", Path("md.out").read_text())
-    if len(iterations) != steps + 1:
-        raise RuntimeError("One of CP2K's SCFs did not converge.")
-    return Steps(list(seconds), list(map(int, iterations[1:])), list(conserved * units.Hartree))
+    return Path("md.out").read_text()

@@ -6,20 +6,31 @@ import numpy as np
 from cases import Steps
 
 from aimd_flows import PySCFCalculator
-from aimd_flows.analysis.electronic.eigenvalues import homo_lumo_gap
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.method import resolve_method
 from aimd_flows.engines.pyscf.threads import thread_count
 from aimd_flows.md.dynamics import Dynamics
+from aimd_flows.spec.kpoints import kpoints_of, read_kpts
 
 
 def run(case, steps, ensemble="npt", memory_GB=None):
-    atoms = case.start()
-    method = resolve_method(atoms.symbols, case.xc, case.basis, case.cutoff_Ry)
-    cost = estimate_cost(atoms, method, thread_count(), memory_GB)
+    """With no steps, the one entry is the whole of a cold single point."""
+    atoms, began = case.start(), time.perf_counter()
     atoms.calc = calculator = PySCFCalculator(
-        case.xc, case.basis, case.cutoff_Ry, case.temperature_K, max_memory_GB=memory_GB
+        case.xc,
+        case.basis,
+        case.cutoff_Ry,
+        case.temperature_K,
+        max_memory_GB=memory_GB,
+        kpts=case.kpts,
     )
+    if not steps:
+        atoms.get_stress()
+        notes = {"SCF retries": calculator.results["scf_retries"], "gap, eV": calculator.get_gap()}
+        cycles = calculator.results["scf_iterations"]
+        return Steps([time.perf_counter() - began], [cycles], [np.nan], notes)
+    method = resolve_method(atoms.symbols, case.xc, case.basis, case.cutoff_Ry)
+    cost = estimate_cost(atoms, method, kpoints_of(read_kpts(case.kpts), atoms), thread_count())
     dynamics = Dynamics(atoms, ensemble, case.timestep_fs, case.temperature_K, case.pressure_GPa)
     dynamics.observe()
     done, coarse, gaps, retries = Steps(), [], [], calculator.results["scf_retries"]
@@ -31,8 +42,7 @@ def run(case, steps, ensemble="npt", memory_GB=None):
         done.iterations.append(calculator.results["scf_iterations"])
         coarse.append(calculator.results["scf_coarse_iterations"])
         retries += calculator.results["scf_retries"]
-        electrons = calculator.get_number_of_electrons()
-        gaps.append(homo_lumo_gap(calculator.get_frontier_levels(), electrons))
+        gaps.append(calculator.get_gap())
     done.notes = {
         "coarse iterations": np.mean(coarse[steps // 2 :]),
         "SCF retries": retries,

@@ -23,6 +23,7 @@ from cases import CASES
 
 RUNS = Path(__file__).parents[2] / "runs" / "speed"
 SHORTEST_FOR_DRIFT_PS = 0.05
+COLD = ("p64-0.5", "p64-0.5-stretched", "p64-1.06", "p64", "p64-2", "p64-3")
 # name: program, case, steps, first steps that are not timed, the program's options
 JOBS = {
     "p16": ("ours", "p16", 60, 10, {}),
@@ -33,13 +34,17 @@ JOBS = {
     "c32-cp2k-ranks": ("cp2k", "c32", 7, 4, {"ranks": 2}),
     "p64": ("ours", "p64", 16, 10, {}),
     "p64-cp2k-ranks": ("cp2k", "p64", 7, 4, {"ranks": 2}),
+    "p128": ("ours", "p128", 11, 8, {}),
+    "p128-cp2k-ranks": ("cp2k", "p128", 7, 4, {"ranks": 2}),
+    "label": ("ours", "p16-k222", 0, 0, {}),
+    "label-cp2k-ranks": ("cp2k", "p16-k222", 0, 0, {"ranks": 2}),
+    **{f"cold-{case}": ("ours", case, 0, 0, {}) for case in COLD},
     "p64-fcc": ("ours", "p64-fcc", 16, 10, {}),
     "p8": ("ours", "p8", 60, 10, {}),
     "p32": ("ours", "p32", 25, 10, {}),
     "p16-nve": ("ours", "p16", 500, 10, {"ensemble": "nve"}),
     "c32-long": ("ours", "c32", 200, 10, {}),
     "c128": ("ours", "c128", 2, 0, {}),
-    "c128-3GB": ("ours", "c128", 1, 0, {"memory_GB": 3.0}),
 }
 
 
@@ -78,7 +83,7 @@ def summary(name):
         "drift": np.nan,
         "notes": result["notes"],
     }
-    times_ps = np.arange(steps) * case.timestep_fs / 1000
+    times_ps = np.arange(max(steps, 1)) * case.timestep_fs / 1000
     energies = 1000 * np.array(result["conserved_eV"]) / case.atoms
     row["wander"] = np.ptp(energies)
     if times_ps[-1] >= SHORTEST_FOR_DRIFT_PS:
@@ -92,7 +97,7 @@ def print_table(rows):
     for name, r in rows.items():
         notes = ", ".join(f"{what} {value:.3g}" for what, value in r["notes"].items())
         print(
-            f"{name:17}{r['seconds']:7.2f} ±{r['spread']:5.2f}{r['iterations']:6.1f}"
+            f"{name:23}{r['seconds']:7.2f} ±{r['spread']:5.2f}{r['iterations']:6.1f}"
             f"{r['peak_GB']:6.2f}{r['wander']:7.2f}{r['drift']:7.2f}  {notes}"
         )
 
@@ -104,13 +109,21 @@ def targets(rows):
         fastest = min(rows[name]["seconds"] for name in JOBS if name.startswith(f"{ours}-{theirs}"))
         return fastest / rows[ours]["seconds"]
 
+    def memory_share(name):
+        return rows[name]["peak_GB"] / rows[f"{name}-cp2k-ranks"]["peak_GB"]
+
     def estimated_share(name):
         return rows[name]["notes"]["estimated s"] / rows[name]["seconds"]
 
     yield "16 P, speed-up over stock PySCF", 20, np.inf, lambda: speed_up("p16", "pyscf")
     yield "16 P, speed-up over CP2K", 3, np.inf, lambda: speed_up("p16", "cp2k")
-    yield "64 P, speed-up over CP2K", 1.5, np.inf, lambda: speed_up("p64", "cp2k")
-    yield "64 P, GB", 0, 4, lambda: rows["p64"]["peak_GB"]
+    yield "64 P, speed-up over CP2K", 3, np.inf, lambda: speed_up("p64", "cp2k")
+    yield "128 P, speed-up over CP2K", 1.5, np.inf, lambda: speed_up("p128", "cp2k")
+    for name in ("p64", "p128"):
+        yield f"{name}, memory over CP2K's", 0, 1.5, partial(memory_share, name)
+    yield "cold label, speed-up over CP2K", 3, np.inf, lambda: speed_up("label", "cp2k")
+    for case in COLD:
+        yield f"cold {case}, seconds", 0, 30, lambda case=case: rows[f"cold-{case}"]["seconds"]
     yield (
         "64 P, fcc over cubic",
         0,
@@ -119,10 +132,9 @@ def targets(rows):
     )
     yield "32 C, speed-up over CP2K", 1.5, np.inf, lambda: speed_up("c32", "cp2k")
     yield "32 C, SCF retries in 200 steps", 0, 0, lambda: rows["c32-long"]["notes"]["SCF retries"]
-    yield "128 C, GB", 0, 16, lambda: rows["c128"]["peak_GB"]
-    yield "128 C in blocks, GB", 0, 3, lambda: rows["c128-3GB"]["peak_GB"]
+    yield "128 C, GB", 0, 3, lambda: rows["c128"]["peak_GB"]
     yield "16 P, NVE drift in meV/atom/ps", -1, 1, lambda: rows["p16-nve"]["drift"]
-    for name in ("p8", "p16", "p32", "p64", "p64-fcc", "c32"):
+    for name in ("p8", "p16", "p32", "p64", "p64-fcc", "p128", "c32"):
         yield f"{name}, estimated over measured time", 0.5, 2, partial(estimated_share, name)
 
 

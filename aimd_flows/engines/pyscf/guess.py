@@ -9,7 +9,7 @@ import numpy as np
 
 from aimd_flows.engines.pyscf.kohn_sham import KohnSham, Space
 from aimd_flows.engines.pyscf.occupations import Orbitals
-from aimd_flows.engines.pyscf.threads import map_kpoints
+from aimd_flows.engines.pyscf.threads import map_kpoints, matmul
 
 HISTORY = 9
 # A strong ridge makes the guess lag, which drifts the energy; a weak one amplifies what earlier
@@ -41,9 +41,9 @@ def _natural_orbitals(space: Space, lowdin: np.ndarray, count: int) -> Orbitals:
     size = len(space.norms)
     vectors = np.random.default_rng(0).standard_normal((size, min(count, size)))
     for _ in range(2):
-        vectors = np.linalg.qr(space.from_lowdin(lowdin @ space.to_lowdin(vectors))).Q
+        vectors = np.linalg.qr(space.from_lowdin(matmul(lowdin, space.to_lowdin(vectors)))).Q
     spanned = space.to_lowdin(vectors)
-    occupations, rotation = np.linalg.eigh(spanned.conj().T @ lowdin @ spanned)
+    occupations, rotation = np.linalg.eigh(spanned.conj().T @ matmul(lowdin, spanned))
     return Orbitals(vectors @ rotation[:, ::-1], np.maximum(occupations[::-1], 0.0))
 
 

@@ -12,7 +12,13 @@ from aimd_flows.engines.pyscf.occupations import Orbitals, thermal_occupations
 from aimd_flows.engines.pyscf.one_electron import OneElectron
 from aimd_flows.engines.pyscf.orbitals import BlochBasis, GridBasis, GridOrbitals
 from aimd_flows.engines.pyscf.system import Gradient, System
-from aimd_flows.engines.pyscf.threads import chunks, map_kpoints, sum_kpoints
+from aimd_flows.engines.pyscf.threads import (
+    chunks,
+    map_kpoints,
+    matmul,
+    sum_kpoints,
+    threaded_algebra,
+)
 from aimd_flows.engines.pyscf.xc import exchange_correlation
 from aimd_flows.spec.kpoints import KPoints
 
@@ -26,18 +32,23 @@ class Space:
 
     def __init__(self, point: np.ndarray, overlap: np.ndarray, hamiltonian: np.ndarray) -> None:
         self.point = point
-        norms, directions = np.linalg.eigh(overlap)
+        with threaded_algebra(len(overlap)):
+            norms, directions = np.linalg.eigh(overlap)
         self.norms = norms[norms > _REDUNDANT]
         self.orthonormal = directions[:, norms > _REDUNDANT] / np.sqrt(self.norms)
-        self.core = self.from_basis(hamiltonian @ self.orthonormal)
+        self.core = self.from_basis(matmul(hamiltonian, self.orthonormal))
 
     def from_basis(self, columns: np.ndarray) -> np.ndarray:
         """Columns <φ|u> in the orthonormal basis."""
-        return self.orthonormal.conj().T @ columns
+        return matmul(self.orthonormal.conj().T, columns)
+
+    def to_basis(self, vectors: np.ndarray) -> np.ndarray:
+        """The coefficients of φ."""
+        return matmul(self.orthonormal, vectors)
 
     def to_lowdin(self, vectors: np.ndarray) -> np.ndarray:
         """In Löwdin's basis, whose functions each belong to an atom."""
-        return self.orthonormal @ (np.sqrt(self.norms)[:, None] * vectors)
+        return self.to_basis(np.sqrt(self.norms)[:, None] * vectors)
 
     def from_lowdin(self, vectors: np.ndarray) -> np.ndarray:
         return np.sqrt(self.norms)[:, None] * self.from_basis(vectors)
@@ -100,7 +111,7 @@ class Discretisation:
         size = fields * self.grid.mesh.points * np.dtype(self.basis.real).itemsize
         keep = reused and size <= self._spare_bytes
         return map_kpoints(
-            lambda space, basis, own: GridOrbitals(basis, space.orthonormal @ own, keep),
+            lambda space, basis, own: GridOrbitals(basis, space.to_basis(own), keep),
             self.problem.spaces,
             self.bases,
             vectors,
@@ -151,7 +162,7 @@ class Evaluation:
         self._core_energy = 0.0
         each = zip(problem.spaces, problem.weights, state, self.fock_columns, strict=True)
         for space, weight, orbitals, columns in each:
-            core = space.core @ orbitals.vectors
+            core = matmul(space.core, orbitals.vectors)
             self._core_energy += weight * np.vdot(orbitals.weighted, core).real
             columns += core
 
@@ -188,10 +199,10 @@ class Evaluation:
         def matrices(
             space: Space, weight: float, orbitals: Orbitals, columns: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray]:
-            coefficients = space.orthonormal @ orbitals.vectors
+            coefficients = space.to_basis(orbitals.vectors)
             weighted = coefficients * (weight * orbitals.occupations)
-            half = weighted @ (space.orthonormal @ columns).conj().T / 2
-            return weighted @ coefficients.conj().T, half + half.conj().T
+            half = matmul(weighted, space.to_basis(columns / 2).conj().T)
+            return matmul(weighted, coefficients.conj().T), half + half.conj().T
 
         problem = self.problem
         both = map_kpoints(matrices, problem.spaces, problem.weights, self.state, self.fock_columns)

@@ -6,7 +6,7 @@ are in the cache. None need be held on the whole grid.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from math import ceil, prod
+from math import prod
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +21,8 @@ from aimd_flows.engines.pyscf.waves import Waves
 
 T = TypeVar("T")
 FIELDS_AT_A_TIME = 48
+# BLAS takes thin products twice as fast at a multiple of this width, so empty orbitals are added.
+_ROUND_FIELDS = 24
 _POINTS_IN_A_SLAB = 4096
 
 
@@ -111,11 +113,14 @@ class GridOrbitals:
     def __init__(self, basis: BlochBasis, coefficients: np.ndarray, keep: bool = False) -> None:
         self._basis, self._grid, self._real = basis, basis.whole.grid, basis.whole.real
         self._slabs = basis.whole.layout.slabs
-        self._coefficients = np.ascontiguousarray(coefficients, basis.smooth.dtype)
+        self._count, self._fields = coefficients.shape[1], 1 if basis.waves.real else 2
+        spare = -self._count % (_ROUND_FIELDS // self._fields)
+        width = self._count + spare if 2 * spare <= self._count else self._count
+        self._coefficients = np.zeros((len(coefficients), width), basis.smooth.dtype)
+        self._coefficients[:, : self._count] = coefficients
         self._spectra = basis.smooth.expand(self._coefficients)
         self._products = np.empty(0)
-        count, self._fields = coefficients.shape[1], 1 if basis.waves.real else 2
-        self._blocks = chunks(count, ceil(count / ceil(self._fields * count / FIELDS_AT_A_TIME)))
+        self._blocks = chunks(width, FIELDS_AT_A_TIME // self._fields)
         self._keep = keep
         self._kept: dict[int, np.ndarray] = {}
 
@@ -166,12 +171,16 @@ class GridOrbitals:
             yield tiles, local
 
     def _by_field(self, by_orbital: np.ndarray, block: slice) -> np.ndarray:
-        return by_orbital[block].astype(self._real).repeat(self._fields)
+        return self._padded(by_orbital)[block].repeat(self._fields)
+
+    def _padded(self, by_orbital: np.ndarray) -> np.ndarray:
+        padded = np.zeros(self._coefficients.shape[1], self._real)
+        padded[: len(by_orbital)] = by_orbital
+        return padded
 
     def density(self, occupations: np.ndarray) -> np.ndarray:
         """Orbitals beyond those with an occupation are empty."""
         density = np.zeros(self._grid.mesh.shape)
-        occupations = np.pad(occupations, (0, self._coefficients.shape[1] - len(occupations)))
 
         def add(weights: np.ndarray, slab: int, values: np.ndarray) -> None:
             planes = density[self._slabs[slab]]
@@ -204,11 +213,11 @@ class GridOrbitals:
                 rows = columns[spheres.group.functions, block]
                 rows += total.view(columns.dtype).reshape(rows.shape)
             self._products[:, block] = waves.from_planes(planes)
-        return columns + self._basis.smooth.project(self._products)
+        return (columns + self._basis.smooth.project(self._products))[:, : self._count]
 
     def smooth_gradient(self, occupations: np.ndarray) -> Gradient:
         """∫ V dρ as the smooth parts follow the atoms and the cell, for the last potential."""
-        weighted = self._coefficients * (2 * occupations).astype(self._real)
+        weighted = self._coefficients * self._padded(2 * occupations)
         return self._basis.smooth.gradient(weighted, self._products)
 
     def by_compact_values(self, potential: np.ndarray, occupations: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation
 from aimd_flows.engines.pyscf.occupations import Orbitals
-from aimd_flows.engines.pyscf.threads import map_kpoints
+from aimd_flows.engines.pyscf.threads import map_kpoints, matmul
 
 
 class Response:
@@ -41,9 +41,9 @@ def _perturbed(
     levels: np.ndarray, vectors: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     count = columns.shape[1]
-    couplings = vectors.conj().T @ columns
+    couplings = matmul(vectors.conj().T, columns)
     shifted, rotation = np.linalg.eigh(np.diag(levels[:count]) + couplings[:count])
-    upwards = couplings[count:] @ rotation
+    upwards = matmul(couplings[count:], rotation)
     # The higher levels move too, about as the lowest do on average.
     spacings = levels[count:, None] + couplings.diagonal().real.mean() - shifted
     # As for two levels alone, which keeps the admixture finite when they meet.
@@ -52,4 +52,4 @@ def _perturbed(
     # Orthonormalise from the lowest up, so that the nearly empty ones disturb no others.
     factor = np.linalg.cholesky(np.eye(count) + admixture.conj().T @ admixture)
     inverse = solve_triangular(factor, np.eye(count), lower=True, check_finite=False)
-    return shifted, vectors @ (np.vstack([rotation, admixture]) @ inverse.conj().T)
+    return shifted, matmul(vectors, matmul(np.vstack([rotation, admixture]), inverse.conj().T))

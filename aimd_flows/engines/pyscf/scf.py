@@ -15,7 +15,7 @@ from aimd_flows.engines.pyscf.kohn_sham import Discretisation, Evaluation
 from aimd_flows.engines.pyscf.mixing import PulayMixer
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.response import Response
-from aimd_flows.engines.pyscf.threads import map_kpoints
+from aimd_flows.engines.pyscf.threads import map_kpoints, threaded_algebra
 from aimd_flows.engines.pyscf.xc import exchange_correlation
 
 # The coarse model is itself a few percent off, so solving it much further gains nothing.
@@ -100,12 +100,11 @@ def _diagonalised(
 ) -> tuple[np.ndarray, np.ndarray]:
     """First make `fock`, in place, the nearest Hermitian matrix that has these exact columns."""
     vectors = orbitals.vectors
-    defect = columns - fock @ vectors
-    half = (defect - vectors @ (vectors.conj().T @ defect) / 2) @ vectors.conj().T
-    fock += half
-    fock += half.conj().T
-    del half
-    return np.linalg.eigh(fock)
+    with threaded_algebra(len(fock)):
+        defect = columns - fock @ vectors
+        defect -= vectors @ (vectors.conj().T @ defect) / 2
+        fock += np.hstack([defect, vectors]) @ np.hstack([vectors, defect]).conj().T
+        return np.linalg.eigh(fock)
 
 
 def _squared_change(before: Orbitals, after: Orbitals) -> float:

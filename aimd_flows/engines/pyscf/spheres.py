@@ -112,7 +112,7 @@ class Spheres:
         return Tiles(
             atoms,
             of_stencil,
-            np.ascontiguousarray(values.reshape(len(values), *points.shape).swapaxes(0, 1)).mT,
+            np.ascontiguousarray(values.T).reshape(*points.shape, len(values)),
             points,
             image,
             self._summing(

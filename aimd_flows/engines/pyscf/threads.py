@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
+_LARGE_MATRIX = 400
 _this_thread = threading.local()
 
 
@@ -56,6 +57,16 @@ def single_threaded_libraries() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def threaded_algebra(size: int) -> Iterator[None]:
+    """Lend the free threads to BLAS, for work on large matrices that uses no pool of ours."""
+    if size < _LARGE_MATRIX or _free_threads() == 1:
+        yield
+        return
+    with _libraries().limit(limits=_free_threads(), user_api="blas"):
+        yield
+
+
 def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     threads, items = _free_threads(), list(items)
     if threads == 1 or len(items) <= 1:
@@ -76,6 +87,17 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     finally:
         list(waiting)  # after a failure or an interrupt, start no more
     return [results[i] for i in range(len(items))]
+
+
+def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A product of matrices, shared out by rows if it is large."""
+    threads = _free_threads()
+    if len(left) < _LARGE_MATRIX or threads == 1:
+        return left @ right
+    result = np.empty((len(left), right.shape[1]), np.result_type(left, right))
+    shares = chunks(len(left), -(-len(left) // threads))
+    parallel_map(lambda rows: np.matmul(left[rows], right, out=result[rows]), shares)
+    return result
 
 
 def parallel_sum(function: Callable[[T], np.ndarray], items: Iterable[T]) -> np.ndarray:
