@@ -6,7 +6,7 @@ import numpy as np
 
 from aimd_flows.engines.pyscf.guess import free_atoms
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation, KohnSham
-from aimd_flows.engines.pyscf.memory import MOST_KEPT_GB, Sizes
+from aimd_flows.engines.pyscf.memory import ROOM_GB, Sizes
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.scf import Controls, NotConverged, Solution, solve
@@ -36,7 +36,7 @@ def _attempts(cold: bool) -> tuple[Attempt, ...]:
     """From free atoms, the fastest mixing overshoots where fragments have half-filled levels."""
     first, *safer = ATTEMPTS
     gentle = replace(first.controls, mixing=0.5, coarse_iterations=50)
-    return Attempt(gentle) if cold else first, *safer
+    return Attempt(gentle, coarse_refinement=1.25) if cold else first, *safer
 
 
 def converge(
@@ -46,6 +46,7 @@ def converge(
     cutoff_Ry: float,
     tolerance: float,
     memory_GB: float,
+    room: np.ndarray,
 ) -> tuple[Solution, int]:
     """The solution and the number of attempts that failed before it. All meet one tolerance."""
     system = problem.system
@@ -59,13 +60,13 @@ def converge(
         choices = [(attempt.coarse_refinement, precision), (1.0, precision), (1.0, np.float32)]
         wanted = (Sizes.of(system, cutoff_Ry, problem.kpoints, *choice) for choice in choices)
         sizes = next(s for s in wanted if s.memory_GB <= memory_GB)
-        spare_GB = min(memory_GB - sizes.memory_GB, MOST_KEPT_GB)
+        spare = room[: int(1e9 * min(memory_GB - sizes.memory_GB, ROOM_GB))]
         coarse_grid = meshes.grid(system.cell, sizes.coarse_cutoff_Ry)
         real = sizes.precision
         try:
             solution = solve(
-                Discretisation(problem, problem.grid, real, FINE_TAIL[real], spare_GB),
-                Discretisation(problem, coarse_grid, real, coarse_tail(smallest_norm), spare_GB),
+                Discretisation(problem, problem.grid, real, FINE_TAIL[real], spare),
+                Discretisation(problem, coarse_grid, real, coarse_tail(smallest_norm), spare),
                 free_atoms(problem) if start is None or attempt.afresh else start,
                 tolerance,
                 attempt.controls,

@@ -14,7 +14,7 @@ from aimd_flows.engines.pyscf.system import Gradient, System
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map, parallel_sum
 from aimd_flows.engines.pyscf.waves import Waves
 
-_BLOCK = 512  # wave vectors at a time: large enough for BLAS, small enough for the cache
+_BLOCK = 768  # wave vectors at a time: large enough for BLAS, small enough for the cache
 _FLUSH = 1e-15  # smaller forms would become denormal in single precision, which is very slow
 
 

@@ -20,7 +20,7 @@ from aimd_flows.engines.pyscf.attempts import converge
 from aimd_flows.engines.pyscf.functionals import FUNCTIONALS
 from aimd_flows.engines.pyscf.guess import History
 from aimd_flows.engines.pyscf.kohn_sham import KohnSham
-from aimd_flows.engines.pyscf.memory import Sizes, memory_budget_GB
+from aimd_flows.engines.pyscf.memory import ROOM_GB, Sizes, memory_budget_GB
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.method import (
     DEFAULT_SCF_TOLERANCE,
@@ -89,6 +89,7 @@ class PySCFCalculator(Calculator):
         self._kpoints: KPoints | None = None
         self._fractional: np.ndarray | None = None
         self._history = History()
+        self._bytes = np.empty(0, np.uint8)
         self._spectrum: list[tuple[np.ndarray, np.ndarray]] = []
         self._solution: Solution | None = None
         super().__init__(
@@ -154,7 +155,13 @@ class PySCFCalculator(Calculator):
             problem = KohnSham(system, grid, FUNCTIONALS[method.xc], kT, kpoints)
             start = self._history.extrapolate(problem)
             solution, retries = converge(
-                problem, start, meshes, method.cutoff_Ry, settings.scf_tolerance, memory_GB
+                problem,
+                start,
+                meshes,
+                method.cutoff_Ry,
+                settings.scf_tolerance,
+                memory_GB,
+                self._room(),
             )
             results = _results(solution) | {"scf_retries": retries}
             self._history.record(problem, solution.improved)
@@ -164,6 +171,12 @@ class PySCFCalculator(Calculator):
         if not all(np.isfinite(value).all() for value in results.values()):
             raise RunError("DFT gave a result that is not finite. Check for overlapping atoms.")
         self.results, self._solution = results | {"energy": results["free_energy"]}, solution
+
+    def _room(self) -> np.ndarray:
+        """Kept from step to step, since fresh pages cost as much as they save."""
+        if not self._bytes.size:
+            self._bytes = np.empty(int(1e9 * ROOM_GB), np.uint8)
+        return self._bytes
 
     def keep_mesh_of(self, cell: np.ndarray) -> None:
         """Use the FFT mesh and k-points of this cell, in Å, for all cells within 4% strain of it.

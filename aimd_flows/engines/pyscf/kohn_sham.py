@@ -99,22 +99,22 @@ class Discretisation:
         grid: Grid,
         precision: type[np.floating],
         tail: float,
-        spare_GB: float,
+        room: np.ndarray,
     ) -> None:
-        """Orbitals that fit in `spare_GB` are held on the grid between their uses."""
-        self.problem, self.grid, self._spare_bytes = problem, grid, 1e9 * spare_GB
+        """`room` is an array of bytes, in which orbitals are held between their uses."""
+        self.problem, self.grid, self._room = problem, grid, room
         self.basis = GridBasis(problem.system, grid, precision, tail)
         self.bases = map_kpoints(self.basis.at, [space.point for space in problem.spaces])
 
     def on_grid(self, vectors: list[np.ndarray], reused: bool = True) -> list[GridOrbitals]:
-        fields = sum(own.shape[1] * (2 if np.iscomplexobj(own) else 1) for own in vectors)
-        size = fields * self.grid.mesh.points * np.dtype(self.basis.real).itemsize
-        keep = reused and size <= self._spare_bytes
+        """Orbitals that are `reused` take over the room, so any earlier ones must be done with."""
+        share = len(self._room) // len(vectors) // 64 * 64 if reused else 0
         return map_kpoints(
-            lambda space, basis, own: GridOrbitals(basis, space.to_basis(own), keep),
+            lambda space, basis, own, room: GridOrbitals(basis, space.to_basis(own), room),
             self.problem.spaces,
             self.bases,
             vectors,
+            np.split(self._room[: share * len(vectors)], len(vectors)),
         )
 
     def density(self, on_grid: list[GridOrbitals], state: list[Orbitals]) -> np.ndarray:

@@ -13,10 +13,10 @@ from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError
 from aimd_flows.spec.kpoints import KPoints
 
-#: Orbitals are held on the grid if they take no more than this. It saves a fifth of the time.
-MOST_KEPT_GB = 0.35
-# The coarse grid resolves the sharpest local pseudopotential: 43 Ry for P, 70 Ry for C.
-_COARSE_RESOLUTION = 8.0
+#: The most that is spent on holding orbitals on the grid. The rest are made again when needed.
+ROOM_GB = 0.2
+# The coarse grid resolves the sharpest local pseudopotential: 35 Ry for P, 57 Ry for C.
+_COARSE_RESOLUTION = 6.5
 # Peak use beyond the arrays counted by name, as measured by benchmarks/speed/run.py.
 _INTERPRETER_BYTES = 0.25e9
 _BYTES_A_GRID_POINT = 250

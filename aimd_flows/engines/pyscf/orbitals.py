@@ -107,10 +107,13 @@ class BlochBasis:
 class GridOrbitals:
     """The orbitals whose coefficients are the columns given.
 
-    With `keep`, their values are held after their first use, which saves making them again.
+    As many of their values as fit in `room`, an array of bytes, are held there after their first
+    use, which saves making them again.
     """
 
-    def __init__(self, basis: BlochBasis, coefficients: np.ndarray, keep: bool = False) -> None:
+    def __init__(
+        self, basis: BlochBasis, coefficients: np.ndarray, room: np.ndarray | None = None
+    ) -> None:
         self._basis, self._grid, self._real = basis, basis.whole.grid, basis.whole.real
         self._slabs = basis.whole.layout.slabs
         self._count, self._fields = coefficients.shape[1], 1 if basis.waves.real else 2
@@ -121,21 +124,31 @@ class GridOrbitals:
         self._spectra = basis.smooth.expand(self._coefficients)
         self._products = np.empty(0)
         self._blocks = chunks(width, FIELDS_AT_A_TIME // self._fields)
-        self._keep = keep
+        self._room = np.empty(0, np.uint8) if room is None else room
         self._kept: dict[int, np.ndarray] = {}
 
-    def _each_slab(self, block: slice, use: Callable[[int, np.ndarray], T]) -> list[T]:
-        """Call `use` with each slab's number and this block's values there, as (points, fields)."""
+    def _blocks_with_planes(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """A few orbitals at a time, with space for their planes, which is made only once."""
+        widest = self._basis.waves.empty_planes(self._fields * self._blocks[0].stop)
+        for block in self._blocks:
+            shape = *widest.shape[:-1], self._fields * (block.stop - block.start)
+            yield block, widest.ravel()[: prod(shape)].reshape(shape)
+
+    def _each_slab(
+        self, block: slice, planes: np.ndarray, use: Callable[[int, np.ndarray], T]
+    ) -> list[T]:
+        """Call `use` with each slab's number and this block's values there, as (points, fields).
+
+        It may write over that slab's `planes`.
+        """
         if (kept := self._kept.get(block.start)) is not None:
             return parallel_map(
                 lambda i: use(i, kept[self._slabs[i]].reshape(-1, kept.shape[-1])),
                 range(len(self._slabs)),
             )
         basis, compact = self._basis, self._compact(block)
-        planes = basis.waves.to_planes(np.ascontiguousarray(self._spectra[:, block]))
-        shape = *self._grid.mesh.shape, planes.shape[-1]
-        # One large array gets huge pages; many small ones would cost much in page faults.
-        whole = np.empty(shape, self._real) if self._keep else None
+        basis.waves.to_planes(np.ascontiguousarray(self._spectra[:, block]), out=planes)
+        whole = self._take_room((*self._grid.mesh.shape, planes.shape[-1]))
 
         def make(i: int) -> T:
             slab = self._slabs[i]
@@ -153,6 +166,13 @@ class GridOrbitals:
         if whole is not None:
             self._kept[block.start] = whole
         return results
+
+    def _take_room(self, shape: tuple[int, ...]) -> np.ndarray | None:
+        size = prod(shape) * np.dtype(self._real).itemsize
+        if size > len(self._room):
+            return None
+        taken, self._room = np.split(self._room, [size])
+        return taken.view(self._real).reshape(shape)
 
     def _compact(self, block: slice) -> list[np.ndarray]:
         """For each element that has compact parts, coefficients as (atoms, functions, fields)."""
@@ -183,18 +203,18 @@ class GridOrbitals:
         density = np.zeros(self._grid.mesh.shape)
 
         def add(weights: np.ndarray, slab: int, values: np.ndarray) -> None:
-            planes = density[self._slabs[slab]]
-            planes += (np.square(values) @ weights).reshape(planes.shape)
+            part = density[self._slabs[slab]]
+            part += (np.square(values) @ weights).reshape(part.shape)
 
-        for block in self._blocks:
-            self._each_slab(block, partial(add, self._by_field(occupations, block)))
+        for block, planes in self._blocks_with_planes():
+            self._each_slab(block, planes, partial(add, self._by_field(occupations, block)))
         return density
 
     def potential_columns(self, potential: np.ndarray) -> np.ndarray:
         """<φ|V|ψ>, shape (functions, orbitals)."""
         waves, weights = self._basis.waves, (potential * self._grid.point_volume).astype(self._real)
         self._products = np.empty_like(self._spectra)
-        columns = np.zeros(self._coefficients.shape, np.result_type(self._spectra, float))
+        columns = np.zeros_like(self._coefficients)
 
         def multiply(planes: np.ndarray, slab: int, values: np.ndarray) -> list[np.ndarray]:
             products = values * weights[self._slabs[slab]].reshape(-1, 1)
@@ -205,13 +225,12 @@ class GridOrbitals:
                 for tiles, local in self._on_tiles(slab, products)
             ]
 
-        for block in self._blocks:
-            planes = waves.empty_planes(self._fields * (block.stop - block.start))
-            overlaps = self._each_slab(block, partial(multiply, planes))
+        for block, planes in self._blocks_with_planes():
+            overlaps = self._each_slab(block, planes, partial(multiply, planes))
             for i, spheres in enumerate(self._basis.whole.spheres):
-                total = np.sum([of_slab[i] for of_slab in overlaps], axis=0, dtype=float)
+                total = spheres.over_slabs @ np.concatenate([of_slab[i] for of_slab in overlaps])
                 rows = columns[spheres.group.functions, block]
-                rows += total.view(columns.dtype).reshape(rows.shape)
+                rows += total.view(self._coefficients.dtype).reshape(rows.shape)
             self._products[:, block] = waves.from_planes(planes)
         return (columns + self._basis.smooth.project(self._products))[:, : self._count]
 
@@ -231,7 +250,7 @@ class GridOrbitals:
             for i, (tiles, local) in enumerate(self._on_tiles(slab, products)):
                 shares[i][slab] += coefficients[i][tiles.atoms] @ local.mT
 
-        for block in self._blocks if shares else []:
+        for block, planes in self._blocks_with_planes() if shares else []:
             weighted = [own * self._by_field(occupations, block) for own in self._compact(block)]
-            self._each_slab(block, partial(add, weighted))
+            self._each_slab(block, planes, partial(add, weighted))
         return total

@@ -54,7 +54,8 @@ class Tiles:
     points: np.ndarray  # (tiles, points), counted within the slab
     image: np.ndarray  # (tiles, points): a bit for each axis along which the cell's image is odd
     to_slab: csc_array
-    to_atoms: csc_array
+    present: np.ndarray  # the atoms that have a tile here
+    to_atoms: csc_array  # to those
 
 
 class Spheres:
@@ -89,6 +90,9 @@ class Spheres:
             ),
             slabs,
         )
+        present = np.concatenate([tiles.present for tiles in self.tiles])
+        #: From the atoms present in each slab in turn, to the element's atoms.
+        self.over_slabs = self._summing(present, len(group.atoms))
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -109,6 +113,7 @@ class Spheres:
         values = np.concatenate(
             [r * harmonics[s.l] for s, r in zip(self._shells, radial, strict=True)]
         )
+        present, among_present = np.unique(atoms, return_inverse=True)
         return Tiles(
             atoms,
             of_stencil,
@@ -118,7 +123,8 @@ class Spheres:
             self._summing(
                 points.ravel(), (slab.stop - slab.start) * self._shape[1] * self._shape[2]
             ),
-            self._summing(atoms, len(self.group.atoms)),
+            present,
+            self._summing(among_present, len(present)),
         )
 
     def _summing(self, targets: np.ndarray, count: int) -> csc_array:
@@ -163,7 +169,9 @@ class Spheres:
         # Tile by tile, so that the long sums are in double precision.
         by_vector, vectors = (v.reshape(3, *tiles.points.shape) for v in (by_vector, vectors))
         result = Gradient.zero(self._atoms)
-        result.positions[self.group.atoms] = -(tiles.to_atoms @ by_vector.sum(2, dtype=float).T)
+        result.positions[self.group.atoms[tiles.present]] = -(
+            tiles.to_atoms @ by_vector.sum(2, dtype=float).T
+        )
         result.strain = (by_vector.swapaxes(0, 1) @ vectors.transpose(1, 2, 0)).sum(0, dtype=float)
         return result
 

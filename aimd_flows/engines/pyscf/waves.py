@@ -9,6 +9,7 @@ other it is the periodic part of the orbital, as real and imaginary parts side b
 """
 
 from itertools import product
+from math import prod
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -71,14 +72,13 @@ class Waves:
             values = values.real - values.imag
         kept = values != 0
         entries = values[kept].astype(precision if self.real else self.complex)
-        shape = int(np.prod(self._box)), len(waves) * (2 if self.real else 1)
+        shape = prod(self._box), len(waves) * (2 if self.real else 1)
         return csr_array((entries, (np.array(rows)[kept], columns[kept])), shape)
 
-    def to_planes(self, spectra: np.ndarray) -> np.ndarray:
+    def to_planes(self, spectra: np.ndarray, out: np.ndarray) -> None:
         """Sum along x. `spectra` is (waves, fields), or (2 waves, fields) at a real point."""
         box = (self._to_box @ spectra).view(self._x.dtype)
-        planes = _product(self._x, box.reshape(self._box[0], -1))
-        return planes.reshape(self.shape[0], *self._box[1:], -1)
+        _multiply(self._x, box.reshape(self._box[0], -1), out.reshape(len(out), -1))
 
     def to_points(self, planes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Sum some of those planes along z and y. The result is (points, fields)."""
@@ -96,7 +96,8 @@ class Waves:
 
     def from_planes(self, planes: np.ndarray) -> np.ndarray:
         """The adjoint of `to_planes`."""
-        box = _product(self._x.T, planes.reshape(len(planes), -1)).reshape(-1, planes.shape[-1])
+        box = np.empty((prod(self._box), planes.shape[-1]), planes.dtype)
+        _multiply(self._x.T, planes.reshape(len(planes), -1), box.reshape(self._box[0], -1))
         return self._to_box.T.conj(copy=False) @ box.view(self._to_box.dtype)
 
 
@@ -110,10 +111,8 @@ def _trigonometric(frequencies: np.ndarray, points: int) -> tuple[np.ndarray, li
     return table, [(cosine, np.ones(len(cosine), complex)), (sine, 1j * np.sign(frequencies))]
 
 
-def _product(small: np.ndarray, wide: np.ndarray) -> np.ndarray:
-    result = np.empty((len(small), wide.shape[1]), wide.dtype)
+def _multiply(small: np.ndarray, wide: np.ndarray, out: np.ndarray) -> None:
     parallel_map(
-        lambda part: np.matmul(small, wide[:, part], out=result[:, part]),
+        lambda part: np.matmul(small, wide[:, part], out=out[:, part]),
         chunks(wide.shape[1], _COLUMNS_AT_A_TIME),
     )
-    return result
