@@ -7,8 +7,13 @@ import numpy as np
 import psutil
 
 from aimd_flows.engines.pyscf.mesh import mesh_shape
-from aimd_flows.engines.pyscf.orbitals import FIELDS_AT_A_TIME
-from aimd_flows.engines.pyscf.splitting import COARSE_TAIL, FINE_TAIL, Split, best_split
+from aimd_flows.engines.pyscf.splitting import (
+    COARSE_TAIL,
+    FIELDS_AT_A_TIME,
+    FINE_TAIL,
+    Split,
+    best_split,
+)
 from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError
 from aimd_flows.spec.kpoints import KPoints

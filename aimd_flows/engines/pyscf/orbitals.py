@@ -12,15 +12,15 @@ from typing import TypeVar
 import numpy as np
 
 from aimd_flows.engines.pyscf.bloch import BlochSums
+from aimd_flows.engines.pyscf.kernels import add_to_coefficients, add_to_slab, add_to_values
 from aimd_flows.engines.pyscf.mesh import Grid
 from aimd_flows.engines.pyscf.spheres import Spheres, Stencil, Tiles
-from aimd_flows.engines.pyscf.splitting import best_split
+from aimd_flows.engines.pyscf.splitting import FIELDS_AT_A_TIME, best_split
 from aimd_flows.engines.pyscf.system import Gradient, System
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map
 from aimd_flows.engines.pyscf.waves import Waves
 
 T = TypeVar("T")
-FIELDS_AT_A_TIME = 48
 # BLAS takes thin products twice as fast at a multiple of this width, so empty orbitals are added.
 _ROUND_FIELDS = 24
 _POINTS_IN_A_SLAB = 4096
@@ -77,7 +77,7 @@ class GridBasis:
         return np.zeros(sum(prod(spheres.shape) for spheres in self.spheres), self.real)
 
     def by_slab(self, by_value: np.ndarray) -> list[list[np.ndarray]]:
-        """Views of such an array, for each element and slab, as (tiles, functions, points)."""
+        """Views of such an array, for each element and slab, as (tiles, points, functions)."""
         views, start = [], 0
         for spheres in self.spheres:
             own = by_value[start : start + prod(spheres.shape)].reshape(spheres.shape)
@@ -101,7 +101,12 @@ class BlochBasis:
     def __init__(self, basis: GridBasis, waves: Waves) -> None:
         self.whole, self.waves = basis, waves
         self.smooth = BlochSums(basis.system, basis.layout.split, waves)
-        self.phases = [spheres.phases(waves.point) for spheres in basis.spheres]
+        self._phases = [spheres.phases(waves.point) for spheres in basis.spheres]
+
+    def tiles(self, slab: int) -> Iterator[tuple[Tiles, np.ndarray]]:
+        """Each element's tiles in this slab, with the Bloch factors of their points."""
+        for spheres, phases in zip(self.whole.spheres, self._phases, strict=True):
+            yield spheres.tiles[slab], phases.on(spheres.tiles[slab])
 
 
 class GridOrbitals:
@@ -153,13 +158,10 @@ class GridOrbitals:
         def make(i: int) -> T:
             slab = self._slabs[i]
             values = basis.waves.to_points(planes[slab], None if whole is None else whole[slab])
-            for spheres, phases, own in zip(
-                basis.whole.spheres, basis.phases, compact, strict=True
-            ):
-                tiles = spheres.tiles[i]
-                local = tiles.values @ own[tiles.atoms]
-                phases.apply(tiles, local)
-                values += tiles.to_slab @ local.reshape(-1, values.shape[1])
+            for (tiles, phases), own in zip(basis.tiles(i), compact, strict=True):
+                add_to_slab(
+                    tiles.values, tiles.points, phases, tiles.atoms, values.view(phases.dtype), own
+                )
             return use(i, values)
 
         results = parallel_map(make, range(len(self._slabs)))
@@ -181,14 +183,6 @@ class GridOrbitals:
             fields[group.functions].reshape(len(group.atoms), group.species.functions, -1)
             for group in (spheres.group for spheres in self._basis.whole.spheres)
         ]
-
-    def _on_tiles(self, slab: int, values: np.ndarray) -> Iterator[tuple[Tiles, np.ndarray]]:
-        """For each element, a slab's values as its atoms see them: (tiles, points, fields)."""
-        for spheres, phases in zip(self._basis.whole.spheres, self._basis.phases, strict=True):
-            tiles = spheres.tiles[slab]
-            local = values.take(tiles.points, axis=0, mode="clip")
-            phases.apply(tiles, local, conjugate=True)
-            yield tiles, local
 
     def _by_field(self, by_orbital: np.ndarray, block: slice) -> np.ndarray:
         return self._padded(by_orbital)[block].repeat(self._fields)
@@ -219,11 +213,21 @@ class GridOrbitals:
         def multiply(planes: np.ndarray, slab: int, values: np.ndarray) -> list[np.ndarray]:
             products = values * weights[self._slabs[slab]].reshape(-1, 1)
             waves.from_points(products, out=planes[self._slabs[slab]])
-            return [
-                tiles.to_atoms
-                @ (tiles.values.mT @ local).reshape(-1, tiles.values.shape[2] * local.shape[2])
-                for tiles, local in self._on_tiles(slab, products)
-            ]
+            overlaps = []
+            for tiles, phases in self._basis.tiles(slab):
+                own = np.zeros(
+                    (len(tiles.present), tiles.values.shape[2], values.shape[1]), self._real
+                )
+                add_to_coefficients(
+                    tiles.values,
+                    tiles.points,
+                    phases,
+                    tiles.among_present,
+                    products.view(phases.dtype),
+                    own,
+                )
+                overlaps.append(own.reshape(len(own), prod(own.shape[1:])))
+            return overlaps
 
         for block, planes in self._blocks_with_planes():
             overlaps = self._each_slab(block, planes, partial(multiply, planes))
@@ -246,9 +250,16 @@ class GridOrbitals:
         shares = self._basis.whole.by_slab(total)
 
         def add(coefficients: list[np.ndarray], slab: int, values: np.ndarray) -> None:
-            products = values * weights[self._slabs[slab]].reshape(-1, 1)
-            for i, (tiles, local) in enumerate(self._on_tiles(slab, products)):
-                shares[i][slab] += coefficients[i][tiles.atoms] @ local.mT
+            for i, (tiles, phases) in enumerate(self._basis.tiles(slab)):
+                phases *= weights[self._slabs[slab]].take(tiles.points)
+                add_to_values(
+                    shares[i][slab],
+                    tiles.points,
+                    phases,
+                    tiles.atoms,
+                    values.view(phases.dtype),
+                    coefficients[i],
+                )
 
         for block, planes in self._blocks_with_planes() if shares else []:
             weighted = [own * self._by_field(occupations, block) for own in self._compact(block)]

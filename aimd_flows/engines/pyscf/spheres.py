@@ -39,7 +39,7 @@ class Stencil:
         steps = [np.pad(plane, ((0, -len(plane) % size), (0, 0)), "edge") for plane in planes]
         filler = [np.arange(len(s)) >= len(p) for s, p in zip(steps, planes, strict=True)]
         return cls(
-            np.concatenate(steps).T.reshape(3, -1, size).astype(np.int32),
+            np.concatenate(steps).T.reshape(3, -1, size).astype(np.int32, order="C"),
             np.concatenate(filler).reshape(-1, size),
         )
 
@@ -53,9 +53,8 @@ class Tiles:
     values: np.ndarray  # (tiles, points, functions)
     points: np.ndarray  # (tiles, points), counted within the slab
     image: np.ndarray  # (tiles, points): a bit for each axis along which the cell's image is odd
-    to_slab: csc_array
     present: np.ndarray  # the atoms that have a tile here
-    to_atoms: csc_array  # to those
+    among_present: np.ndarray  # each tile's
 
 
 class Spheres:
@@ -92,16 +91,19 @@ class Spheres:
         )
         present = np.concatenate([tiles.present for tiles in self.tiles])
         #: From the atoms present in each slab in turn, to the element's atoms.
-        self.over_slabs = self._summing(present, len(group.atoms))
+        self.over_slabs = csc_array(
+            (np.ones(len(present), precision), present, np.arange(len(present) + 1)),
+            (len(group.atoms), len(present)),
+        )
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """The tiles of all slabs, the functions of an atom and the points of a tile."""
+        """The tiles of all slabs, the points of a tile and the functions of an atom."""
         tiles, points = self._stencil.filler.shape
-        return tiles * len(self.group.atoms), self.group.species.functions, points
+        return tiles * len(self.group.atoms), points, self.group.species.functions
 
     def _tiles(self, slab: slice, atoms: np.ndarray, of_stencil: np.ndarray) -> Tiles:
-        places = self._centres.T[:, atoms, None] + self._stencil.steps[:, of_stencil]
+        places = self._centres.T[:, atoms, None] + self._stencil.steps.take(of_stencil, axis=1)
         images = [place // np.int32(n) for place, n in zip(places, self._shape, strict=True)]
         x, y, z = (p - i * np.int32(n) for p, i, n in zip(places, images, self._shape, strict=True))
         points = ((x - slab.start) * self._shape[1] + y) * self._shape[2] + z
@@ -118,31 +120,24 @@ class Spheres:
             atoms,
             of_stencil,
             np.ascontiguousarray(values.T).reshape(*points.shape, len(values)),
-            points,
+            points.astype(np.uint32, order="C"),
             image,
-            self._summing(
-                points.ravel(), (slab.stop - slab.start) * self._shape[1] * self._shape[2]
-            ),
             present,
-            self._summing(among_present, len(present)),
+            among_present,
         )
-
-    def _summing(self, targets: np.ndarray, count: int) -> csc_array:
-        """The matrix that adds each row of another to its target."""
-        starts = np.arange(len(targets) + 1, dtype=np.int32)
-        entries = np.ones(len(targets), self._real), targets.astype(np.int32, copy=False), starts
-        return csc_array(entries, (count, len(targets)))
 
     def _gaussians(self, atoms: np.ndarray, of_stencil: np.ndarray) -> tuple[np.ndarray, ...]:
         """Vectors from the atoms to the points (3, rows), and the primitives there."""
-        vectors = (self._vectors[:, of_stencil] - self._off_centre[:, atoms, None]).reshape(3, -1)
+        vectors = (
+            self._vectors.take(of_stencil, axis=1) - self._off_centre[:, atoms, None]
+        ).reshape(3, -1)
         r2 = (vectors * vectors).sum(axis=0)
         gaussians = np.exp(np.maximum(np.outer(-self._exponents.astype(self._real), r2), -_DECAY))
         gaussians *= ~self._stencil.filler[of_stencil].ravel()
         return vectors, gaussians
 
     def gradient(self, by_value: list[np.ndarray]) -> Gradient:
-        """From the derivatives by each slab's values, as (tiles, functions, points)."""
+        """From the derivatives by each slab's values, as (tiles, points, functions)."""
         parts = parallel_map(
             lambda each: self._gradient(*each), zip(self.tiles, by_value, strict=True)
         )
@@ -152,7 +147,7 @@ class Spheres:
         vectors, gaussians = self._gaussians(tiles.atoms, tiles.of_stencil)
         radial = self._contraction @ gaussians
         slopes = (-2 * self._exponents * self._contraction).astype(self._real) @ gaussians
-        weights = by_value.swapaxes(0, 1).reshape(by_value.shape[1], -1)
+        weights = np.ascontiguousarray(by_value.reshape(-1, by_value.shape[2]).T)
         starts = np.cumsum([0] + [shell.size for shell in self._shells])
         by_vector, outwards = np.zeros_like(vectors), np.zeros_like(vectors[0])
         for l in sorted({shell.l for shell in self._shells}):
@@ -169,8 +164,8 @@ class Spheres:
         # Tile by tile, so that the long sums are in double precision.
         by_vector, vectors = (v.reshape(3, *tiles.points.shape) for v in (by_vector, vectors))
         result = Gradient.zero(self._atoms)
-        result.positions[self.group.atoms[tiles.present]] = -(
-            tiles.to_atoms @ by_vector.sum(2, dtype=float).T
+        np.subtract.at(
+            result.positions, self.group.atoms[tiles.atoms], by_vector.sum(2, dtype=float).T
         )
         result.strain = (by_vector.swapaxes(0, 1) @ vectors.transpose(1, 2, 0)).sum(0, dtype=float)
         return result
@@ -191,22 +186,16 @@ class Phases:
         steps: np.ndarray,
         precision: type[np.floating],
     ) -> None:
-        self._gamma, self._real = not point.any(), is_real(point)
+        self._real = is_real(point)
         if self._real:
             images = np.indices((2, 2, 2)).reshape(3, -1)
             self._signs = np.cos(2 * np.pi * point @ images).astype(precision)
         else:
             dtype = np.result_type(precision, np.complex64)
             self._of_centre = np.exp(-2j * np.pi * centres @ point).astype(dtype)
-            self._of_step = np.exp(-2j * np.pi * (steps @ point).T).astype(dtype)
+            self._of_step = np.exp(-2j * np.pi * (steps @ point).T).astype(dtype, order="C")
 
-    def apply(self, tiles: Tiles, fields: np.ndarray, conjugate: bool = False) -> None:
-        """Multiply real arrays (tiles, points, fields) in place."""
-        if self._gamma:
-            return
+    def on(self, tiles: Tiles) -> np.ndarray:
         if self._real:
-            fields *= self._signs[tiles.image][..., None]
-            return
-        factors = self._of_step[tiles.of_stencil] * self._of_centre[tiles.atoms, None]
-        paired = fields.view(factors.dtype)
-        paired *= (factors.conj() if conjugate else factors)[..., None]
+            return self._signs.take(tiles.image)
+        return self._of_step[tiles.of_stencil] * self._of_centre[tiles.atoms, None]

@@ -18,6 +18,8 @@ from aimd_flows.engines.pyscf.system import System
 FINE_TAIL: dict[type[np.floating], float] = {np.float32: 1e-6, np.float64: 1e-8}
 #: And on the coarse grid, unless the basis is nearly linearly dependent.
 COARSE_TAIL = 1e-2
+#: How many real fields are on the grid at once. A complex orbital is two.
+FIELDS_AT_A_TIME = 48
 # The energy errs by the tail of the spectrum, times the electrons, times the depth of their well.
 # An element for which that product is over this many hartree gets a smaller tail.
 _USUAL_BINDING = 60.0

@@ -13,6 +13,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be limited)
 from pyscf import lib
 from threadpoolctl import ThreadpoolController
 
