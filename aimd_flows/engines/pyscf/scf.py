@@ -29,7 +29,7 @@ _SPARE_LEVELS = 0.3
 # What the mixing leaves comes back in the next cycle, enlarged by as much as the electrons screen.
 # The reductions above allow for this much; metallic fragments screen up to a hundredfold.
 _USUAL_SCREENING = 4.0
-_REARRANGEMENT = 0.3  # a residual as from free atoms
+_LARGE_CHANGE = 5e-3  # over this residual the response has the functional itself
 _COARSE_VOID_DENSITY = 1e-3
 _ALPHA = 0.8  # over 2/3, for correlation and the gradient correction
 
@@ -88,7 +88,7 @@ def solve(
         else:
             reduction = max(_MOST_REDUCTION, _MARGIN * tolerance / max(residual, tolerance))
         response = Response(coarse, levels, vectors, counts)
-        potential = partial(_screening_potential, coarse, residual > _REARRANGEMENT)
+        potential = partial(_screening_potential, coarse, residual > _LARGE_CHANGE)
         state, used = _screened(coarse, potential, response, state, filled, controls, reduction)
         iterations += used
         del response, solved, vectors, filled

@@ -23,7 +23,7 @@ FIELDS_AT_A_TIME = 48
 # The energy errs by the tail of the spectrum, times the electrons, times the depth of their well.
 # An element for which that product is over this many hartree gets a smaller tail.
 _USUAL_BINDING = 60.0
-# Moving a compact part's value to its grid point takes as long as this many operations.
+# Operations that a compact part costs at a point, beyond its product: for memory and its traffic.
 _SCATTER_FLOPS = 70
 _SAMPLES = 2000
 
