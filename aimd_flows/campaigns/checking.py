@@ -9,7 +9,7 @@ from aimd_flows.views.formats import duration, table
 
 _NOT_SHOWN = (
     *("template", "sha256", "keywords", "files", "numerical_keys"),
-    *("parameters", "centroids", "projection", "exploring", "rewind", "kpts"),
+    *("parameters", "centroids", "projection", "exploring", "rewind", "kpts", "gamma_asked"),
 )
 
 

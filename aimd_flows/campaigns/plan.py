@@ -6,6 +6,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aimd_flows.campaigns.first_defaults import Begun, begun_in, with_first_cutoff
 from aimd_flows.campaigns.magnetism import refuse_magnetic_start, with_stored_structure
 from aimd_flows.campaigns.sampling import SamplingCost, sampling_cost, step_cost
 from aimd_flows.engines.protocol import Estimate, Resources
@@ -133,7 +134,7 @@ def plan_source(
 ) -> Plan:
     """`assumed` says what was taken for granted in reading its file. `home` may hold it already."""
     source = typed.with_overrides(overrides)
-    spec = resolve_source(source)
+    spec = resolve_source(source, begun=begun_in(home, source.file().name) if home else None)
     if home:
         spec = with_stored_structure(spec, source.tree["name"], home)
     with places_as_typed(source.tree):
@@ -143,21 +144,27 @@ def plan_source(
 
 
 def resolve_source(
-    source: TypedCampaign, earlier: tuple[TypedCampaign, CampaignSpec] | None = None
+    source: TypedCampaign,
+    earlier: tuple[TypedCampaign, CampaignSpec] | None = None,
+    begun: Begun | None = None,
 ) -> CampaignSpec:
-    """A block that reads as it did `earlier` is taken from there: its files may be gone."""
-    file, beside = source.file(), Path(source.beside)
+    """A block that reads as it did `earlier` is taken from there: its files may be gone.
+
+    From `begun` it takes only a default that has changed since.
+    """
+    begun = (earlier[0].file(), earlier[1]) if earlier else begun
+    file, beside = with_first_cutoff(source.file(), begun), Path(source.beside)
+    first = with_first_cutoff(begun[0], begun) if earlier and begun else None
 
     def block(name: str, resolve: Callable[[], Any], *others: str) -> Any:
-        then = earlier and earlier[0].file()
-        same = then and all(getattr(then, x) == getattr(file, x) for x in (name, *others))
+        same = first and all(getattr(first, x) == getattr(file, x) for x in (name, *others))
         return getattr(earlier[1], name) if earlier and same else resolve()
 
     def stepping_engine() -> dict[str, Any]:
         if file.learn is None:
             return resolve_block(file.engine, atoms, beside)
         timestep_fs = file.dynamics.timestep_fs or default_timestep_fs(atoms)
-        if earlier and _training(earlier[0].file()) == _training(file):
+        if earlier and first and _training(first) == _training(file):
             return earlier[1].engine | limits_of(file.learn, timestep_fs)
         teacher = resolve_block(file.engine, atoms, beside)
         return resolve_learning(file, teacher, atoms, beside, timestep_fs)
@@ -170,7 +177,7 @@ def resolve_source(
     atoms = template_atoms(structure, structure.density_g_cm3)
     settings = block("engine", stepping_engine, "learn")
     timescales = engine_class(settings["name"])(settings, machine.share(1)).timescales(atoms)
-    before = (earlier[0].file(), earlier[1]) if earlier else None
+    before = (first, earlier[1]) if earlier and first else None
     with places_as_typed(source.tree):
         dynamics, ladders = resolve_schedule(file, timescales, structure)
         studies = resolve_studies(file, structure, beside, before)

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import suggestion
-from aimd_flows.spec.model import NUMERICAL_KEYS, model_of
+from aimd_flows.spec.model import GAMMA_ASKED, NUMERICAL_KEYS, is_own_dft, model_of
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -91,7 +91,10 @@ def resolve_block(
     engine = engine_class(name)
     # Stored, so that models can be compared where the engine is not installed.
     numerical = {NUMERICAL_KEYS: list(engine.numerical_keys)} if engine.numerical_keys else {}
-    return {"name": name} | numerical | engine.resolve(keys, atoms, beside)
+    settings = {"name": name} | numerical | engine.resolve(keys, atoms, beside)
+    if is_own_dft(settings) and keys.get("kpts") is not None and "kpts" not in settings:
+        settings[GAMMA_ASKED] = True
+    return settings
 
 
 def fingerprint(settings: Mapping[str, Any]) -> str:

@@ -98,6 +98,11 @@ def resolve_learning(
     if block.potential:
         content = _content(block.potential, beside)
         given = Potential.unpacked(content, f"learn.potential: {block.potential}")
+        if (
+            "cutoff" not in file.engine
+            and (given.teacher or {}).get("name") == teacher["name"] == "pyscf"
+        ):
+            teacher = teacher | {"cutoff_Ry": (given.teacher or {})["cutoff_Ry"]}  # defaults change
         _require_same_model(given, teacher, elements[0])
         basis, files = given.basis, {_GIVEN: base64.b64encode(content).decode()}
         kelvin = given.electronic_temperature_K if kelvin is None else kelvin

@@ -17,6 +17,8 @@ from aimd_flows.spec.engine_files import short_digest
 Engine = Mapping[str, Any]
 IONS = "the ions'"  # an electronic temperature that follows each rung's
 NUMERICAL_KEYS = "numerical_keys"
+# Set if `kpts` was given as the Γ point, so that no study chooses a mesh in its place.
+GAMMA_ASKED = "gamma_asked"
 
 OWN_DFT = ("pyscf", "cpmd")
 _LISTED_HERE = (*OWN_DFT, "lammps", "surrogate")
@@ -33,6 +35,7 @@ _NOT_THE_MODEL = {
     *("budget_s", "trusted_grade", "label_interval_steps", "exploring", "rewind"),
     *("force_tolerance_eV_per_A", "pressure_tolerance_GPa"),
     "method",  # counted through the electronic temperature
+    GAMMA_ASKED,
     "elements",  # of the structure
 }
 # A failed DFT rung may need these changed. Its row then names the model that it had.

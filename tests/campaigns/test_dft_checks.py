@@ -58,3 +58,17 @@ def test_a_campaign_that_was_stored_without_its_moments_resumes(campaign, tmp_pa
     checked = campaign(magnetic()).check()
     assert checked["spec"]["structure"]["content"]["magnetic_moments"] is None
     assert any("are dropped" in warning for warning in checked["warnings"])
+
+
+def test_a_campaign_keeps_the_default_cutoff_that_it_began_with(campaign, tmp_path):
+    def cutoff_Ry(**engine):
+        return campaign(bulk("Si"), {"xc": "pbe"} | engine).check()["spec"]["engine"]["cutoff_Ry"]
+
+    assert cutoff_Ry() == 80
+    source = campaign(bulk("Si"), {"xc": "pbe"})._source
+    stored = resolve_source(source.with_overrides(["engine.cutoff=150 Ry"]))
+    folder = Home(tmp_path / "home").folder("campaigns", stored.id)
+    write_campaign(folder, stored, source=source._asdict())
+    assert (cutoff_Ry(), cutoff_Ry(cutoff="90 Ry"), cutoff_Ry(xc="lda")) == (150, 90, 80)
+    retried = source.with_overrides(["engine.scf_tolerance=1e-4"])
+    assert resolve_source(retried, (source, stored)).engine["cutoff_Ry"] == 150

@@ -290,7 +290,7 @@ def test_dft_gets_a_mesh_and_the_primitive_cell_unless_it_is_given_k_points(load
         silicon = crystal("Si", "diamond", 5.43)
         return make_plan(load(silicon, f"engine={engine}", text=COPPER), memory="64 GB").studies[0]
 
-    chosen, given = checked("pyscf"), checked("{kpts: {points: [[0, 0, 0]]}}")
+    chosen, given = checked("pyscf"), checked("{kpts: gamma}")
     assert "6×6×6" in chosen.model and len(chosen.engine_atoms) == 2
     assert ["the study chose" in warning for warning in chosen.warnings] == [True]
     assert len(given.engine_atoms) == 8 and "too small" in given.warnings[0]

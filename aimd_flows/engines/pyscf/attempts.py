@@ -6,7 +6,7 @@ import numpy as np
 
 from aimd_flows.engines.pyscf.guess import free_atoms
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation, KohnSham
-from aimd_flows.engines.pyscf.memory import ROOM_GB, Sizes
+from aimd_flows.engines.pyscf.memory import Sizes, room
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.scf import Controls, NotConverged, Solution, solve
@@ -46,7 +46,6 @@ def converge(
     cutoff_Ry: float,
     tolerance: float,
     memory_GB: float,
-    room: np.ndarray,
 ) -> tuple[Solution, int]:
     """The solution and the number of attempts that failed before it. All meet one tolerance."""
     system = problem.system
@@ -60,7 +59,7 @@ def converge(
         choices = [(attempt.coarse_refinement, precision), (1.0, precision), (1.0, np.float32)]
         wanted = (Sizes.of(system, cutoff_Ry, problem.kpoints, *choice) for choice in choices)
         sizes = next(s for s in wanted if s.memory_GB <= memory_GB)
-        spare = room[: int(1e9 * min(memory_GB - sizes.memory_GB, ROOM_GB))]
+        spare = room(memory_GB - sizes.memory_GB)
         coarse_grid = meshes.grid(system.cell, sizes.coarse_cutoff_Ry)
         real = sizes.precision
         try:

@@ -1,6 +1,7 @@
 """Periodic DFT as an ASE calculator."""
 
 import json
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -20,13 +21,14 @@ from aimd_flows.engines.pyscf.attempts import converge
 from aimd_flows.engines.pyscf.functionals import FUNCTIONALS
 from aimd_flows.engines.pyscf.guess import History
 from aimd_flows.engines.pyscf.kohn_sham import KohnSham
-from aimd_flows.engines.pyscf.memory import ROOM_GB, Sizes, memory_budget_GB
+from aimd_flows.engines.pyscf.memory import Sizes, memory_budget_GB
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.method import (
     DEFAULT_SCF_TOLERANCE,
     DISPERSION_DAMPING,
     Method,
     resolve_method,
+    unchecked_defaults,
 )
 from aimd_flows.engines.pyscf.occupations import merged, shared_fermi_level
 from aimd_flows.engines.pyscf.scf import Solution
@@ -89,7 +91,6 @@ class PySCFCalculator(Calculator):
         self._kpoints: KPoints | None = None
         self._fractional: np.ndarray | None = None
         self._history = History()
-        self._bytes = np.empty(0, np.uint8)
         self._spectrum: list[tuple[np.ndarray, np.ndarray]] = []
         self._solution: Solution | None = None
         super().__init__(
@@ -144,6 +145,9 @@ class PySCFCalculator(Calculator):
         method = resolve_method(
             atoms.symbols, settings.xc, settings.basis, settings.cutoff_Ry, settings.dispersion
         )
+        if settings.cutoff_Ry is None:
+            for text in unchecked_defaults(method):
+                warnings.warn(text, stacklevel=2)
         system = System(atoms, method)
         system.check()
         meshes, kpoints = self._follow(method, system)
@@ -155,13 +159,7 @@ class PySCFCalculator(Calculator):
             problem = KohnSham(system, grid, FUNCTIONALS[method.xc], kT, kpoints)
             start = self._history.extrapolate(problem)
             solution, retries = converge(
-                problem,
-                start,
-                meshes,
-                method.cutoff_Ry,
-                settings.scf_tolerance,
-                memory_GB,
-                self._room(),
+                problem, start, meshes, method.cutoff_Ry, settings.scf_tolerance, memory_GB
             )
             results = _results(solution) | {"scf_retries": retries}
             self._history.record(problem, solution.improved)
@@ -171,12 +169,6 @@ class PySCFCalculator(Calculator):
         if not all(np.isfinite(value).all() for value in results.values()):
             raise RunError("DFT gave a result that is not finite. Check for overlapping atoms.")
         self.results, self._solution = results | {"energy": results["free_energy"]}, solution
-
-    def _room(self) -> np.ndarray:
-        """Kept from step to step, since fresh pages cost as much as they save."""
-        if not self._bytes.size:
-            self._bytes = np.empty(int(1e9 * ROOM_GB), np.uint8)
-        return self._bytes
 
     def keep_mesh_of(self, cell: np.ndarray) -> None:
         """Use the FFT mesh and k-points of this cell, in Å, for all cells within 4% strain of it.
@@ -247,12 +239,7 @@ class PySCFCalculator(Calculator):
         """
         evaluation = self._solved().evaluation
         points = np.asarray(points, dtype=float)
-        if (
-            points.ndim != 2
-            or points.shape[1] != 3
-            or not points.size
-            or not np.isfinite(points).all()
-        ):
+        if points.shape[1:] != (3,) or not points.size or not np.isfinite(points).all():
             raise InputError("points: give rows of three numbers, such as [[0.5, 0, 0.5]].")
         nearest = np.array([nearest_image(point) for point in points])
         with single_threaded_libraries():

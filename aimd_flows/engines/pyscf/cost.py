@@ -27,13 +27,14 @@ _PARALLEL_SHARE = 0.85
 _SLOWER_THAN_PEAK = 1.3  # the rates are of arrays that fit in a cache
 _DENSE_FLOPS = 40  # for a diagonalisation and its products, over the cube of the basis
 _OVERHEAD_S = 0.04
-_KPOINT_OVERHEAD_S = 0.02
+_KPOINT_OVERHEAD_S = 0.008
 
 
 @dataclass(frozen=True)
 class Cost:
     seconds_per_step: float
     memory_GB: float
+    minimum_memory_GB: float
 
 
 def estimate_cost(atoms: Atoms, method: Method, kpoints: KPoints, threads: int = 1) -> Cost:
@@ -56,7 +57,8 @@ def estimate_cost(atoms: Atoms, method: Method, kpoints: KPoints, threads: int =
     per_flop, per_fft_point = _rates()
     serial = _SLOWER_THAN_PEAK * (per_flop * (fine + coarse + dense) + per_fft_point * ffts)
     seconds = serial * (1 - _PARALLEL_SHARE + _PARALLEL_SHARE / threads)
-    return Cost(seconds + _OVERHEAD_S + _KPOINT_OVERHEAD_S * len(kpoints.points), sizes.memory_GB)
+    seconds += _OVERHEAD_S + _KPOINT_OVERHEAD_S * len(kpoints.points)
+    return Cost(seconds, sizes.full_speed_GB, sizes.memory_GB)
 
 
 @cache

@@ -21,7 +21,7 @@ from aimd_flows.engines.protocol import (
 )
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.description import sentences
-from aimd_flows.engines.pyscf.method import Method
+from aimd_flows.engines.pyscf.method import Method, unchecked_defaults
 from aimd_flows.engines.pyscf.settings import PySCFSettings
 from aimd_flows.engines.registry import DFT
 from aimd_flows.spec.campaign import DynamicsSpec
@@ -62,7 +62,9 @@ class PySCFEngine(CalculatorEngine):
         cost = estimate_cost(atoms, method, kpoints, self.resources.threads)
         # The empty levels of a frame cost about one more step.
         seconds = cost.seconds_per_step * (1 + 1 / conditions.levels_interval_steps)
-        return Estimate(seconds, cost.memory_GB, cost.memory_GB)
+        return Estimate(
+            seconds, cost.memory_GB, cost.minimum_memory_GB, tuple(unchecked_defaults(method))
+        )
 
     def calculator(
         self, atoms: Atoms, folder: Path, temperature_K: float | None = None

@@ -1,5 +1,6 @@
 """The sizes of a calculation's arrays, and the memory that they take."""
 
+import threading
 from dataclasses import dataclass
 from math import prod
 
@@ -18,8 +19,8 @@ from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError
 from aimd_flows.spec.kpoints import KPoints
 
-#: The most that is spent on holding orbitals on the grid. The rest are made again when needed.
-ROOM_GB = 0.2
+# The most that is spent on holding orbitals on the grid. The rest are made again when needed.
+_ROOM_GB = 0.2
 # The coarse grid resolves the sharpest local pseudopotential: 35 Ry for P, 57 Ry for C.
 _COARSE_RESOLUTION = 6.5
 # Peak use beyond the arrays counted by name, as measured by benchmarks/speed/run.py.
@@ -27,6 +28,7 @@ _INTERPRETER_BYTES = 0.25e9
 _BYTES_A_GRID_POINT = 250
 _BYTES_A_MATRIX_ELEMENT = 130
 _BYTES_A_WAVE = 150
+_this_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,20 @@ class Sizes:
             + real * rows * (2.5 * functions_an_atom + 4)
             + 2 * real * FIELDS_AT_A_TIME * self.shape[0] * prod(self.fine.box[1:])
         )
+
+    @property
+    def full_speed_GB(self) -> float:
+        orbitals_GB = (
+            1e-9 * np.dtype(self.precision).itemsize * self.parts * self.orbitals * self.points
+        )
+        return self.memory_GB + min(orbitals_GB, _ROOM_GB)
+
+
+def room(spare_GB: float) -> np.ndarray:
+    """Bytes in which one SCF may hold orbitals. Fresh pages would cost as much as they save."""
+    if not hasattr(_this_thread, "room"):
+        _this_thread.room = np.empty(int(1e9 * _ROOM_GB), np.uint8)
+    return _this_thread.room[: int(1e9 * min(spare_GB, _ROOM_GB))]
 
 
 def memory_budget_GB(sizes: Sizes, max_memory_GB: float | None) -> float:

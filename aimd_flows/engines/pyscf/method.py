@@ -18,8 +18,12 @@ _FUNCTIONAL_ALIASES = {"bp": "bp86", "pade": "lda"}
 # The long-ranged MOLOPT set is nearly linearly dependent in dense carbon.
 _DEFAULT_BASIS = {"P": "gth-dzvp-molopt"}
 _FALLBACK_BASIS = "gth-dzvp-molopt-sr"
-# From the convergence table in docs/validation.md.
-_DEFAULT_CUTOFF_RY = {"P": 100.0, "C": 200.0}
+# The elements whose basis and cutoff docs/validation.md checks.
+_CHECKED_CUTOFF_RY = {
+    "H": 250.0, "C": 200.0, "O": 700.0, "Mg": 2000.0, "Al": 80.0,
+    "Si": 80.0, "P": 100.0, "Ca": 300.0, "Ge": 150.0,
+}  # fmt: skip
+_SAME_IN_ANY_BASIS = ("C", "P")
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,19 @@ def resolve_method(
     return Method(xc, bases, pseudo, float(cutoff_Ry), _dispersion_name(dispersion, xc))
 
 
+def unchecked_defaults(method: Method) -> list[str]:
+    """A warning, if an element has no checked basis and cutoff and the cutoff is a default."""
+    unchecked = [symbol for symbol in method.basis if symbol not in _CHECKED_CUTOFF_RY]
+    default = resolve_method(method.basis, method.xc, method.basis)
+    if not unchecked or method.cutoff_Ry != default.cutoff_Ry:
+        return []
+    return [
+        f"There is no checked default of basis and cutoff for {', '.join(unchecked)}. The cutoff "
+        f"of {method.cutoff_Ry:g} Ry comes from the sharpest Gaussian. A `convergence` study tests "
+        "it, and a lattice constant or plane waves test the basis."
+    ]
+
+
 def _functional_name(xc: str) -> str:
     name = xc.strip().lower()
     name = _FUNCTIONAL_ALIASES.get(name, name)
@@ -74,9 +91,10 @@ def _default_cutoff_Ry(symbol: str, basis: str, pseudo: str) -> float:
     from aimd_flows.engines.pyscf.species import load_species
 
     species = load_species(symbol, basis, pseudo)
-    if symbol in _DEFAULT_CUTOFF_RY:
-        return _DEFAULT_CUTOFF_RY[symbol]
-    # No table for this element: scale with its sharpest Gaussian, more strictly than P and C.
+    if symbol in _CHECKED_CUTOFF_RY and (
+        basis == _basis_name(symbol, None) or symbol in _SAME_IN_ANY_BASIS
+    ):
+        return _CHECKED_CUTOFF_RY[symbol]
     sharpest = max(species.largest_exponent, 0.5 / species.local_radius**2)
     return 50.0 * ceil(sharpest)
 

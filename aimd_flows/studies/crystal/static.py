@@ -18,7 +18,7 @@ from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, above_zero
 from aimd_flows.spec.campaign_file import quantities
 from aimd_flows.spec.kpoints import Sampling, kpts_words
-from aimd_flows.spec.model import IONS, electronic_temperature, is_own_dft
+from aimd_flows.spec.model import GAMMA_ASKED, IONS, electronic_temperature, is_own_dft
 from aimd_flows.spec.rungs import ONE_STEP
 from aimd_flows.studies.crystal.symmetry import Crystal, reduce_crystal, without_symmetry
 from aimd_flows.studies.protocol import Setting, Study
@@ -113,7 +113,7 @@ class StaticStudy(Study):
 
     @property
     def chooses_mesh(self) -> bool:
-        return takes_mesh(self.given_engine) and "kpts" not in self.given_engine
+        return takes_mesh(self.given_engine) and not {"kpts", GAMMA_ASKED} & set(self.given_engine)
 
     def with_own_mesh(self) -> dict[str, Any]:
         """The engine to run on. Γ alone would give a small crystal badly wrong numbers."""

@@ -37,6 +37,19 @@ def test_frame(name):
     assert {what: error for what, (error, limit) in errors.items() if not error < limit} == {}
 
 
+# The other frames with k-points take longer, and are compared by benchmarks/speed/references.py.
+@pytest.mark.parametrize("name", ["si2-k333", "al4-k442"])
+def test_frame_with_kpoints(name):
+    reference = ase.io.read(FRAMES / f"{name}.xyz")
+    atoms = reference.copy()
+    settings = ("xc", "basis", "electronic_temperature_K", "kpts")
+    atoms.calc = PySCFCalculator(cutoff_Ry=100, **{key: reference.info[key] for key in settings})
+    energy_eV = atoms.get_potential_energy() - reference.calc.results["free_energy"]
+    assert abs(energy_eV) / len(atoms) < 1e-4
+    assert rms_force_eV_A(atoms, reference) < 0.002
+    assert atoms.get_stress() == pytest.approx(reference.get_stress(), abs=0.01 * GPa)
+
+
 def test_default_basis_is_the_one_nearest_to_plane_waves():
     reference = ase.io.read(FRAMES / "p8-cubic-plane-waves.xyz")
     errors, pressures_GPa = {}, {}

@@ -15,7 +15,7 @@ from scipy.special import expit
 from aimd_flows import PySCFCalculator
 from aimd_flows.engines.pyscf import attempts
 from aimd_flows.engines.pyscf.memory import Sizes
-from aimd_flows.engines.pyscf.method import resolve_method
+from aimd_flows.engines.pyscf.method import resolve_method, unchecked_defaults
 from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.kpoints import kpoints_of
@@ -166,6 +166,14 @@ def test_fragments_that_screen_strongly_need_no_safer_attempt():
     atoms.calc = PySCFCalculator(cutoff_Ry=50, electronic_temperature_K=1000, scf_tolerance=3e-3)
     atoms.get_potential_energy()
     assert atoms.calc.results["scf_retries"] == 0 and atoms.calc.results["scf_iterations"] <= 6
+
+
+def test_an_element_with_no_checked_default_is_named():
+    lithium = Atoms("Li", cell=[2.8, 2.8, 2.8], pbc=True)
+    with pytest.warns(UserWarning, match="no checked default of basis and cutoff for Li"):
+        solved(lithium, cutoff_Ry=None)
+    assert not unchecked_defaults(resolve_method(["Li"], "pbe", cutoff_Ry=310))
+    assert not unchecked_defaults(resolve_method(["Mg", "Si", "O"], "pbe"))
 
 
 def test_a_failed_attempt_is_retried_and_counted(triclinic, monkeypatch):

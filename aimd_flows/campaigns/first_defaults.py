@@ -1,0 +1,31 @@
+"""A campaign keeps the default cutoff with which it began, though a later version has another."""
+
+from contextlib import suppress
+
+from aimd_flows.errors import InputError, RunError
+from aimd_flows.spec.campaign import CampaignSpec, campaign_id
+from aimd_flows.spec.campaign_file import CampaignFile, campaign_file
+from aimd_flows.store.campaign_folder import read_campaign
+from aimd_flows.store.home import Home
+
+Begun = tuple[CampaignFile, CampaignSpec]  # its file, and what that resolved to
+
+
+def begun_in(home: Home, name: str) -> Begun | None:
+    if home.campaign_file(identifier := campaign_id(name)).exists():
+        with suppress(InputError, RunError):  # submitting it will report a damaged one
+            if typed := read_campaign(home.campaign_file(identifier)).get("source"):
+                return campaign_file(typed["tree"]), home.spec(identifier, with_contents=False)
+    return None
+
+
+def with_first_cutoff(file: CampaignFile, begun: Begun | None) -> CampaignFile:
+    """Unless the file gives one now, gave one then, or has changed what it depends on."""
+    if begun is None:
+        return file
+    then, resolved = begun[0].engine, begun[1].engine.get("teacher", begun[1].engine)
+    same = all(then.get(key) == file.engine.get(key) for key in ("name", "xc", "basis"))
+    if resolved["name"] != "pyscf" or not same or then.get("cutoff") or file.engine.get("cutoff"):
+        return file
+    cutoff = f"{resolved['cutoff_Ry']:.15g} Ry"
+    return file.model_copy(update={"engine": file.engine | {"cutoff": cutoff}})
