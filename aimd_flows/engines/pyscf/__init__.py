@@ -1,1 +1,1 @@
-"""Born-Oppenheimer dynamics on periodic, Γ-point DFT built from PySCF."""
+"""Born-Oppenheimer dynamics on periodic DFT built from PySCF."""

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from aimd_flows.engines.pyscf.functionals import Functional
+from aimd_flows.engines.pyscf.grid_basis import BlochBasis, GridBasis
 from aimd_flows.engines.pyscf.ions import Ions
 from aimd_flows.engines.pyscf.mesh import Grid
 from aimd_flows.engines.pyscf.occupations import Orbitals, thermal_occupations
 from aimd_flows.engines.pyscf.one_electron import OneElectron
-from aimd_flows.engines.pyscf.orbitals import BlochBasis, GridBasis, GridOrbitals
+from aimd_flows.engines.pyscf.orbitals import GridOrbitals
 from aimd_flows.engines.pyscf.system import Gradient, System
 from aimd_flows.engines.pyscf.threads import (
     chunks,

@@ -39,7 +39,7 @@ class Mesh:
         self.resolved = np.less(2 * np.abs(self.miller).T, self.shape).all(axis=-1).T
         # How many of G and -G an entry stands for.
         self.multiplicity = np.where(self.miller[2] == 0, 1.0, 2.0) * self.resolved
-        #: What `orbitals` has worked out for this mesh, kept for as long as the mesh is.
+        #: What `grid_basis` has worked out for this mesh, kept for as long as the mesh is.
         self.layouts: dict[Hashable, Any] = {}
 
     def to_real(self, spectrum: np.ndarray) -> np.ndarray:

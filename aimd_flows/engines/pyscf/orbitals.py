@@ -11,102 +11,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from aimd_flows.engines.pyscf.bloch import BlochSums
+from aimd_flows.engines.pyscf.grid_basis import BlochBasis
 from aimd_flows.engines.pyscf.kernels import add_to_coefficients, add_to_slab, add_to_values
-from aimd_flows.engines.pyscf.mesh import Grid
-from aimd_flows.engines.pyscf.spheres import Spheres, Stencil, Tiles
-from aimd_flows.engines.pyscf.splitting import FIELDS_AT_A_TIME, best_split
-from aimd_flows.engines.pyscf.system import Gradient, System
+from aimd_flows.engines.pyscf.splitting import FIELDS_AT_A_TIME
+from aimd_flows.engines.pyscf.system import Gradient
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map
-from aimd_flows.engines.pyscf.waves import Waves
 
 T = TypeVar("T")
 # BLAS takes thin products twice as fast at a multiple of this width, so empty orbitals are added.
 _ROUND_FIELDS = 24
-_POINTS_IN_A_SLAB = 4096
-
-
-class Layout:
-    """How a system's basis goes onto a mesh. It depends on the reference cell alone."""
-
-    def __init__(
-        self, system: System, grid: Grid, precision: type[np.floating], tail: float
-    ) -> None:
-        self._cell, self._shape, self._precision = grid.mesh.cell, grid.mesh.shape, precision
-        self.split = best_split(system, self._cell, self._shape, tail)
-        self.slabs = chunks(self._shape[0], max(1, _POINTS_IN_A_SLAB // prod(self._shape[1:])))
-        self.stencils = [
-            Stencil.of(self._cell, self._shape, part.radius) if part.radius else None
-            for part in self.split.species
-        ]
-        self._waves: dict[bytes, Waves] = {}
-
-    def waves(self, point: np.ndarray, keep: bool) -> Waves:
-        waves = self._waves.get(point.tobytes())
-        if waves is None:
-            waves = Waves(self._cell, self.split.cutoff_Ry, point, self._shape, self._precision)
-        if keep:
-            self._waves[point.tobytes()] = waves
-        return waves
-
-
-class GridBasis:
-    """The basis of one configuration on a grid, with `tail` of each function's norm left out."""
-
-    def __init__(
-        self, system: System, grid: Grid, precision: type[np.floating], tail: float
-    ) -> None:
-        self.system, self.grid, self.real = system, grid, precision
-        key = precision, tail, *(group.species for group in system.groups), system.size
-        if key not in grid.mesh.layouts:
-            grid.mesh.layouts[key] = Layout(system, grid, precision, tail)
-        layout = self.layout = grid.mesh.layouts[key]
-        parts = zip(system.groups, layout.split.species, layout.stencils, strict=True)
-        self.spheres = [
-            Spheres(system, group, part, stencil, grid.mesh.shape, layout.slabs, precision)
-            for group, part, stencil in parts
-            if stencil is not None
-        ]
-
-    def at(self, point: np.ndarray, keep: bool = True) -> "BlochBasis":
-        """`keep` holds the point's waves for the configurations to come."""
-        return BlochBasis(self, self.layout.waves(point, keep))
-
-    def zero_by_value(self) -> np.ndarray:
-        """One number for each compact value."""
-        return np.zeros(sum(prod(spheres.shape) for spheres in self.spheres), self.real)
-
-    def by_slab(self, by_value: np.ndarray) -> list[list[np.ndarray]]:
-        """Views of such an array, for each element and slab, as (tiles, points, functions)."""
-        views, start = [], 0
-        for spheres in self.spheres:
-            own = by_value[start : start + prod(spheres.shape)].reshape(spheres.shape)
-            views.append(
-                np.split(own, np.cumsum([len(t.atoms) for t in spheres.tiles[:-1]], dtype=int))
-            )
-            start += own.size
-        return views
-
-    def gradient(self, by_value: np.ndarray) -> Gradient:
-        """Through the compact parts, from a sum of `GridOrbitals.by_compact_values`."""
-        total = Gradient.zero(self.system.size)
-        for spheres, own in zip(self.spheres, self.by_slab(by_value), strict=True):
-            total += spheres.gradient(own)
-        return total
-
-
-class BlochBasis:
-    """A `GridBasis` at one k-point."""
-
-    def __init__(self, basis: GridBasis, waves: Waves) -> None:
-        self.whole, self.waves = basis, waves
-        self.smooth = BlochSums(basis.system, basis.layout.split, waves)
-        self._phases = [spheres.phases(waves.point) for spheres in basis.spheres]
-
-    def tiles(self, slab: int) -> Iterator[tuple[Tiles, np.ndarray]]:
-        """Each element's tiles in this slab, with the Bloch factors of their points."""
-        for spheres, phases in zip(self.whole.spheres, self._phases, strict=True):
-            yield spheres.tiles[slab], phases.on(spheres.tiles[slab])
 
 
 class GridOrbitals:
@@ -215,18 +128,11 @@ class GridOrbitals:
             waves.from_points(products, out=planes[self._slabs[slab]])
             overlaps = []
             for tiles, phases in self._basis.tiles(slab):
-                own = np.zeros(
-                    (len(tiles.present), tiles.values.shape[2], values.shape[1]), self._real
-                )
-                add_to_coefficients(
-                    tiles.values,
-                    tiles.points,
-                    phases,
-                    tiles.among_present,
-                    products.view(phases.dtype),
-                    own,
-                )
-                overlaps.append(own.reshape(len(own), prod(own.shape[1:])))
+                shape = len(tiles.present), tiles.values.shape[2], values.shape[1]
+                own, atoms = np.zeros(shape, self._real), tiles.among_present
+                orbitals = products.view(phases.dtype)
+                add_to_coefficients(tiles.values, tiles.points, phases, atoms, orbitals, own)
+                overlaps.append(own.reshape(len(own), prod(shape[1:])))
             return overlaps
 
         for block, planes in self._blocks_with_planes():
@@ -252,14 +158,8 @@ class GridOrbitals:
         def add(coefficients: list[np.ndarray], slab: int, values: np.ndarray) -> None:
             for i, (tiles, phases) in enumerate(self._basis.tiles(slab)):
                 phases *= weights[self._slabs[slab]].take(tiles.points)
-                add_to_values(
-                    shares[i][slab],
-                    tiles.points,
-                    phases,
-                    tiles.atoms,
-                    values.view(phases.dtype),
-                    coefficients[i],
-                )
+                orbitals, own = values.view(phases.dtype), coefficients[i]
+                add_to_values(shares[i][slab], tiles.points, phases, tiles.atoms, orbitals, own)
 
         for block, planes in self._blocks_with_planes() if shares else []:
             weighted = [own * self._by_field(occupations, block) for own in self._compact(block)]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from aimd_flows.engines.pyscf.grid_basis import BlochBasis, GridBasis
 from aimd_flows.engines.pyscf.kohn_sham import Evaluation, Space, spaces_of
 from aimd_flows.engines.pyscf.one_electron import OneElectron
-from aimd_flows.engines.pyscf.orbitals import BlochBasis, GridBasis
 from aimd_flows.engines.pyscf.splitting import FINE_TAIL
 from aimd_flows.engines.pyscf.threads import chunks, map_kpoints
 

@@ -9,11 +9,12 @@ from pyscf.pbc.gto.pseudo import pp_int
 from scipy.linalg import eigvalsh
 
 from aimd_flows import PySCFCalculator
+from aimd_flows.engines.pyscf.grid_basis import GridBasis
 from aimd_flows.engines.pyscf.ions import Ions
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.method import resolve_method
 from aimd_flows.engines.pyscf.one_electron import OneElectron
-from aimd_flows.engines.pyscf.orbitals import GridBasis, GridOrbitals
+from aimd_flows.engines.pyscf.orbitals import GridOrbitals
 from aimd_flows.engines.pyscf.system import System
 
 BASIS = "gth-dzvp-molopt-sr"
