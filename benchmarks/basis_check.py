@@ -30,13 +30,14 @@ CASES = {
     "Ge": (bulk("Ge"), 60, True, (SHORT,)),
 }
 TEMPERATURE_K = 1000
+KPTS = {"MgO": "baldereschi"}  # its plane waves are costly. The others have a 2 × 2 × 2 mesh
 
 
 def evaluate(atoms, name, block, folder):
     if not (folder / "result.json").exists():
         folder.mkdir(parents=True, exist_ok=True)
         kind = engine_class(name)
-        settings = kind.resolve({"xc": "pbe", "kpts": [2, 2, 2]} | block, atoms, folder)
+        settings = kind.resolve(block, atoms, folder)
         frame, _ = kind(settings, machine.share(1)).evaluate(atoms, TEMPERATURE_K, folder, False)
         result = frame.get_forces().tolist(), -frame.get_stress()[:3].mean() / GPa
         (folder / "result.json").write_text(json.dumps(result))
@@ -55,12 +56,13 @@ def main(cases):
         atoms, cutoff_Ry, smeared, bases = CASES[case]
         atoms = atoms.copy()
         atoms.rattle(0.1, seed=1)
-        block = {"pseudopotentials": "gth", "cutoff": f"{cutoff_Ry} Ry"}
+        both = {"xc": "pbe", "kpts": KPTS.get(case, [2, 2, 2])}
+        block = both | {"pseudopotentials": "gth", "cutoff": f"{cutoff_Ry} Ry"}
         block["method"] = "free-energy" if smeared else "bo"
         exact, exact_GPa = evaluate(atoms, "cpmd", block, RUNS / f"{case}-{cutoff_Ry}")
         for basis in bases:
             forces, pressure_GPa = evaluate(
-                atoms, "pyscf", {"basis": basis}, RUNS / f"{case}-{basis}"
+                atoms, "pyscf", both | {"basis": basis}, RUNS / f"{case}-{basis}"
             )
             print(
                 f"| {case} | {cutoff_Ry} | {length(exact):.2f} | `{basis}` | "

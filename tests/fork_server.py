@@ -15,7 +15,7 @@ import sys
 LIBRARIES = """
     numpy scipy.fft scipy.interpolate scipy.linalg scipy.ndimage scipy.optimize scipy.signal
     scipy.spatial ase.build ase.io.extxyz ase.md ase.neighborlist pyscf.pbc.gto pyscf.dft
-    fireworks pymongo pydantic.main yaml jinja2.sandbox typer rich.live psutil filelock
+    fireworks pymongo pydantic.main yaml jinja2.sandbox typer rich.live psutil filelock numba
 """
 
 

@@ -31,6 +31,14 @@ def _gather(slab: np.ndarray, points: np.ndarray, phases: np.ndarray, out: np.nd
 
 
 @_compiled
+def _add(total: np.ndarray, term: np.ndarray) -> None:
+    """Spelt out, since `+=` on arrays takes seconds to compile."""
+    for row in range(total.shape[0]):
+        for column in range(total.shape[1]):
+            total[row, column] += term[row, column]
+
+
+@_compiled
 def add_to_slab(
     values: np.ndarray,
     points: np.ndarray,
@@ -64,8 +72,7 @@ def add_to_coefficients(
     fields = local.view(values.dtype)
     for tile in range(len(atoms)):
         _gather(slab, points[tile], phases[tile], local)
-        total = coefficients[atoms[tile]]
-        total += np.dot(values[tile].T, fields)
+        _add(coefficients[atoms[tile]], np.dot(values[tile].T, fields))
 
 
 @_compiled
@@ -82,5 +89,4 @@ def add_to_values(
     fields = local.view(values.dtype)
     for tile in range(len(atoms)):
         _gather(slab, points[tile], phases[tile], local)
-        total = values[tile]
-        total += np.dot(fields, coefficients[atoms[tile]].T)
+        _add(values[tile], np.dot(fields, coefficients[atoms[tile]].T))

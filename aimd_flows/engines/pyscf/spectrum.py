@@ -1,11 +1,13 @@
 """Every level in a converged potential: at the SCF's own k-points, or at any others."""
 
+from functools import cache, partial
+
 import numpy as np
 
 from aimd_flows.engines.pyscf.grid_basis import BlochBasis, GridBasis
 from aimd_flows.engines.pyscf.kohn_sham import Evaluation, Space, spaces_of
 from aimd_flows.engines.pyscf.one_electron import OneElectron
-from aimd_flows.engines.pyscf.splitting import FINE_TAIL
+from aimd_flows.engines.pyscf.splitting import FINE_TAIL, SINGLE_PRECISION_NORM
 from aimd_flows.engines.pyscf.threads import chunks, map_kpoints
 
 _POINTS_AT_A_TIME = 16
@@ -24,14 +26,18 @@ def all_levels(evaluation: Evaluation) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def levels_at(evaluation: Evaluation, points: np.ndarray) -> list[np.ndarray]:
     system, grid = evaluation.problem.system, evaluation.problem.grid
-    # The basis may be nearer to linear dependence here than at any point of the SCF.
-    basis = GridBasis(system, grid, np.float64, FINE_TAIL[np.float64])
+    exact = cache(partial(GridBasis, system, grid, np.float64, FINE_TAIL[np.float64]))
 
-    def solved(space: Space) -> np.ndarray:
+    def solved(basis: GridBasis, space: Space) -> np.ndarray:
         fock = space.fock(basis.at(space.point, keep=False), evaluation.potential)
         return np.linalg.eigvalsh(fock)
 
     levels = []
     for part in chunks(len(points), _POINTS_AT_A_TIME):
-        levels += map_kpoints(solved, spaces_of(OneElectron(system, points[part])))
+        spaces = spaces_of(OneElectron(system, points[part]))
+        # The basis may be nearer to linear dependence here than at any point of the SCF.
+        delicate = min(space.norms[0] for space in spaces) < SINGLE_PRECISION_NORM
+        levels += map_kpoints(
+            partial(solved, exact() if delicate else evaluation.fine.basis), spaces
+        )
     return levels

@@ -148,7 +148,7 @@ def _least(
             options={
                 "initial_simplex": origin + step_per_A * np.eye(4, 3, -1),
                 "xatol": _PRECISION_PER_A,
-                "fatol": _PRECISION_eV / 10,
+                "fatol": _PRECISION_eV,
             },
         )
         # Noise must not move an edge off a special point.
