@@ -38,7 +38,8 @@ def evaluate(atoms, name, block, folder):
         folder.mkdir(parents=True, exist_ok=True)
         kind = engine_class(name)
         settings = kind.resolve(block, atoms, folder)
-        frame, _ = kind(settings, machine.share(1)).evaluate(atoms, TEMPERATURE_K, folder, False)
+        frame = atoms.copy()
+        frame.calc = kind(settings, machine.share(1)).calculator(atoms, folder, TEMPERATURE_K)
         result = frame.get_forces().tolist(), -frame.get_stress()[:3].mean() / GPa
         (folder / "result.json").write_text(json.dumps(result))
     forces, pressure_GPa = json.loads((folder / "result.json").read_text())
@@ -57,7 +58,7 @@ def main(cases):
         atoms = atoms.copy()
         atoms.rattle(0.1, seed=1)
         both = {"xc": "pbe", "kpts": KPTS.get(case, [2, 2, 2])}
-        block = both | {"pseudopotentials": "gth", "cutoff": f"{cutoff_Ry} Ry"}
+        block = both | {"pseudopotentials": "gth", "pulay": "false", "cutoff": f"{cutoff_Ry} Ry"}
         block["method"] = "free-energy" if smeared else "bo"
         exact, exact_GPa = evaluate(atoms, "cpmd", block, RUNS / f"{case}-{cutoff_Ry}")
         for basis in bases:

@@ -23,6 +23,12 @@ _STEP_WIDTHS = (
 )
 _STEP = re.compile(r"\d+(?: (?:-?\d+\.\d+|\*+)){3,6} (?:\S+[-+]\d+|\*+) (?:\d+\.\d+|\*+)")
 _FORCE_WIDTH = 11
+_RUNTIME_NOTE = re.compile(r"Note: The following floating-point exceptions are signalling:.*\n")
+
+
+def read_output(path: Path) -> str:
+    """Without gfortran's note at exit, which lands wherever the buffered output had got to."""
+    return _RUNTIME_NOTE.sub("", path.read_text(errors="replace"))
 
 
 def _last(pattern: str, text: str, what: str) -> str:

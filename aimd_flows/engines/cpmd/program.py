@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from aimd_flows.engines.cpmd.outputs import read_output
 from aimd_flows.errors import InputError, RunError, TransientError
 
 COMMAND_VARIABLE = "AIMD_FLOWS_CPMD"
@@ -72,7 +73,7 @@ def run(folder: Path, name: str, text: str, watch: Callable[[], None] | None = N
                     process.wait(_POLL_SECONDS)
                 if watch:
                     watch()
-    printed = output.read_text(errors="replace")
+    printed = read_output(output)
     if process.returncode or "PROGRAM CPMD ENDED" not in printed:
         outside = process.returncode < 0 or process.returncode - 128 in _OUTSIDE_SIGNALS
         failure = TransientError if outside or re.search(_FULL_DISK, printed[-4000:]) else RunError

@@ -109,7 +109,7 @@ def missing_pulay_notes(inputs: Inputs, folder: Path) -> list[str]:
     if settings.pulay_cutoff_Ry or inputs.reference_a:
         return []
     paths = {symbol: folder / chosen.file for symbol, chosen in settings.pseudopotentials.items()}
-    texts = {x: path.read_text(errors="replace") for x, path in paths.items() if path.is_file()}
+    texts = {x: outputs.read_output(path) for x, path in paths.items() if path.is_file()}
     return estimate_notes(inputs.atoms, texts, settings.cutoff_Ry)
 
 

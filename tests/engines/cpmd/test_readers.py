@@ -201,3 +201,12 @@ def test_an_edited_input_is_read_in_any_word_order_and_checked_against_the_outpu
     (folder / "cpmd.inp").write_text(text.replace("1500", "2500"))
     assert find_md_input(folder, None)[1].temperature_K == 2500
     assert "another timestep or target temperature" in read(folder).notes[0]
+
+
+def test_gfortrans_note_at_exit_may_cut_a_number_in_two(tmp_path):
+    note = "Note: The following floating-point exceptions are signalling: IEEE_DENORMAL\n"
+    (tmp_path / "cpmd.out").write_text(
+        f" TOTAL STRESS TENSOR (kBar):\n 3.40{note}5E+01 0.0 0.0\n 0.0 6.6 0.0\n 0.0 0.0 8.4\n"
+    )
+    tensor = outputs.pressure_tensor_kbar(outputs.read_output(tmp_path / "cpmd.out"))
+    assert tensor.diagonal().tolist() == [34.05, 6.6, 8.4]
