@@ -20,6 +20,8 @@ from aimd_flows.spec.model import is_own_dft
 _SYMMETRY_TOLERANCE_A = 0.01
 _MOST_ATOMS_FOR_SYMMETRY = 1000  # spglib's time grows as the square
 _ROUNDING = 1e-6
+_VACUUM_A = 5.0  # no band disperses across an empty layer this thick
+_ENDLESS = 1e3
 # Points are told apart by bins along each axis. The offset keeps simple fractions off their walls.
 _BINS, _BIN_OFFSET = 1009, 0.1 / np.sqrt(2)
 
@@ -68,14 +70,29 @@ def shortest_vector_A(cell: np.ndarray) -> float:
     return float(np.linalg.norm(minkowski_reduce(cell)[0], axis=1).min())
 
 
+def sampled_cell(atoms: Atoms) -> np.ndarray:
+    """The cell, with an axis that crosses a vacuum made so long that one k-point is enough."""
+    cell = atoms.cell.array.copy()
+    if _is_placed(atoms):
+        heights = np.sort(atoms.get_scaled_positions(), axis=0)
+        gaps = np.diff(heights, axis=0, append=heights[:1] + 1).max(axis=0)
+        cell[gaps / atoms.cell.reciprocal().lengths() > _VACUUM_A] *= _ENDLESS
+    return cell
+
+
+def _is_placed(atoms: Atoms) -> bool:
+    """A liquid's atoms are not, until it runs."""
+    return len(atoms) == 1 or bool(atoms.positions.any())
+
+
 def width_A(sampling: Sampling, atoms: Atoms) -> float:
     """For points that are no mesh, the first shell of lattice vectors that they do not cancel.
 
     That is the measure of Chadi and Cohen, PRB 8, 5747 (1973).
     """
     if (size := mesh_size(sampling, atoms)) is not None:
-        return shortest_vector_A(np.array(size)[:, None] * atoms.cell.array)
-    kpoints, (reduced, change) = kpoints_of(sampling, atoms), minkowski_reduce(atoms.cell.array)
+        return shortest_vector_A(np.array(size)[:, None] * sampled_cell(atoms))
+    kpoints, (reduced, change) = kpoints_of(sampling, atoms), minkowski_reduce(sampled_cell(atoms))
     reach = ceil(np.cbrt(2 * len(kpoints.points))) + 2
     steps = np.indices([2 * reach + 1] * 3).reshape(3, -1).T - reach
     lengths_A = np.linalg.norm(steps @ reduced, axis=1).round(3)
@@ -86,14 +103,18 @@ def width_A(sampling: Sampling, atoms: Atoms) -> float:
     return float(length_A)
 
 
-def mesh_of_width(atoms: Atoms, least_A: float) -> list[int]:
+def mesh_of_width(atoms: Atoms, least_A: float, at_least: Sequence[int] = (1, 1, 1)) -> list[int]:
     """The smallest mesh that is so wide and, centred on Γ, has the symmetry of the lattice."""
-    cell, least_A = atoms.cell.array, least_A * (1 - _ROUNDING)
-    rotations = rotations_of(Atoms("H", cell=cell, pbc=True))
+    cell, least_A = sampled_cell(atoms), least_A * (1 - _ROUNDING)
+    rotations = rotations_of(Atoms("H", cell=atoms.cell, pbc=True))
+    # A box may have symmetries that would turn its vacuum into a periodic direction.
+    vacuum = (cell != atoms.cell.array).any(axis=1)
+    rotations = rotations[~rotations[:, vacuum[:, None] != vacuum].any(axis=1)]
     # The same count along all three axes has every symmetry, so the search ends there.
-    most = ceil(least_A / shortest_vector_A(cell))
-    counts = [range(min(ceil(least_A / x), most), most + 1) for x in atoms.cell.lengths()]
-    fewest = least_A**3 / np.sqrt(2) / atoms.cell.volume  # by the densest packing of spheres
+    most = max(ceil(least_A / shortest_vector_A(cell)), *at_least)
+    needed = np.minimum(np.ceil(least_A / np.linalg.norm(cell, axis=1)), most)
+    counts = [range(int(max(x, y)), most + 1) for x, y in zip(needed, at_least, strict=True)]
+    fewest = least_A**3 / np.sqrt(2) / abs(np.linalg.det(cell))  # by the densest packing of spheres
     for size in sorted(product(*counts), key=lambda size: (prod(size), max(size))):
         column = np.array(size)[:, None]
         if prod(size) < fewest or (rotations * column.T % column).any():
@@ -103,13 +124,20 @@ def mesh_of_width(atoms: Atoms, least_A: float) -> list[int]:
     return [most] * 3
 
 
+def mesh_as_dense(size: Sequence[int], given: Atoms, other: Atoms) -> list[int]:
+    """For another cell of the same crystal: no coarser along any of its axes, and symmetric."""
+    supercell = np.array(size)[:, None] * given.cell.array
+    counts = 1 / np.linalg.norm(other.cell.array @ np.linalg.inv(supercell), axis=1)
+    at_least = np.maximum(np.ceil(counts - _ROUNDING), 1).astype(int).tolist()
+    return mesh_of_width(other, shortest_vector_A(supercell), at_least)
+
+
 def rotations_of(atoms: Atoms) -> np.ndarray:
     """The point group, as matrices that act on rows of fractional k. A liquid has the identity."""
     import spglib
 
     found = None
-    placed = len(atoms) == 1 or atoms.positions.any()  # a liquid's atoms are not, until it runs
-    if placed and len(atoms) <= _MOST_ATOMS_FOR_SYMMETRY:
+    if _is_placed(atoms) and len(atoms) <= _MOST_ATOMS_FOR_SYMMETRY:
         cell: Any = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # it may return None, or raise

@@ -16,6 +16,7 @@ from aimd_flows.engines.kmesh import (
     mesh_of_width,
     own_input,
     rotations_of,
+    sampled_cell,
     shortest_vector_A,
     width_A,
 )
@@ -40,6 +41,11 @@ def dft_warnings(engine: Mapping[str, Any], atoms: Atoms) -> list[str]:
     if kpoints_known(dft):
         warnings += _small_cell(engine, atoms)
         warnings += _broken_symmetry(dft.get("kpts"), atoms)
+    if dft["name"] == "pyscf" and dft.get("electronic_temperature_K") == 0 and is_metal(atoms):
+        warnings.append(
+            "engine.electronic_temperature is 0 in a metal. Its SCF may fail, or fill degenerate "
+            "levels unequally and give false stresses. Give 300 K or more."
+        )
     return warnings + spin_warnings(engine, atoms)
 
 
@@ -59,7 +65,7 @@ def recommended_mesh(sampling: Sampling, atoms: Atoms) -> Sampling:
     wanted_A = _wanted_width_A(atoms)
     if width_A(sampling, atoms) >= wanted_A:
         return None
-    size = mesh_of_width(atoms, wanted_A)
+    size = mesh_of_width(atoms, wanted_A, mesh_size(sampling, atoms) or (1, 1, 1))
     # A mesh that avoids Γ converges sooner, where the lattice allows one.
     plain, lattice = read_kpts(size), Atoms("H", cell=atoms.cell, pbc=True)
     symmetric = keeps_symmetry(kpoints_of(plain, atoms), rotations_of(lattice))
@@ -91,9 +97,9 @@ def _small_cell(engine: Mapping[str, Any], atoms: Atoms) -> Iterator[str]:
     if sampling is not None:
         yield f"{fault} Use {line} or a finer mesh. A `convergence` study finds one."
         return
-    cell, repeats, wanted_A = atoms.cell.array, np.ones(3, dtype=int), _wanted_width_A(atoms)
+    cell, repeats, wanted_A = sampled_cell(atoms), np.ones(3, dtype=int), _wanted_width_A(atoms)
     while shortest_vector_A(repeats[:, None] * cell) < wanted_A:
-        lengths_A = repeats * atoms.cell.lengths()
+        lengths_A = repeats * np.linalg.norm(cell, axis=1)
         repeats[np.isclose(lengths_A, lengths_A.min(), rtol=0.01)] += 1
     yield (
         f"{fault} Use {line}, or the cell repeated {' × '.join(map(str, repeats))} "
@@ -106,7 +112,7 @@ def _broken_symmetry(sampling: Sampling, atoms: Atoms) -> Iterator[str]:
         return
     size = mesh_size(sampling, atoms)
     if size is None or not keeps_symmetry(kpoints_of(centred(size), atoms), rotations_of(atoms)):
-        size = mesh_of_width(atoms, max(width_A(sampling, atoms), _wanted_width_A(atoms)))
+        size = mesh_of_width(atoms, _wanted_width_A(atoms), size or (1, 1, 1))
     fix = f"Use `{as_typed(centred(size))}`."
     if "point" in sampling or "points" in sampling:
         yield (

@@ -3,7 +3,7 @@ import re
 import pytest
 import yaml
 from ase import Atoms
-from ase.build import bulk, molecule
+from ase.build import bulk, graphene, molecule
 
 from aimd_flows.engines.limits import dft_warnings
 from aimd_flows.spec.kpoints import read_kpts
@@ -122,3 +122,17 @@ def test_only_dft_at_gamma_is_warned_of():
 )
 def test_unpaired_electrons(atoms, saying):
     assert [saying in x for x in about("spin-restricted", atoms)] == ([True] if saying else [])
+
+
+def test_advice_lowers_no_count_and_samples_no_vacuum():
+    sheet = graphene(vacuum=3)
+    sheet.pbc = True
+    assert not dft_warnings(sampled({"size": [18, 18, 1], "gamma": True}), sheet)
+    assert advised(about("too small", sheet)[0])["kpts"]["size"][2] == 1
+    chain = bulk("Si", "sc", a=2.5).repeat((1, 4, 4))
+    assert advised(about("too small", chain, sampled([2, 6, 6]))[0])["kpts"]["size"] == [4, 6, 6]
+
+
+def test_a_metal_needs_smearing():
+    cold = PYSCF | {"electronic_temperature_K": 0.0}
+    assert about("0 in a metal", bulk("Al"), cold) and not about("0 in a metal", SILICON, cold)

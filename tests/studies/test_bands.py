@@ -6,6 +6,7 @@ from ase.build import bulk
 
 from aimd_flows import PySCFCalculator
 from aimd_flows.campaigns.plan import make_plan
+from aimd_flows.engines.kmesh import mesh_as_dense
 from aimd_flows.errors import InputError
 from aimd_flows.studies.crystal.band_edges import survey
 from aimd_flows.studies.crystal.tetrahedra import Tetrahedra
@@ -111,3 +112,10 @@ def test_the_mesh_is_for_the_primitive_cell(load, overrides, mesh):
 def test_check_refuses(load, override, saying):
     with pytest.raises(InputError, match=f"studies.0.{saying}"):
         make_plan(load(override, text=SILICON))
+
+
+def test_a_mesh_that_takes_the_place_of_the_users_is_as_dense_along_every_axis():
+    magnesium = bulk("Mg")
+    assert mesh_as_dense([16, 16, 2], magnesium, magnesium) == [16, 16, 2]
+    assert mesh_as_dense([4, 8, 6], magnesium.repeat((2, 1, 3)), magnesium) == [8, 8, 18]
+    assert mesh_as_dense([4, 4, 4], bulk("Si", cubic=True), bulk("Si")) == [6, 6, 6]

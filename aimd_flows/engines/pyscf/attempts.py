@@ -24,8 +24,8 @@ class Attempt:
 
 
 ATTEMPTS = (
-    Attempt(Controls(mixing=0.9, cycles=16, coarse_iterations=20)),
-    Attempt(Controls(mixing=0.4, cycles=25, coarse_iterations=40), True, coarse_refinement=1.6),
+    Attempt(Controls(mixing=0.9, cycles=30, coarse_iterations=20)),
+    Attempt(Controls(mixing=0.4, cycles=30, coarse_iterations=40), True, coarse_refinement=1.6),
     Attempt(Controls(mixing=0.15, cycles=40, coarse_iterations=80), True, coarse_refinement=2.5),
 )
 
@@ -74,5 +74,6 @@ def converge(
             return solution, len(failures)
     raise RunError(
         f"The SCF did not converge in {len(failures)} attempts ({'; '.join(failures)}). "
-        "A higher electronic temperature usually helps; also check for overlapping atoms."
+        "A metal needs a higher electronic temperature. If the residual was near scf_tolerance, "
+        "raise that or the cutoff. Also check for overlapping atoms."
     )

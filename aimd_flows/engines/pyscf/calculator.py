@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
+from ase.dft.kpoints import BandPath
 from ase.stress import full_3x3_to_voigt_6_stress
 from ase.units import Bohr, Hartree, kB
 from numpy.typing import ArrayLike
@@ -39,6 +40,7 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.kpoints import KPoints, kpoints_of, nearest_image, read_kpts
 
 _STATE_VERSION = 1
+_CLOSED_GAP_eV = 0.01
 _KINDS: dict[str, tuple[Any, object]] = {
     "xc": (str, "blyp"),
     "basis": (str | Mapping | None, "gth-dzvp-molopt"),
@@ -169,6 +171,12 @@ class PySCFCalculator(Calculator):
         if not all(np.isfinite(value).all() for value in results.values()):
             raise RunError("DFT gave a result that is not finite. Check for overlapping atoms.")
         self.results, self._solution = results | {"energy": results["free_energy"]}, solution
+        if kT == 0 and 0 < self.get_gap() < _CLOSED_GAP_eV:
+            warnings.warn(
+                "The gap is closed and electronic_temperature_K is 0, so degenerate levels may be "
+                "filled unequally, with false forces and stress. Give 300 or more.",
+                stacklevel=2,
+            )
 
     def keep_mesh_of(self, cell: np.ndarray) -> None:
         """Use the FFT mesh and k-points of this cell, in Å, for all cells within 4% strain of it.
@@ -231,14 +239,14 @@ class PySCFCalculator(Calculator):
         levels, weights = merged(self._solved().levels, self._sampled().weights)
         return homo_lumo_gap(Hartree * levels, self.get_number_of_electrons(), weights)
 
-    def get_bands(self, points: ArrayLike) -> np.ndarray:
+    def get_bands(self, points: ArrayLike | BandPath) -> np.ndarray:
         """Levels in the converged potential at any k-points, in eV, as [points, bands].
 
         Args:
-            points: Rows of three coordinates, in the cell's reciprocal vectors.
+            points: Rows of three coordinates, in the cell's reciprocal vectors, or ASE's path.
         """
         evaluation = self._solved().evaluation
-        points = np.asarray(points, dtype=float)
+        points = np.asarray(points.kpts if isinstance(points, BandPath) else points, dtype=float)
         if points.shape[1:] != (3,) or not points.size or not np.isfinite(points).all():
             raise InputError("points: give rows of three numbers, such as [[0.5, 0, 0.5]].")
         nearest = np.array([nearest_image(point) for point in points])

@@ -10,6 +10,7 @@ from aimd_flows.engines.pyscf.mesh import Grid
 _SCREENING_G2 = 0.5  # 1/bohr²
 _LEAST_STEP = 0.3  # an insulator screens even the longest waves only so far
 _HISTORY = 12
+_CYCLES = 6
 
 
 class PulayMixer:
@@ -36,6 +37,36 @@ class PulayMixer:
         self._errors = [*self._errors[-_HISTORY:], self._error(spectrum)]
         if len(self._errors) == 1:
             return proposal
-        steps = np.array(self._errors[:-1]) - self._errors[-1]
-        weights = np.linalg.lstsq(steps @ steps.T, -steps @ self._errors[-1], rcond=1e-12)[0]
+        weights = _pulay_weights(self._errors)
         return proposal + np.tensordot(weights, np.array(self._proposals[:-1]) - proposal, axes=1)
+
+
+class FockHistory:
+    """Pulay's mixing of whole cycles (DIIS): their Fock matrices and densities."""
+
+    def __init__(self, kpoint_weights: np.ndarray) -> None:
+        self._roots = np.sqrt(kpoint_weights)
+        self._cycles: list[list[np.ndarray]] = []
+        self._errors: list[np.ndarray] = []
+
+    def next(
+        self, focks: list[np.ndarray], density: np.ndarray, errors: list[np.ndarray]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """The combination with the least error, given the last cycle's at each k-point."""
+        error = np.concatenate(
+            [(r * e).ravel().view(float) for r, e in zip(self._roots, errors, strict=True)]
+        )
+        self._cycles = [*self._cycles[-_CYCLES:], [density, *map(np.copy, focks)]]
+        self._errors = [*self._errors[-_CYCLES:], error]
+        weights = _pulay_weights(self._errors) if len(self._errors) > 1 else np.zeros(0)
+        shares = [*weights, 1 - sum(weights)]
+        density, *focks = (
+            np.tensordot(shares, own, axes=1) for own in zip(*self._cycles, strict=True)
+        )
+        return focks, density
+
+
+def _pulay_weights(errors: list[np.ndarray]) -> np.ndarray:
+    """Of all but the last, which has the rest of one."""
+    steps = np.array(errors[:-1]) - errors[-1]
+    return np.linalg.lstsq(steps @ steps.T, -steps @ errors[-1], rcond=1e-12)[0]

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation, Evaluation
-from aimd_flows.engines.pyscf.mixing import PulayMixer
+from aimd_flows.engines.pyscf.mixing import FockHistory, PulayMixer
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.response import Response
 from aimd_flows.engines.pyscf.threads import map_kpoints, threaded_algebra
@@ -29,6 +29,9 @@ _SPARE_LEVELS = 0.3
 # What the mixing leaves comes back in the next cycle, enlarged by as much as the electrons screen.
 # The reductions above allow for this much; metallic fragments screen up to a hundredfold.
 _USUAL_SCREENING = 4.0
+# A cycle that leaves this share of the residual shows something that the coarse grid misses, such
+# as the gradient correction at a nucleus. The cycles are then mixed too.
+_STALLED = 0.3
 _LARGE_CHANGE = 5e-3  # over this residual the response has the functional itself
 _COARSE_VOID_DENSITY = 1e-3
 _ALPHA = 0.8  # over 2/3, for correlation and the gradient correction
@@ -64,6 +67,7 @@ def solve(
     """Iterate until a cycle changes the density matrix by less than `tolerance` (RMS an atom)."""
     problem, mesh = fine.problem, coarse.grid.mesh
     iterations, residual = 0, np.inf
+    history: FockHistory | None = None
     for cycle in range(1, controls.cycles + 1):
         evaluation = Evaluation(fine, state)
         if not all(np.isfinite(columns).all() for columns in evaluation.fock_columns):
@@ -74,13 +78,21 @@ def solve(
         levels, vectors = zip(*solved, strict=True)
         filled = problem.filled(levels, vectors)
         changes = map_kpoints(_squared_change, state, filled)
-        residual = np.sqrt(problem.weights @ changes / problem.system.size)
+        last, residual = residual, np.sqrt(problem.weights @ changes / problem.system.size)
         # A guess is no thermal state, however close its density matrix, so it is never accepted.
         if cycle > 1 and residual < tolerance:
             exact = [own[: len(x.occupations)] for own, x in zip(levels, state, strict=True)]
             filled = [Orbitals(own.vectors.copy(), own.occupations) for own in filled]
             return Solution(evaluation, exact, filled, cycle, iterations)
         del evaluation  # its spectra are large
+        start = coarse.density_of(state)
+        if history is None and residual > _STALLED * last:
+            history = FockHistory(problem.weights)
+        if history is not None:
+            errors = map_kpoints(_change, state, filled)
+            mixed, start = history.next(focks, start, errors)
+            levels, vectors = zip(*map_kpoints(np.linalg.eigh, mixed), strict=True)
+            filled = problem.filled(levels, vectors)
         counts = [len(orbitals.occupations) for orbitals in filled]
         if residual > _STALE_MODEL:
             reduction = _COARSE_REDUCTION
@@ -89,7 +101,7 @@ def solve(
             reduction = max(_MOST_REDUCTION, _MARGIN * tolerance / max(residual, tolerance))
         response = Response(coarse, levels, vectors, counts)
         potential = partial(_screening_potential, coarse, residual > _LARGE_CHANGE)
-        state, used = _screened(coarse, potential, response, state, filled, controls, reduction)
+        state, used = _screened(coarse, potential, response, start, filled, controls, reduction)
         iterations += used
         del response, solved, vectors, filled
     raise NotConverged(f"the residual was still {residual:.1e} after {controls.cycles} cycles")
@@ -107,25 +119,28 @@ def _diagonalised(
         return np.linalg.eigh(fock)
 
 
+def _change(before: Orbitals, after: Orbitals) -> np.ndarray:
+    return after.density_matrix - before.density_matrix
+
+
 def _squared_change(before: Orbitals, after: Orbitals) -> float:
-    return float(np.linalg.norm(after.density_matrix - before.density_matrix) ** 2)
+    return float(np.linalg.norm(_change(before, after)) ** 2)
 
 
 def _screened(
     coarse: Discretisation,
     potential: Callable[[np.ndarray], np.ndarray],
     response: Response,
-    state: list[Orbitals],
+    start: np.ndarray,
     filled: list[Orbitals],
     controls: Controls,
     reduction: float,
 ) -> tuple[list[Orbitals], int]:
     """Mix densities to self-consistency, and give the last state and the number of iterations.
 
-    `filled` is the thermal state in the potential of `state`.
+    `filled` is the thermal state in the potential of the density `start`.
     """
-    density = start = coarse.density_of(state)
-    reference = potential(start)
+    density, reference = start, potential(start)
     mixer = PulayMixer(coarse.grid, controls.mixing)
     output, iterations = response.density_of(filled), 0
     unscreened = mixer.size(output - start)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 
-from aimd_flows.engines.kmesh import cube_width_A, mesh_of_width, shortest_vector_A
+from aimd_flows.engines.kmesh import cube_width_A, mesh_of_width, sampled_cell, shortest_vector_A
 from aimd_flows.spec.kpoints import MOST_POINTS
 
 Step = dict[str, Any]  # its `setting`, `energy_eV_per_atom`, `forces` and `pressure_GPa`
@@ -59,7 +59,7 @@ def meshes(atoms: Atoms) -> Iterator[list[int]]:
     least_A = cube_width_A(atoms, _FIRST_MESH_ATOMS)
     while prod(size := mesh_of_width(atoms, least_A)) <= MOST_POINTS:
         yield size
-        least_A = _WIDTH_RATIO * shortest_vector_A(np.array(size)[:, None] * atoms.cell.array)
+        least_A = _WIDTH_RATIO * shortest_vector_A(np.array(size)[:, None] * sampled_cell(atoms))
 
 
 def with_cutoff(engine: dict[str, Any], cutoff_Ry: float) -> dict[str, Any]:

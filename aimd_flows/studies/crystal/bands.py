@@ -13,9 +13,9 @@ from aimd_flows.engines.kmesh import (
     centred,
     cube_width_A,
     keeps_symmetry,
+    mesh_as_dense,
     mesh_of_width,
     rotations_of,
-    width_A,
     with_kpts,
 )
 from aimd_flows.engines.limits import is_metal
@@ -51,6 +51,7 @@ from aimd_flows.studies.running_job import RunningJob
 _DOS_MESH_ATOMS = 15_000
 _LEVELS_PER_SCF = 0.5  # the cost of the levels at one point, over that of an SCF for each point
 _SAME_GAP_eV = 0.002
+_DOUBTFUL_GAP_eV = 0.2
 _DECIMALS = 4
 _KOHN_SHAM = (
     "These are Kohn-Sham gaps of a semilocal functional, with no spin-orbit coupling. They are "
@@ -199,7 +200,12 @@ class Bands(StaticStudy):
             )
 
     def _metal_warnings(self, point: dict[str, Any]) -> Iterator[str]:
-        if point["edges"]:
+        if edges := point["edges"]:
+            if edges["gap_eV"] < _DOUBTFUL_GAP_eV:
+                yield (
+                    f"A gap under {_DOUBTFUL_GAP_eV:g} eV may be only the real-space grid "
+                    "splitting degenerate levels of a semimetal. Try a higher cutoff."
+                )
             return
         why = f"its bands overlap, or come within {LEAST_GAP_eV:g} eV"
         if point["electrons"] % 2:
@@ -248,14 +254,15 @@ def _for_primitive_cell(
         reason = "engine.kpts breaks the crystal's symmetry, which would split degenerate bands"
     else:
         return engine, []
-    if mesh_size(sampling, given) is None:
+    if (size := mesh_size(sampling, given)) is None:
         mesh = usual_mesh(primitive)
     else:
-        mesh = centred(mesh_of_width(primitive, width_A(sampling, given)))
+        mesh = centred(mesh_as_dense(size, given, primitive))
     note = f"{reason}, so {kpts_words(mesh)} is used in place of {kpts_words(sampling)}."
     return with_kpts(engine, mesh), [note]
 
 
 def _dos_mesh(engine: dict[str, Any], cell: Atoms) -> list[int]:
-    least_A = max(cube_width_A(cell, _DOS_MESH_ATOMS), 2 * width_A(engine.get("kpts"), cell))
-    return mesh_of_width(cell, least_A)
+    size = mesh_size(engine.get("kpts"), cell) or [1, 1, 1]
+    twice = [2 * count if count > 1 else 1 for count in size]
+    return mesh_of_width(cell, cube_width_A(cell, _DOS_MESH_ATOMS), twice)

@@ -75,11 +75,15 @@ def usual_mesh(cell: Atoms) -> Sampling:
     return centred(mesh_of_width(cell, cube_width_A(cell, count)))
 
 
-def static_methods(engine: dict[str, Any]) -> str:
-    """The engine in words. Electrons cannot follow the temperature of ions that are at rest."""
+def at_rest(engine: dict[str, Any]) -> dict[str, Any]:
+    """Electrons cannot follow the temperature of ions that are at rest."""
     if is_own_dft(engine) and electronic_temperature(engine) == IONS:
-        engine = engine | {"electronic_temperature_K": STATIC_SMEARING_K}
-    return engine_class(engine["name"]).describe(engine, ())
+        return engine | {"electronic_temperature_K": STATIC_SMEARING_K}
+    return engine
+
+
+def static_methods(engine: dict[str, Any]) -> str:
+    return engine_class(engine["name"]).describe(at_rest(engine), ())
 
 
 class StaticKeys(Block):
@@ -109,7 +113,7 @@ class StaticStudy(Study):
         super().__init__(setting)
         # A mesh that is chosen here belongs to this study's cell, so `from:` hands on the other.
         self.given_engine = self.engine
-        self.engine = self.with_own_mesh()
+        self.engine = at_rest(self.with_own_mesh())
 
     @property
     def chooses_mesh(self) -> bool:

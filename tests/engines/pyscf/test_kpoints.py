@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, graphene
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 from ase.units import GPa
 
@@ -105,3 +105,16 @@ def test_a_used_calculator_follows_a_new_mesh_and_a_spacing_follows_the_cell():
     assert atoms.get_potential_energy() == pytest.approx(
         solved(atoms, (2, 2, 3)).get_potential_energy(), abs=1e-5
     )
+
+
+def test_pbe_converges_with_nuclei_on_grid_points_where_the_density_vanishes():
+    sheet = graphene(vacuum=3)
+    sheet.pbc = True
+    sheet.calc = PySCFCalculator("pbe", kpts={"size": (4, 4, 1), "gamma": True})
+    assert sheet.get_forces() == pytest.approx(0, abs=0.01)
+    assert sheet.calc.results["scf_retries"] == 0
+
+
+def test_a_closed_gap_with_no_smearing_is_warned_of():
+    with pytest.warns(UserWarning, match="gap is closed"):
+        solved(bulk("Al"), (4, 4, 4), xc="lda", electronic_temperature_K=0)
