@@ -23,7 +23,7 @@ SHORT, LONG = "gth-dzvp-molopt-sr", "gth-dzvp-molopt"
 CASES = {
     "H2": (HYDROGEN, 150, False, (SHORT, LONG)),
     "H2O": (WATER, 250, False, (SHORT, LONG)),
-    "MgO": (bulk("MgO", "rocksalt", a=4.21), 500, False, (SHORT,)),
+    "MgO": (bulk("MgO", "rocksalt", a=4.21), 500, False, ("gth-dzvp", SHORT)),
     "Al": (bulk("Al", cubic=True), 50, True, (SHORT,)),
     "Si": (bulk("Si"), 60, False, (SHORT, LONG)),
     "CaO": (bulk("CaO", "rocksalt", a=4.81), 250, False, (SHORT,)),
@@ -63,7 +63,10 @@ def main(cases):
         exact, exact_GPa = evaluate(atoms, "cpmd", block, RUNS / f"{case}-{cutoff_Ry}")
         for basis in bases:
             forces, pressure_GPa = evaluate(
-                atoms, "pyscf", both | {"basis": basis}, RUNS / f"{case}-{basis}"
+                atoms,
+                "pyscf",
+                both | {"basis": {"Mg": basis} if case == "MgO" else basis},
+                RUNS / f"{case}-{basis}",
             )
             print(
                 f"| {case} | {cutoff_Ry} | {length(exact):.2f} | `{basis}` | "

@@ -1,4 +1,4 @@
-"""A campaign keeps the default cutoff with which it began, though a later version has another."""
+"""A campaign keeps the default basis and cutoff with which it began, though they have changed."""
 
 from contextlib import suppress
 
@@ -19,13 +19,15 @@ def begun_in(home: Home, name: str) -> Begun | None:
     return None
 
 
-def with_first_cutoff(file: CampaignFile, begun: Begun | None) -> CampaignFile:
-    """Unless the file gives one now, gave one then, or has changed what it depends on."""
+def with_first_defaults(file: CampaignFile, begun: Begun | None) -> CampaignFile:
+    """Unless the file has changed what they depend on."""
     if begun is None:
         return file
     then, resolved = begun[0].engine, begun[1].engine.get("teacher", begun[1].engine)
     same = all(then.get(key) == file.engine.get(key) for key in ("name", "xc", "basis"))
-    if resolved["name"] != "pyscf" or not same or then.get("cutoff") or file.engine.get("cutoff"):
+    if resolved["name"] != "pyscf" or not same or file.structure != begun[0].structure:
         return file
-    cutoff = f"{resolved['cutoff_Ry']:.15g} Ry"
-    return file.model_copy(update={"engine": file.engine | {"cutoff": cutoff}})
+    engine = file.engine | {"basis": resolved["basis"]}
+    if not then.get("cutoff") and not engine.get("cutoff"):
+        engine["cutoff"] = f"{resolved['cutoff_Ry']:.15g} Ry"
+    return file.model_copy(update={"engine": engine})

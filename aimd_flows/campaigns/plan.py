@@ -6,7 +6,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aimd_flows.campaigns.first_defaults import Begun, begun_in, with_first_cutoff
+from aimd_flows.campaigns.first_defaults import Begun, begun_in, with_first_defaults
 from aimd_flows.campaigns.magnetism import refuse_magnetic_start, with_stored_structure
 from aimd_flows.campaigns.sampling import SamplingCost, sampling_cost, step_cost
 from aimd_flows.engines.protocol import Estimate, Resources
@@ -150,11 +150,11 @@ def resolve_source(
 ) -> CampaignSpec:
     """A block that reads as it did `earlier` is taken from there: its files may be gone.
 
-    From `begun` it takes only a default that has changed since.
+    From `begun` it takes only the defaults that have changed since.
     """
     begun = (earlier[0].file(), earlier[1]) if earlier else begun
-    file, beside = with_first_cutoff(source.file(), begun), Path(source.beside)
-    first = with_first_cutoff(begun[0], begun) if earlier and begun else None
+    file, beside = with_first_defaults(source.file(), begun), Path(source.beside)
+    first = with_first_defaults(begun[0], begun) if earlier and begun else None
 
     def block(name: str, resolve: Callable[[], Any], *others: str) -> Any:
         same = first and all(getattr(first, x) == getattr(file, x) for x in (name, *others))

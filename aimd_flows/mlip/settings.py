@@ -98,11 +98,7 @@ def resolve_learning(
     if block.potential:
         content = _content(block.potential, beside)
         given = Potential.unpacked(content, f"learn.potential: {block.potential}")
-        if (
-            "cutoff" not in file.engine
-            and (given.teacher or {}).get("name") == teacher["name"] == "pyscf"
-        ):
-            teacher = teacher | {"cutoff_Ry": (given.teacher or {})["cutoff_Ry"]}  # defaults change
+        teacher = _with_its_defaults(teacher, given.teacher, file.engine)
         _require_same_model(given, teacher, elements[0])
         basis, files = given.basis, {_GIVEN: base64.b64encode(content).decode()}
         kelvin = given.electronic_temperature_K if kelvin is None else kelvin
@@ -115,6 +111,16 @@ def resolve_learning(
         files=files,
         **limits_of(block, timestep_fs),
     ).model_dump(mode="json")
+
+
+def _with_its_defaults(
+    teacher: dict[str, Any], theirs: dict[str, Any] | None, typed: dict[str, Any]
+) -> dict[str, Any]:
+    """A potential's own basis and cutoff stand in for PySCF's defaults, which may have changed."""
+    if theirs is None or not theirs["name"] == teacher["name"] == "pyscf" or "basis" in typed:
+        return teacher
+    keys = ["basis"] if "cutoff" in typed else ["basis", "cutoff_Ry"]
+    return teacher | {key: theirs[key] for key in keys}
 
 
 def _content(name: str, beside: Path) -> bytes:

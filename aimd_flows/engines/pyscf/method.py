@@ -15,12 +15,13 @@ MINIMUM_CUTOFF_RY = 20.0
 DISPERSION_DAMPING = {"d3": "d3zero", "d3bj": "d3bj"}
 
 _FUNCTIONAL_ALIASES = {"bp": "bp86", "pade": "lda"}
-# The long-ranged MOLOPT set is nearly linearly dependent in dense carbon.
-_DEFAULT_BASIS = {"P": "gth-dzvp-molopt"}
+# The long-ranged MOLOPT set is nearly linearly dependent in dense carbon. The short-ranged one has
+# no d functions for Mg, without which compressed MgO misses a conduction band.
+_DEFAULT_BASIS = {"P": "gth-dzvp-molopt", "Mg": "gth-dzvp"}
 _FALLBACK_BASIS = "gth-dzvp-molopt-sr"
 # The elements whose basis and cutoff docs/validation.md checks.
 _CHECKED_CUTOFF_RY = {
-    "H": 250.0, "C": 200.0, "O": 700.0, "Mg": 2000.0, "Al": 80.0,
+    "H": 250.0, "C": 200.0, "O": 700.0, "Mg": 2000.0, "Al": 150.0,
     "Si": 80.0, "P": 100.0, "Ca": 300.0, "Ge": 150.0,
 }  # fmt: skip
 _SAME_IN_ANY_BASIS = ("C", "P")
