@@ -10,10 +10,13 @@ from aimd_flows.engines.pyscf.memory import Sizes, room
 from aimd_flows.engines.pyscf.mesh import Meshes
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.scf import Controls, NotConverged, Solution, solve
-from aimd_flows.engines.pyscf.splitting import FINE_TAIL, SINGLE_PRECISION_NORM, coarse_tail
+from aimd_flows.engines.pyscf.splitting import FINE_TAIL, coarse_tail
 from aimd_flows.errors import InputError, RunError
 
-_SINGLE_PRECISION_TOLERANCE = 2e-5  # it leaves noise in the residual
+# Single precision leaves noise in the residual and the forces, the more the nearer the overlap is
+# to singular: 2 meV/Å in aluminium, whose least eigenvalue is 3e-4.
+_SINGLE_PRECISION_NORM = 5e-4
+_SINGLE_PRECISION_TOLERANCE = 2e-5
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def converge(
     if min(len(space.norms) for space in problem.spaces) <= system.electrons / 2:
         raise InputError("basis: it leaves no empty level for these atoms. Choose a larger one.")
     smallest_norm = min(space.norms[0] for space in problem.spaces)
-    delicate = smallest_norm < SINGLE_PRECISION_NORM or tolerance < _SINGLE_PRECISION_TOLERANCE
+    delicate = smallest_norm < _SINGLE_PRECISION_NORM or tolerance < _SINGLE_PRECISION_TOLERANCE
     failures = []
     for attempt in _attempts(cold=start is None):
         precision = np.float64 if attempt.afresh or delicate else np.float32

@@ -7,10 +7,11 @@ import numpy as np
 from aimd_flows.engines.pyscf.grid_basis import BlochBasis, GridBasis
 from aimd_flows.engines.pyscf.kohn_sham import Evaluation, Space, spaces_of
 from aimd_flows.engines.pyscf.one_electron import OneElectron
-from aimd_flows.engines.pyscf.splitting import FINE_TAIL, SINGLE_PRECISION_NORM
+from aimd_flows.engines.pyscf.splitting import FINE_TAIL
 from aimd_flows.engines.pyscf.threads import chunks, map_kpoints
 
 _POINTS_AT_A_TIME = 16
+_SINGLE_PRECISION_NORM = 1e-5  # levels bear a more nearly singular overlap than forces do
 
 
 def all_levels(evaluation: Evaluation) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -36,7 +37,7 @@ def levels_at(evaluation: Evaluation, points: np.ndarray) -> list[np.ndarray]:
     for part in chunks(len(points), _POINTS_AT_A_TIME):
         spaces = spaces_of(OneElectron(system, points[part]))
         # The basis may be nearer to linear dependence here than at any point of the SCF.
-        delicate = min(space.norms[0] for space in spaces) < SINGLE_PRECISION_NORM
+        delicate = min(space.norms[0] for space in spaces) < _SINGLE_PRECISION_NORM
         levels += map_kpoints(
             partial(solved, exact() if delicate else evaluation.fine.basis), spaces
         )

@@ -14,8 +14,6 @@ import numpy as np
 from aimd_flows.engines.pyscf.species import Shell, Species
 from aimd_flows.engines.pyscf.system import System
 
-#: Single precision needs every eigenvalue of the overlap matrix to be over this.
-SINGLE_PRECISION_NORM = 1e-5
 #: The share of a basis function's norm that is left out on the fine grid.
 FINE_TAIL: dict[type[np.floating], float] = {np.float32: 1e-6, np.float64: 1e-8}
 #: And on the coarse grid, unless the basis is nearly linearly dependent.
