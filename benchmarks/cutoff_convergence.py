@@ -39,7 +39,7 @@ HYDROGEN = Atoms(
 )
 # element: frames, functional, temperature, mesh, cutoffs (the last is the reference)
 CASES = {
-    "P": (liquid("p16-cubic", (1.1, 1.56, 2.3)), "blyp", 1500, None, (60, 80, 100, 150, 500)),
+    "P": (liquid("p16-cubic", (1.1, 1.56, 2.3)), "blyp", 1500, None, (50, 80, 100, 150, 500)),
     "C": (liquid("c16-liquid", (1.73, 2.8, 3.99)), "bp86", 6000, None, (150, 200, 250, 300, 1000)),
     "H": (disordered(HYDROGEN), "pbe", 2000, 2, (150, 200, 250, 300, 400, 650, 1500)),
     "O": (disordered(WATER), "pbe", 2000, 2, (300, 350, 400, 450, 550, 700, 1800)),

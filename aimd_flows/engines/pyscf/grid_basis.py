@@ -23,7 +23,7 @@ class Layout:
         self, system: System, grid: Grid, precision: type[np.floating], tail: float
     ) -> None:
         self._cell, self._shape, self._precision = grid.mesh.cell, grid.mesh.shape, precision
-        self.split = best_split(system, self._cell, self._shape, tail)
+        self.split = best_split(system, self._cell, grid.mesh.cutoff_Ry, tail)
         self.slabs = chunks(self._shape[0], max(1, _POINTS_IN_A_SLAB // prod(self._shape[1:])))
         self.stencils = [
             Stencil.of(self._cell, self._shape, part.radius) if part.radius else None

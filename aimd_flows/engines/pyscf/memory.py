@@ -67,8 +67,8 @@ class Sizes:
             real_kpoints=real,
             complex_kpoints=len(kpoints.points) - real,
             shape=shape,
-            fine=best_split(system, cell, shape, FINE_TAIL[precision]),
-            coarse=best_split(system, cell, mesh_shape(cell, coarse_cutoff_Ry), COARSE_TAIL),
+            fine=best_split(system, cell, cutoff_Ry, FINE_TAIL[precision]),
+            coarse=best_split(system, cell, coarse_cutoff_Ry, COARSE_TAIL),
             coarse_cutoff_Ry=coarse_cutoff_Ry,
             precision=precision,
         )

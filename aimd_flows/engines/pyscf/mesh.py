@@ -27,7 +27,7 @@ class Mesh:
     """
 
     def __init__(self, cell: np.ndarray, cutoff_Ry: float) -> None:
-        self.cell = cell
+        self.cell, self.cutoff_Ry = cell, cutoff_Ry
         self.shape = mesh_shape(cell, cutoff_Ry)
         self.points = int(np.prod(self.shape))
         nx, ny, nz = self.shape

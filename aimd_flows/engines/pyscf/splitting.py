@@ -11,6 +11,7 @@ from math import prod
 
 import numpy as np
 
+from aimd_flows.engines.pyscf.mesh import mesh_shape
 from aimd_flows.engines.pyscf.species import Shell, Species
 from aimd_flows.engines.pyscf.system import System
 
@@ -25,6 +26,9 @@ FIELDS_AT_A_TIME = 48
 _USUAL_BINDING = 60.0
 # Operations that a compact part costs at a point, beyond its product: for memory and its traffic.
 _SCATTER_FLOPS = 70
+# With this much of a function beyond the cutoff, cutting it off and sampling it give different
+# energies. Stored campaigns and training sets at such low cutoffs have it cut off.
+_UNRESOLVED = 1e-3
 _SAMPLES = 2000
 
 
@@ -54,17 +58,27 @@ def coarse_tail(smallest_norm: float) -> float:
     return min(COARSE_TAIL, float(10 ** np.floor(np.log10(0.3 * np.sqrt(smallest_norm)))))
 
 
-def best_split(system: System, cell: np.ndarray, shape: tuple[int, ...], tail: float) -> Split:
-    """The cheapest on this grid that leaves out no more than `tail` of any function's norm."""
-    exponents = {a for g in system.groups for shell in g.species.shells for a in shell.exponents}
-    choices = [_split(system, cell, shape, float(a), tail) for a in sorted(exponents)]
+def best_split(system: System, cell: np.ndarray, cutoff_Ry: float, tail: float) -> Split:
+    """The cheapest at this cutoff that leaves out no more than `tail` of any function's norm.
+
+    On a fine grid that cannot resolve the basis, all of it is plane waves up to the cutoff.
+    """
+    shape, kinds = mesh_shape(cell, cutoff_Ry), [group.species for group in system.groups]
+    fine = tail <= max(FINE_TAIL.values())
+    if fine and max(map(_resolving_cutoff_Ry, kinds)) > cutoff_Ry:
+        whole = tuple(SplitSpecies(kind.shells, (), cutoff_Ry, 0.0) for kind in kinds)
+        return _split(system, cell, shape, whole)
+    exponents = {float(a) for kind in kinds for shell in kind.shells for a in shell.exponents}
+    choices = [
+        _split(system, cell, shape, tuple(_split_species(kind, a, tail) for kind in kinds))
+        for a in sorted(exponents)
+    ]
     return min(choices, key=lambda choice: choice.product_flops + choice.grid_flops)
 
 
 def _split(
-    system: System, cell: np.ndarray, shape: tuple[int, ...], sharpest: float, tail: float
+    system: System, cell: np.ndarray, shape: tuple[int, ...], species: tuple[SplitSpecies, ...]
 ) -> Split:
-    species = tuple(_split_species(group.species, sharpest, tail) for group in system.groups)
     cutoff_Ry = max(part.cutoff_Ry for part in species)
     volume, points = abs(np.linalg.det(cell)), prod(shape)
     highest = np.sqrt(cutoff_Ry) * np.linalg.norm(cell, axis=1) / (2 * np.pi)
@@ -85,17 +99,23 @@ def _split_species(species: Species, sharpest: float, tail: float) -> SplitSpeci
     """Primitives with exponents up to `sharpest` are smooth."""
     smooth = tuple(_primitives(shell, shell.exponents <= sharpest) for shell in species.shells)
     compact = tuple(_primitives(shell, shell.exponents > sharpest) for shell in species.shells)
-    g = np.linspace(0, np.sqrt(160 * sharpest), _SAMPLES)
     r = np.linspace(0, np.sqrt(40 / sharpest), _SAMPLES)
-    spectral = tail * min(1.0, _USUAL_BINDING * species.local_radius / species.charge**2)
-    highest = max(
-        _extent(g, g**s.l * s.radial(g**2) / (2 * np.pi) ** 1.5, spectral) for s in smooth
-    )
     radius = max(
         _extent(r, r**s.l * (s.coefficients @ np.exp(-np.outer(s.exponents, r**2))), tail)
         for s in compact
     )
-    return SplitSpecies(smooth, compact, highest**2, radius)
+    spectral = tail * min(1.0, _USUAL_BINDING * species.local_radius / species.charge**2)
+    return SplitSpecies(smooth, compact, _cutoff_Ry(smooth, sharpest, spectral), radius)
+
+
+@cache
+def _resolving_cutoff_Ry(species: Species) -> float:
+    return _cutoff_Ry(species.shells, species.largest_exponent, _UNRESOLVED)
+
+
+def _cutoff_Ry(shells: tuple[Shell, ...], sharpest: float, tail: float) -> float:
+    g = np.linspace(0, np.sqrt(160 * sharpest), _SAMPLES)
+    return max(_extent(g, g**s.l * s.radial(g**2) / (2 * np.pi) ** 1.5, tail) for s in shells) ** 2
 
 
 def _primitives(shell: Shell, kept: np.ndarray) -> Shell:

@@ -38,7 +38,7 @@ def test_one_electron_matrices(triclinic, pyscf_cell, symbols):
 @pytest.mark.parametrize("point", POINTS)
 def test_orbitals_on_the_grid(triclinic, pyscf_cell, point):
     system = System(triclinic, resolve_method(triclinic.symbols, "blyp", BASIS))
-    grid = Meshes(system.cell).grid(system.cell, 50)
+    grid = Meshes(system.cell).grid(system.cell, 140)
     basis = GridBasis(system, grid, np.float64, 1e-8)
     assert len(basis.spheres) == 2
     cell = pyscf_cell(triclinic, BASIS, "gth-blyp", precision=1e-10)

@@ -50,13 +50,15 @@ def test_a_mesh_is_the_supercell_at_gamma(element, size):
     assert levels == pytest.approx(large.calc.get_eigenvalues()[: len(levels)], abs=2e-3)
 
 
-def test_forces_and_stress_are_derivatives_at_real_and_complex_points(triclinic):
+@pytest.mark.parametrize("cutoff_Ry", [30, 60])  # all plane waves, and with compact parts
+def test_forces_and_stress_are_derivatives_at_real_and_complex_points(cutoff_Ry):
     kpts = {"points": [[0.5, 0, 0.5], [0.3, -0.2, 0.5]], "weights": [1, 2]}
-    atoms = solved(triclinic, kpts, basis="gth-dzvp-molopt-sr", cutoff_Ry=60, scf_tolerance=1e-7)
+    settings = {"basis": "gth-dzvp-molopt-sr", "electronic_temperature_K": 8000}
+    atoms = solved(distorted("Si"), kpts, cutoff_Ry=cutoff_Ry, scf_tolerance=1e-7, **settings)
     assert atoms.calc.results["entropy_term"] > 0.01
     forces, stress = atoms.get_forces(), atoms.get_stress()
-    numerical = calculate_numerical_forces(atoms, 1e-4, iatoms=[0, 1])
-    assert forces[:2] == pytest.approx(numerical, abs=1e-4)
+    numerical = calculate_numerical_forces(atoms, 1e-4, iatoms=[0])
+    assert forces[:1] == pytest.approx(numerical, abs=1e-4)
     assert stress == pytest.approx(calculate_numerical_stress(atoms, 5e-5), abs=1e-3 * GPa)
 
 
