@@ -18,7 +18,7 @@ class Bonds(NamedTuple):
     vectors: np.ndarray  # [bonds, 3], from `first` to an image of `second`
     shifts: np.ndarray  # [bonds, 3], which image
 
-    def where(self, keep: np.ndarray) -> "Bonds":
+    def where(self, keep: np.ndarray) -> Bonds:
         return Bonds(*(column[keep] for column in self))
 
     @property

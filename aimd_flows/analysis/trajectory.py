@@ -59,7 +59,7 @@ class Trajectory:
         """For g(r) and S(k), the costliest results, to which close frames add little."""
         return -(-len(self) // _MOST_FRAMES_FOR_CURVES)
 
-    def __getitem__(self, frames: slice) -> "Trajectory":
+    def __getitem__(self, frames: slice) -> Trajectory:
         first, _, stride = frames.indices(len(self))
         parts: dict[str, Any] = {
             name: values[frames]
@@ -71,10 +71,10 @@ class Trajectory:
             parts["interval_fs"] = stride * self.interval_fs
         return replace(self, **parts)
 
-    def thinned(self, most: int) -> "Trajectory":
+    def thinned(self, most: int) -> Trajectory:
         return self[:: -(-len(self) // most)]
 
-    def batches(self) -> Iterator[tuple[int, "Trajectory"]]:
+    def batches(self) -> Iterator[tuple[int, Trajectory]]:
         """Stretches that fit in a cache, each with the number of the time block that holds it."""
         edges = np.linspace(0, len(self), min(_BLOCKS, len(self)) + 1).round().astype(int)
         length = max(1, _ATOM_FRAMES_AT_A_TIME // self.atoms)

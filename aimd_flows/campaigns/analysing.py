@@ -48,7 +48,7 @@ def analysis_options(
 
 
 def analyse_rungs(
-    session: "Session",
+    session: Session,
     name: str,
     key: str | None,
     options: Options,

@@ -107,7 +107,7 @@ def unpack_archive(
             calculators = calculators_named(draft)
         except (InputError, RunError) as error:
             raise InputError(f"{path}: {error}".replace(f"{draft}/", "")) from None
-        except (BadZipFile, zlib.error, KeyError, ValueError, EOFError, RuntimeError):
+        except BadZipFile, zlib.error, KeyError, ValueError, EOFError, RuntimeError:
             raise InputError(
                 f"{path} is damaged, or is not from `aimd-flows export --archive`. Copy it again."
             ) from None
@@ -161,7 +161,7 @@ def _check_job(path: Path) -> None:
         whole = len(job.items()) == state.items
         for length in state.finished:
             job.result(int(length))
-    except (ValueError, TypeError, KeyError, AssertionError):
+    except ValueError, TypeError, KeyError, AssertionError:
         whole = False
     if not whole or ((path / ITEMS).exists() and not (path / JOB_FILE).exists()):
         raise RunError(

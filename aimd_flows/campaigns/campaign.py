@@ -39,13 +39,13 @@ class Campaign(StoredCampaign):
         keys: The file's other keys: description, seed, replicas, dynamics, prepare and learn.
     """
 
-    _source: "TypedCampaign | None"  # None: it is known only by its name
+    _source: TypedCampaign | None  # None: it is known only by its name
 
     def __init__(
         self,
         name: str,
         *,
-        structure: "Atoms | Mapping[str, Any] | None" = None,
+        structure: Atoms | Mapping[str, Any] | None = None,
         engine: Mapping[str, Any] | str | None = None,
         ladders: Sequence[Mapping[str, Any]] | None = None,
         studies: Sequence[Mapping[str, Any] | str] | None = None,
@@ -182,7 +182,7 @@ class Campaign(StoredCampaign):
 
     def run(
         self, workers: int = 1, memory: str | None = None, wall_time: str | None = None
-    ) -> "Results":
+    ) -> Results:
         """Run it to its end. Run again, it resumes. Ctrl-C saves checkpoints and stops it.
 
         Args:
@@ -228,7 +228,7 @@ class Campaign(StoredCampaign):
 
     def queue(
         self, wall_time: str, jobs: int = 4, this_host: bool = False, **options: Unpack[JobOptions]
-    ) -> "Results":
+    ) -> Results:
         """Keep a Slurm or PBS queue fed with batch jobs until it ends.
 
         Args:
@@ -343,10 +343,10 @@ class Campaign(StoredCampaign):
             "the folder back with `aimd-flows import`."
         )
 
-    def _edited(self) -> "TypedCampaign | None":
+    def _edited(self) -> TypedCampaign | None:
         return self._source.with_overrides(self._overrides) if self._source else None
 
-    def _plan(self, workers: int, memory: str | None) -> "Plan":
+    def _plan(self, workers: int, memory: str | None) -> Plan:
         from aimd_flows.campaigns.plan import make_plan, plan_source
 
         workers = whole_number("workers", workers)

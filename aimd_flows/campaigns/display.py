@@ -27,14 +27,14 @@ class Display:
             self._say(message)
 
     @contextmanager
-    def progress(self) -> Iterator[Callable[[list["Document"]], None]]:
+    def progress(self) -> Iterator[Callable[[list[Document]], None]]:
         """Gives a function of the jobs, which speaks when one changes state, and now and then."""
         from aimd_flows.views.terminal import progress_lines
 
         last_states: list[str] = []
         next_line = 0.0
 
-        def log(jobs: list["Document"]) -> None:
+        def log(jobs: list[Document]) -> None:
             nonlocal last_states, next_line
             states = [job["state"] for job in jobs]
             if states != last_states or time.monotonic() > next_line:
@@ -44,5 +44,5 @@ class Display:
 
         yield log
 
-    def results(self, store: "Store", campaign_ids: list[str], to_the_end: bool) -> None:
+    def results(self, store: Store, campaign_ids: list[str], to_the_end: bool) -> None:
         """Work on these campaigns has ended. Python's caller reads the results itself."""

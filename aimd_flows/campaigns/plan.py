@@ -52,7 +52,7 @@ class Plan:
     warnings: list[str]
     studies: list[StudyEstimate]
     studies_memory_GB: float  # of one worker
-    source: "TypedCampaign | None" = None
+    source: TypedCampaign | None = None
     samplings: tuple[SamplingCost, ...] = ()  # of the ladders and each study, on our own DFT
 
     @property
@@ -86,7 +86,7 @@ class Plan:
         engines += [engine["teacher"] for engine in engines if "teacher" in engine]
         return list(dict.fromkeys(engine["name"] for engine in engines))
 
-    def under_stored_name(self, names: Iterable[str]) -> "Plan":
+    def under_stored_name(self, names: Iterable[str]) -> Plan:
         """A name that only looks like a stored campaign's must not begin a second one."""
         # Older versions stored a name just as it was typed.
         stored, typed = list(names), self.source.tree["name"] if self.source else None
@@ -100,7 +100,7 @@ class TypedCampaign(NamedTuple):
     tree: Any
     beside: str  # the folder of the files that it names
 
-    def with_overrides(self, overrides: Iterable[str]) -> "TypedCampaign":
+    def with_overrides(self, overrides: Iterable[str]) -> TypedCampaign:
         return TypedCampaign(reduce(with_override, overrides, self.tree), self.beside)
 
     def file(self) -> CampaignFile:

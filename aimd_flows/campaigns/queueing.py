@@ -31,7 +31,7 @@ class JobOptions(TypedDict, total=False):
     template: str | Path | None
 
 
-def batch_job(wall_time: str, options: JobOptions) -> "Job":
+def batch_job(wall_time: str, options: JobOptions) -> Job:
     from aimd_flows.execution import machine
     from aimd_flows.execution.scheduler import Job
 
@@ -55,7 +55,7 @@ def batch_job(wall_time: str, options: JobOptions) -> "Job":
     )
 
 
-def worker_memory(job: "Job") -> str | None:
+def worker_memory(job: Job) -> str | None:
     """What each worker will have, which the login node's own memory does not tell."""
     from aimd_flows.execution.machine import USABLE_SHARE_OF_MEMORY
 
@@ -72,7 +72,7 @@ def require_shared_server(uri: str | None) -> None:
         )
 
 
-def queue_of(session: "Session", job: "Job", plan: "Plan | None", name: str) -> tuple[str, "Queue"]:
+def queue_of(session: Session, job: Job, plan: Plan | None, name: str) -> tuple[str, Queue]:
     """The id and the queue of a planned campaign, or else of the stored one of this name."""
     from aimd_flows.execution.scheduler import Queue
 

@@ -153,7 +153,7 @@ class Results:
         found = self._rung(campaign, rung)
         return {"spec": self.spec(campaign), "plan": found["plan"], "software": found["provenance"]}
 
-    def series(self, campaign: str, rung: str, full: bool = False) -> dict[str, "np.ndarray"]:
+    def series(self, campaign: str, rung: str, full: bool = False) -> dict[str, np.ndarray]:
         """Quantities against time, the gap among them. A column's name carries its unit.
 
         Args:
@@ -196,7 +196,7 @@ class Results:
             )
         return analysis_rows(self._store, [found])[0]
 
-    def curve(self, campaign: str, rung: str, name: str) -> dict[str, "np.ndarray"]:
+    def curve(self, campaign: str, rung: str, name: str) -> dict[str, np.ndarray]:
         """The columns of a curve, whose names carry their units.
 
         Args:
@@ -225,7 +225,7 @@ class Results:
         """
         return curve_settings(rung_rows(self._store, [self._rung(campaign, rung)])[0], name)
 
-    def levels(self, campaign: str, rung: str) -> list["Eigenvalues | UnweightedEigenvalues"]:
+    def levels(self, campaign: str, rung: str) -> list[Eigenvalues | UnweightedEigenvalues]:
         """Kohn-Sham eigenvalues, as (step, levels_eV, fermi_eV, electrons, participation).
 
         There is one for each sampled frame. The levels of several k-points are merged, and a sixth
@@ -241,7 +241,7 @@ class Results:
             for frame in self._folder(campaign, rung).levels()
         ]
 
-    def trajectory(self, campaign: str, rung: str) -> list["Atoms"]:
+    def trajectory(self, campaign: str, rung: str) -> list[Atoms]:
         """Every frame up to the last checkpoint, in ASE's units. This is safe while it runs.
 
         Args:
@@ -249,7 +249,7 @@ class Results:
         """
         return list(self.frames(campaign, rung))
 
-    def frames(self, campaign: str, rung: str) -> Iterator["Atoms"]:
+    def frames(self, campaign: str, rung: str) -> Iterator[Atoms]:
         """The frames of `trajectory`, one at a time.
 
         Args:
@@ -260,7 +260,7 @@ class Results:
     def _rung(self, campaign: str, rung: str) -> Document:
         return self._store.rung(rung_id(with_ladders(self._store, campaign)["_id"], str(rung)))
 
-    def _folder(self, campaign: str, rung: str) -> "RungFolder":
+    def _folder(self, campaign: str, rung: str) -> RungFolder:
         from aimd_flows.store.rung_folder import RungFolder  # brings ASE
 
         return RungFolder(self._store.folder_of(self._rung(campaign, rung)))
@@ -276,7 +276,7 @@ def with_ladders(store: Store, name: str) -> Document:
     return campaign
 
 
-def _array(column: list, kind: type | None = None) -> "np.ndarray":
+def _array(column: list, kind: type | None = None) -> np.ndarray:
     import numpy as np  # `query` does without it
 
     return np.array([np.nan if x is None else x for x in column], kind)

@@ -39,7 +39,7 @@ class StoredCampaign:
     def __repr__(self) -> str:
         return f"<Campaign {self._name!r} in {self._home.path}>"
 
-    def results(self) -> "Results":
+    def results(self) -> Results:
         """All that its home and database hold, as far as it has come."""
         from aimd_flows.campaigns.results import Results
 
@@ -60,7 +60,7 @@ class StoredCampaign:
         memory: str | None = None,
         wall_time: str | None = None,
         batch: bool = False,
-    ) -> "Results":
+    ) -> Results:
         """Run what is queued of a submitted campaign. Failed jobs wait for `retry`.
 
         Args:
@@ -180,14 +180,14 @@ class StoredCampaign:
             session.work_on_submitted(name, workers, memory, wall_seconds, batch, began)
 
     @contextmanager
-    def _store(self) -> Iterator["Store"]:
+    def _store(self) -> Iterator[Store]:
         from aimd_flows.store.connection import open_store
 
         store = open_store(self._home.path, self._uri)
         with store.database.client:
             yield store
 
-    def _session(self, finish_revisions: bool = True) -> "Session":
+    def _session(self, finish_revisions: bool = True) -> Session:
         from aimd_flows.campaigns.session import Session
 
         return Session(self._home.path, self._uri, self._say, finish_revisions)

@@ -104,7 +104,7 @@ class Request:
             if getattr(self, name):
                 raise InputError(f"{_flag(name)}: this is for files. A campaign knows its own.")
 
-    def options(self) -> "Options":
+    def options(self) -> Options:
         from aimd_flows.campaigns.analysing import analysis_options
 
         return analysis_options(**self.choices())
@@ -113,7 +113,7 @@ class Request:
         names = ("coordination", "bond", "r_max", "k_max", "broadening", "windows")
         return {name: getattr(self, name) for name in names}
 
-    def source(self) -> "FrameSource":
+    def source(self) -> FrameSource:
         from aimd_flows.io.clock import Timing
         from aimd_flows.postprocessing.frame_source import FrameSource
         from aimd_flows.spec.units import TIME
@@ -127,7 +127,7 @@ class Request:
             self.input,
         )
 
-    def run_metadata(self) -> "RunMetadata":
+    def run_metadata(self) -> RunMetadata:
         from aimd_flows.postprocessing.file_analysis import AUTO, RunMetadata
         from aimd_flows.spec.units import PRESSURE, TEMPERATURE, TIME
 
@@ -143,7 +143,7 @@ class Request:
             self._quantity("pressure", PRESSURE, above=-float("inf")),
         )
 
-    def _quantity(self, name: str, dimension: "Dimension", above: float = 0.0) -> float | None:
+    def _quantity(self, name: str, dimension: Dimension, above: float = 0.0) -> float | None:
         from aimd_flows.spec.blocks import quantity
 
         return quantity(_flag(name), getattr(self, name), dimension, above=above)
@@ -185,7 +185,7 @@ def _slice(text: str) -> tuple[int, int | None, int]:
     return int(found[1] or 0), int(found[2]) if found[2] else None, int(found[3] or 1)
 
 
-def _cell(text: str) -> "np.ndarray | Path":
+def _cell(text: str) -> np.ndarray | Path:
     import numpy as np
     from ase.cell import Cell
 
@@ -197,7 +197,7 @@ def _cell(text: str) -> "np.ndarray | Path":
         cell = Cell.new(shaped)
         if np.isfinite(cell).all() and cell.volume > 1e-6 and (shaped.ndim == 2 or min(shaped) > 0):
             return cell.array
-    except (ValueError, AssertionError):  # ASE asserts that the angles fit together
+    except ValueError, AssertionError:  # ASE asserts that the angles fit together
         pass
     raise InputError(
         f"--cell: {text!r} is not a cell. In Å and degrees, give a cube's side, three lengths, "
@@ -208,7 +208,7 @@ def _cell(text: str) -> "np.ndarray | Path":
 
 def file_hints(
     format: str | None, elements: str | None, units: str | None, has_cell: bool = False
-) -> "Hints":
+) -> Hints:
     from aimd_flows.io import Hints
     from aimd_flows.io.lammps import FS_PER_TIME_UNIT
 

@@ -43,7 +43,7 @@ def analyze(
         print("\n\n".join(map(analysis_text, found)))
 
 
-def of_files(request: Request) -> "Report":
+def of_files(request: Request) -> Report:
     from aimd_flows.postprocessing.file_analysis import analyse_files
 
     choices = request.source(), request.run_metadata(), request.options()

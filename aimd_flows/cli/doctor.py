@@ -103,7 +103,7 @@ def _machine() -> str:
     return f"{machine.cores()} core(s) and {machine.memory_GB():.1f} GB for workers"
 
 
-def _home(home: "Home") -> str:
+def _home(home: Home) -> str:
     import shutil
     import tempfile
 
@@ -115,7 +115,7 @@ def _home(home: "Home") -> str:
         return f"{home.path}, {shutil.disk_usage(home.path).free / 1e9:.0f} GB free"
 
 
-def _database(home: "Home") -> str:
+def _database(home: Home) -> str:
     from aimd_flows.store.connection import connect
 
     connection = connect(home)

@@ -78,7 +78,7 @@ def _writing(path: Path | None, binary: bool = False) -> AbstractContextManager[
     return nullcontext(sys.stdout) if path is None else new_file(path, binary)
 
 
-def _frames(request: Request, home: Path | None) -> Iterator["Atoms"]:
+def _frames(request: Request, home: Path | None) -> Iterator[Atoms]:
     from aimd_flows.campaigns.results import Results
 
     if request.campaign is None:

@@ -51,7 +51,7 @@ def retry(
     _named_or_edited(campaign, home).retry(overrides, memory=memory)
 
 
-def _named_or_edited(name_or_file: str, home: Path | None) -> "Campaign":
+def _named_or_edited(name_or_file: str, home: Path | None) -> Campaign:
     from aimd_flows import Campaign
 
     if typed_path(name_or_file).is_file():

@@ -82,7 +82,7 @@ def decisions(
     print(formats.as_json(found) if as_json else decisions_text(found))
 
 
-def _table_lines(table: Path | None, along: str | None, named: bool) -> list["Line"]:
+def _table_lines(table: Path | None, along: str | None, named: bool) -> list[Line]:
     from aimd_flows.studies.ladder.lines.states import held_by
     from aimd_flows.studies.ladder.lines.table import lines_in, other_reading
     from aimd_flows.studies.ladder.tables import read_table

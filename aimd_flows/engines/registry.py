@@ -40,7 +40,7 @@ DEFAULT_ENGINE = "pyscf"
 _OWN_KEYS = {"calculator": "ase", "pair_style": "lammps", "potential": "lammps"}
 
 
-def engine_class(name: str) -> type["Engine"]:
+def engine_class(name: str) -> type[Engine]:
     if name in ENGINES:
         return resolve_name(ENGINES[name][0])
     added = {point.name: point for point in entry_points(group=GROUP)}
@@ -67,7 +67,7 @@ def theory_of(name: str) -> str:
         return UNSPECIFIED
 
 
-def capabilities_of(settings: Mapping[str, Any]) -> "Capabilities":
+def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:
     """What the engine of these resolved settings can do. No calculator is imported."""
     return engine_class(settings["name"]).capabilities_of(settings)
 
@@ -80,7 +80,7 @@ def name_in(block: Mapping[str, Any], default: str = DEFAULT_ENGINE) -> str:
 
 
 def resolve_block(
-    block: Mapping[str, Any], atoms: "Atoms", beside: Path, default: str = DEFAULT_ENGINE
+    block: Mapping[str, Any], atoms: Atoms, beside: Path, default: str = DEFAULT_ENGINE
 ) -> dict[str, Any]:
     for key, owner in _OWN_KEYS.items():
         if key in block and not block.get("name") and owner != default:

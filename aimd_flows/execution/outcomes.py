@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
 
 from aimd_flows.errors import InputError, Interrupted, RunError, Superseded, TransientError
 from aimd_flows.execution.drivers import driver_of
@@ -11,8 +10,6 @@ from aimd_flows.store.connection import DatabaseError, is_outage, lacks_room
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import full_disk_advice
 from aimd_flows.store.leases import Lease
-
-T = TypeVar("T")
 
 
 @contextmanager
@@ -47,7 +44,7 @@ def fail(store: Store, identifier: str, lease: Lease, reason: str) -> None:
     store.update_job(identifier, state="failed", live=None, error=reason)
 
 
-def retry_through_outages(request: Callable[[], T], should_stop: Callable[[], bool]) -> T:
+def retry_through_outages[T](request: Callable[[], T], should_stop: Callable[[], bool]) -> T:
     """Wait out an outage of the database. The request must be safe to repeat."""
     while True:
         try:

@@ -103,7 +103,7 @@ def _fizzle(launchpad: LaunchPad, firework: dict[str, Any]) -> None:
 def _saved_step(identifier: str, lease: Lease) -> int:
     try:
         return driver_of(identifier).saved_steps(lease.path)
-    except (InputError, RunError):  # the next launch will say so
+    except InputError, RunError:  # the next launch will say so
         return 0
 
 

@@ -56,7 +56,7 @@ class Reporter:
             except Superseded:
                 self.halted.set()
                 return
-            except (DatabaseError, OSError):
+            except DatabaseError, OSError:
                 continue
             except Exception:  # the final summary will meet it again, and fail the job
                 logging.exception("No report on %s", self._id)

@@ -87,7 +87,7 @@ def main(campaign_ids: list[str]) -> None:
             if _launch_next(store, launchpad, homes):
                 idle_since = time.monotonic()
                 continue
-        except (DatabaseError, OSError, RuntimeError):  # FireWorks wraps some in the last
+        except DatabaseError, OSError, RuntimeError:  # FireWorks wraps some in the last
             with suppress(OSError):
                 logging.exception("A launch broke off, and will be tried again.")
             time.sleep(1.0)

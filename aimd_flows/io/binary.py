@@ -134,5 +134,5 @@ def _netcdf_header(path: Path) -> tuple[list[float] | None, float, bool]:
                 size = unit_fs(time) * float(getattr(time, "scale_factor", 1))
                 times_fs = (np.array(time.data, dtype=float, ndmin=1) * size).tolist()
             return times_fs, unit_fs(velocities), b"RESTART" in getattr(file, "Conventions", b"")
-    except (TypeError, ValueError, IndexError):  # SciPy reads neither version 5 nor a cut file
+    except TypeError, ValueError, IndexError:  # SciPy reads neither version 5 nor a cut file
         return None, 1000.0, path.suffix == ".ncrst"

@@ -66,7 +66,7 @@ def traj_frames(reading: Reading) -> Iterator[Frame]:
                 frame = Frame.of(_named(reading, file[number]))
             except InputError:
                 raise
-            except (ValueError, IndexError, AssertionError):
+            except ValueError, IndexError, AssertionError:
                 if number < len(file) - 1:
                     raise
                 return reading.truncated(number)

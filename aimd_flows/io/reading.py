@@ -21,7 +21,7 @@ class Frame(NamedTuple):
     time_fs: float | None = None
 
     @classmethod
-    def of(cls, atoms: Atoms) -> "Frame":
+    def of(cls, atoms: Atoms) -> Frame:
         step, time_fs = atoms.info.get("step"), atoms.info.get("time_fs")
         return cls(
             lambda: atoms,

@@ -86,7 +86,7 @@ class Lines:
         self._file = file
         self._returned: list[str] = []
 
-    def __iter__(self) -> "Lines":
+    def __iter__(self) -> Lines:
         return self
 
     def __next__(self) -> str:

@@ -223,7 +223,7 @@ def _keys(comment: str) -> dict[str, Any]:
         comment = re.sub("[“”„]", '"', plain_numbers(comment))
     try:
         return key_val_str_to_dict(_TENSOR.sub(lambda found: found[1].upper(), comment))
-    except (ValueError, IndexError):
+    except ValueError, IndexError:
         if "Lattice" in comment or "Properties" in comment:
             raise
         return {}  # free text

@@ -64,7 +64,7 @@ class Potential:
 
     def with_label(
         self, name: str, label: Atoms, rows: Design, with_energy: bool = True
-    ) -> "Potential":
+    ) -> Potential:
         count, stage = len(label), str(label.info.get("stage"))
         expected, breaks = self._expected(count, molecular=stage in STAGES), dict(self.breaks)
         zero_eV = self.zero_eV if self.labels else _free_energy(label) / count
@@ -162,7 +162,7 @@ class Potential:
         return file.getvalue()
 
     @classmethod
-    def unpacked(cls, content: bytes, source: str) -> "Potential":
+    def unpacked(cls, content: bytes, source: str) -> Potential:
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as saved:
                 header, right_hand_side = (
@@ -185,7 +185,7 @@ class Potential:
             )
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, EOFError, OSError, BadZipFile):
+        except ValueError, KeyError, TypeError, EOFError, OSError, BadZipFile:
             raise InputError(f"{source} is no potential from `aimd-flows fit`.") from None
 
 

@@ -125,7 +125,7 @@ def _label(path: Path) -> Atoms:
     try:
         with path.open() as file:
             label = next(read_extxyz(file))
-    except (OSError, ValueError, StopIteration):
+    except OSError, ValueError, StopIteration:
         raise RunError(f"{path} is damaged. Restore it from a backup, or delete it.") from None
     readable(label.info | {"schema": int(label.info.get("schema", 0))}, str(path))
     return label

@@ -55,7 +55,7 @@ class FrameSource:
             try:
                 rung = Rung(**read_rung_file(folder)["plan"])
                 return rung.own_spec(read_spec(folder.parent / CAMPAIGN_FILE)).engine
-            except (OSError, KeyError, InputError, RunError):  # the folder was copied alone
+            except OSError, KeyError, InputError, RunError:  # the folder was copied alone
                 return None
         if not path.is_dir():
             return None

@@ -202,7 +202,7 @@ class Settings(Record):
     engine: dict[str, Any]
     dynamics: DynamicsSpec
 
-    def differences_from(self, old: "Settings") -> list[str]:
+    def differences_from(self, old: Settings) -> list[str]:
         """Those that act on the dynamics, and not only on its length or on what is saved."""
         labelling = {"budget_s", "exploring", "rewind", "label_interval_steps"}
         left_out: Any = {"dynamics": _SAMPLING, "engine": labelling}
@@ -263,7 +263,7 @@ class CampaignSpec(Record):
     def id(self) -> str:
         return campaign_id(self.name)
 
-    def changes_from(self, stored: "CampaignSpec") -> list[str]:
+    def changes_from(self, stored: CampaignSpec) -> list[str]:
         """One line for each setting that differs. Wording and file names are not settings."""
         return differences(stored.comparable(), self.comparable())
 

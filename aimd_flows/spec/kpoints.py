@@ -152,7 +152,7 @@ def _numbers(given: object, what: str) -> np.ndarray:
 
     try:
         return np.vectorize(number, otypes=[float])(np.array(given, dtype=object))
-    except (ValueError, ZeroDivisionError):
+    except ValueError, ZeroDivisionError:
         raise InputError(f"{what}: expected numbers, not {str(given)[:60]}.") from None
 
 

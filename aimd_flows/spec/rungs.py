@@ -103,7 +103,7 @@ class Rung(Record):
     def steps(self) -> int:
         return self.discarded_steps + self.production_steps
 
-    def between(self, after_step: int, last_step: int) -> "Rung":
+    def between(self, after_step: int, last_step: int) -> Rung:
         """As if only these steps were its production."""
         lengths = after_step - self.melt_steps, last_step - after_step
         names = "equilibration_steps", "production_steps"

@@ -29,7 +29,7 @@ def _site(given: object) -> tuple[str, float, float, float]:
     try:
         element, *numbers = (halfwidth(str(word)).replace("\u2212", "-") for word in words)
         x, y, z = (_coordinate(number) for number in numbers)
-    except (ValueError, ZeroDivisionError):
+    except ValueError, ZeroDivisionError:
         raise InputError(
             f"give an element and three fractional coordinates, as in [Mg, 1/3, 2/3, 0.25], not "
             f"{str(given)[:60]!r}."

@@ -159,7 +159,7 @@ class Duration:
     in_steps: bool = False
 
     @classmethod
-    def parse(cls, value: object) -> "Duration":
+    def parse(cls, value: object) -> Duration:
         in_steps = DURATION.split(value)[1] == "steps"
         amount = DURATION.parse(value)
         if amount < 0:

@@ -71,7 +71,7 @@ def given_uri() -> str:
     if path := os.environ.get(URI_FILE_VARIABLE):
         try:
             return typed_path(path).read_text(encoding="utf-8-sig").strip()
-        except (OSError, UnicodeError):
+        except OSError, UnicodeError:
             raise InputError(f"{URI_FILE_VARIABLE}: name a text file that holds the URI.") from None
     return os.environ.get(URI_VARIABLE, "").strip()
 
@@ -112,7 +112,7 @@ def _open(uri: str, patience_seconds: float, embedded: bool = False) -> Database
         with warnings.catch_warnings(action="error", category=UserWarning):
             client: MongoClient = MongoClient(uri, tz_aware=True, **options)
         database = client.get_default_database(_DEFAULT_DATABASE)
-    except (PyMongoError, ValueError, OSError, UserWarning):
+    except PyMongoError, ValueError, OSError, UserWarning:
         raise InputError(_MALFORMED) from None
     try:
         database.campaigns.find_one({}, {"_id": 1})

@@ -44,7 +44,7 @@ class Home:
     path: Path
 
     @classmethod
-    def locate(cls, given: str | Path | None = None) -> "Home":
+    def locate(cls, given: str | Path | None = None) -> Home:
         chosen = given or os.environ.get(HOME_VARIABLE) or "~/.aimd-flows"
         return cls(typed_path(chosen).resolve())
 
@@ -160,7 +160,7 @@ def read_spec(path: Path, with_contents: bool = True) -> CampaignSpec:
         return (
             CampaignSpec(**files_read_in(spec.model_dump(), path.parent)) if with_contents else spec
         )
-    except (ValueError, TypeError, AttributeError):
+    except ValueError, TypeError, AttributeError:
         raise RunError(
             f"{path} is damaged. Restore it from a backup, or upgrade aimd-flows if a newer "
             "version wrote it."

@@ -101,7 +101,7 @@ class JobFolder:
         path = self._result_path(length)
         try:
             return decode(path.read_text())
-        except (FileNotFoundError, ValueError):
+        except FileNotFoundError, ValueError:
             raise RunError(
                 f"{path} is missing or damaged. Restore it from a backup, or delete its folder to "
                 "run the job anew."

@@ -36,7 +36,7 @@ WRITERS = ".writers"  # beside the jobs' folders, with a folder of links for eac
 _BEATS_TO_BE_LOST = 12
 _GROWING = (TRAJECTORY, SERIES, LEVELS, ITEMS)
 _EVICTED = ".evicted"
-_held: dict[Path, "Lease"] = {}
+_held: dict[Path, Lease] = {}
 _beating: set[Path] = set()
 
 
@@ -176,7 +176,7 @@ def _ended_here(link: Path) -> bool:
         return psutil.Process(int(rest.partition("-")[0])).status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
-    except (psutil.Error, ValueError):
+    except psutil.Error, ValueError:
         return False
 
 

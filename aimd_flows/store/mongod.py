@@ -73,7 +73,7 @@ def version_of(program: Path) -> str | None:
     """Major and minor, if it runs."""
     try:
         said = subprocess.run([program, "--version"], capture_output=True, timeout=60).stdout
-    except (OSError, subprocess.TimeoutExpired):
+    except OSError, subprocess.TimeoutExpired:
         return None
     found = re.search(rb"db version v(\d+\.\d+)", said)
     return found[1].decode() if found else None
@@ -128,7 +128,7 @@ def _record(folder: Path) -> dict[str, Any]:
     """Older ones have no version. One that is missing or damaged only costs a trial."""
     try:
         return read_json(folder / _RECORD)
-    except (FileNotFoundError, RunError):
+    except FileNotFoundError, RunError:
         return {}
 
 

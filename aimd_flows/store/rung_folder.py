@@ -218,7 +218,7 @@ class RungFolder:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 return {name: saved[name] for name in saved.files if wanted(name)}
-        except (FileNotFoundError, ValueError, EOFError, BadZipFile):
+        except FileNotFoundError, ValueError, EOFError, BadZipFile:
             raise RunError(f"{path} is missing or damaged. {_REMEDY}") from None
 
     def _header(self, arrays: dict[str, np.ndarray]) -> Commit:

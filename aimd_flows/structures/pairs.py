@@ -20,7 +20,7 @@ class Pairs(NamedTuple):
     vectors: np.ndarray  # [pairs, 3]
     distances: np.ndarray  # [pairs]
 
-    def select(self, which: np.ndarray) -> "Pairs":
+    def select(self, which: np.ndarray) -> Pairs:
         return Pairs(*(column[which] for column in self))
 
 

@@ -57,7 +57,7 @@ class Job:
         """How it counts in the key of a job that has it as an input."""
         return {"key": self.key, "length": self.length}
 
-    def __deepcopy__(self, _: Any) -> "Job":
+    def __deepcopy__(self, _: Any) -> Job:
         """It never changes, and its own inputs may be large."""
         return self
 
@@ -124,7 +124,7 @@ class Allowance(NamedTuple):
     limit_s: float  # of its `spent_s`
     share: float = 1.0  # of any more budget
 
-    def divided(self, count: int, spent_s: float) -> "Allowance":
+    def divided(self, count: int, spent_s: float) -> Allowance:
         return Allowance(spent_s + (self.limit_s - spent_s) / count, self.share / count)
 
 
@@ -269,7 +269,7 @@ class Study:
 
     def part(
         self,
-        kind: type["Study"],
+        kind: type[Study],
         name: str,
         *,
         atoms: Atoms | None = None,
@@ -277,7 +277,7 @@ class Study:
         target_error: TargetError | None = None,
         budget_s: float | None = None,
         **keys: Any,
-    ) -> "Study":
+    ) -> Study:
         """Another study as a part of this one. Yield it to be sent its `Summary`.
 
         `keys` are by field name, in the units that those names carry. What is not given is this

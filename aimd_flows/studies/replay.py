@@ -40,7 +40,7 @@ class Progress:
     summary: dict[str, Any] | None = None  # as it is stored
     shown: Shown = Shown()  # until there is a summary
     error: str | None = None
-    parts: list["Progress"] = field(default_factory=list)
+    parts: list[Progress] = field(default_factory=list)
 
 
 class Replay:
@@ -136,7 +136,7 @@ class Replay:
         """A branch that fails is one that never finishes, so those beside it run on."""
         try:
             yield
-        except (_Unfinished, OSError):  # the second may pass
+        except _Unfinished, OSError:  # the second may pass
             raise
         except Exception as error:
             if self._folder and not isinstance(error, InputError | RunError):

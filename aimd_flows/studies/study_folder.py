@@ -53,5 +53,5 @@ def keep_results(folder: Path, results: Document | None) -> None:
 def kept_results(folder: Path) -> Document | None:
     try:
         return read_json(folder / _RESULTS).get("study")
-    except (FileNotFoundError, RunError):  # the jobs' folders can give it again
+    except FileNotFoundError, RunError:  # the jobs' folders can give it again
         return None

@@ -53,7 +53,7 @@ class Quantity(NamedTuple):
             return _measured(self.value, self.error if _is_number(self.error) else None)
         return cell_text(self.value)
 
-    def items(self) -> list["Quantity"]:
+    def items(self) -> list[Quantity]:
         """The members of a list or a mapping, each with its own error."""
         if isinstance(self.value, dict):
             if not self.unit and not self.has_error:

@@ -26,7 +26,7 @@ def test_one_of_each_kind_across_the_cells_corner(analyse, p4):
     chain = np.concatenate([BUTTERFLY + [5.4 * n, 0, 0] for n in range(3)])
     parts = [p4, line(1), line(2), p4[:3], BUTTERFLY, chain, line(5), line(3)]
     places = [[0, 7 * (n % 4), 9 * (n // 4)] for n in range(len(parts))]
-    values = analyse(phosphorus(*map(np.add, parts, places))).values
+    values = analyse(phosphorus(*map(np.add, parts, places, strict=True))).values
     assert values["p4_fraction"] == pytest.approx(4 / 34)
     assert [values[kind] for kind in KINDS] == [1] * 7
     assert (values["longest_butterfly_chain"], values["largest_cluster_atoms"]) == (3, 12)

@@ -38,7 +38,7 @@ class Eigenvalues(NamedTuple):
         fermi_eV: float,
         electrons: int,
         participation: np.ndarray | Sequence[ArrayLike] | None = None,
-    ) -> "Eigenvalues":
+    ) -> Eigenvalues:
         """Merge the levels of all k-points, as far up as every one of them is complete.
 
         Above the lowest of the k-points' highest levels some are missing, so those are dropped.

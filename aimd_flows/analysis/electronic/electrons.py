@@ -126,7 +126,7 @@ def _report_windows(
     ((name, times),) = clock.items()
     parts = []
     for rows in np.array_split(np.arange(len(frames)), count):
-        dos = mean_dos([frames[row] for row in rows], options.broadening_eV)
+        dos = mean_dos([frames[row] for row in rows.tolist()], options.broadening_eV)
         errors = np.nan if dos.error is None else dos.error
         parts.append(np.broadcast_arrays(*times[rows[[0, -1]]], *dos[:2], errors))
     names = [f"first_{name}", f"last_{name}", "energy_eV", "states_per_eV", "states_error_per_eV"]

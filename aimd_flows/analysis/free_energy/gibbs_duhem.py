@@ -31,7 +31,7 @@ class State(NamedTuple):
     @classmethod
     def of(
         cls, temperature_K: float, pressure_GPa: float, energy_eV: np.ndarray, volume_A3: np.ndarray
-    ) -> "State":
+    ) -> State:
         """From [phases, samples] of runs with the weight V^N dV. Means are for V^(N - 1) dV."""
         series = np.stack([energy_eV, volume_A3], axis=1)
         series = series[..., series.shape[-1] % _BLOCKS :]

@@ -63,7 +63,7 @@ class Samples:
         """Turns P V into units of kT."""
         return units.GPa / (units.kB * self.temperature_K)
 
-    def at(self, temperature_K: float) -> "Samples":
+    def at(self, temperature_K: float) -> Samples:
         change = (1 / temperature_K - 1 / self.temperature_K) / units.kB
         log_weight = self.log_weight - change * self.energy_eV
         return replace(self, temperature_K=temperature_K, log_weight=log_weight)
@@ -76,11 +76,11 @@ class Samples:
         total = weights.sum()
         return weights / total, float(largest + np.log(total))
 
-    def select(self, which: slice | np.ndarray) -> "Samples":
+    def select(self, which: slice | np.ndarray) -> Samples:
         arrays = self.coordinate, self.order, self.volume_A3, self.energy_eV, self.log_weight
         return Samples(self.temperature_K, *(array[which] for array in arrays))
 
-    def sides(self, divide: float) -> tuple["Samples", "Samples"]:
+    def sides(self, divide: float) -> tuple[Samples, Samples]:
         place = int(np.searchsorted(self.order, divide))
         return self.select(slice(place)), self.select(slice(place, None))
 

@@ -11,7 +11,7 @@ class P4Units(NamedTuple):
     nodes: np.ndarray  # [units, 4]
     offsets: np.ndarray  # [units, 4, 3]: each atom's place, from the first
 
-    def where(self, keep: np.ndarray) -> "P4Units":
+    def where(self, keep: np.ndarray) -> P4Units:
         return P4Units(self.nodes[keep], self.offsets[keep])
 
     @property

@@ -34,7 +34,7 @@ class OrientationalCorrelation:
         first, second, distances, vectors = close_pairs(centres, cells, self._shells.reach, "dD")
         if cells is not None:
             weights = (batch.volumes / np.maximum(counts, 1) ** 2)[frame[first]]
-            self._radial.add(block, self._shells.histogram(distances, weights)[0], used.sum())
+            self._radial.add(block, self._shells.histogram(distances, weights)[0], int(used.sum()))
 
         near = (distances < NEIGHBOURS_A) & (distances > 0) & (first != second)
         towards, vertices = vectors[near] / distances[near, None], tetrahedra.vertices

@@ -39,7 +39,7 @@ class Rule:
     radius_error_A: float = 0.0
 
     @classmethod
-    def chosen(cls, choice: str | float | None, trajectory: Trajectory) -> "Rule | None":
+    def chosen(cls, choice: str | float | None, trajectory: Trajectory) -> Rule | None:
         carbon = bool((trajectory.numbers == 6).all())
         if choice == SMOOTH and not carbon:
             raise InputError("--coordination: the smooth count is for pure carbon. Give a radius.")

@@ -78,7 +78,7 @@ class _Waves:
         if not np.array_equal(cell, self._binned_cell):
             self._binned(cell)
         angles = 2 * np.pi * (positions @ np.linalg.inv(cell) % 1.0).T
-        x, y, z = map(_phases, self._orders, angles)
+        x, y, z = map(_phases, self._orders, angles, strict=True)
         # exp(ik·r) is a product over the three axes, so the sum over atoms is a matrix product.
         rows = max(1, _WAVES_AT_A_TIME // y.size)
         planes = (x[h : h + rows, None] * y for h in range(0, len(x), rows))

@@ -54,7 +54,7 @@ class ExternalCalculator(Calculator):
             with _running_in(self._folder):
                 atoms.calc = self.inner
                 results = _results(atoms, self._settings.stress)
-        except (RunError, Interrupted):
+        except RunError, Interrupted:
             raise
         except (Exception, SystemExit) as error:
             failure = TransientError if _is_passing(error) else RunError

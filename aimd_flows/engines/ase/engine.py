@@ -133,7 +133,7 @@ class ASEEngine(CalculatorEngine):
         with calculator.in_folder() as inner:
             try:
                 return _eigenvalues(inner, step)
-            except (AttributeError, NotImplementedError, RuntimeError):  # as ASE says "not here"
+            except AttributeError, NotImplementedError, RuntimeError:  # as ASE says "not here"
                 return None
 
     def columns(self, calculator: ExternalCalculator) -> dict[str, float]:

@@ -31,7 +31,7 @@ def _import_path(text: str) -> str:
 def _json(arguments: dict[str, Any]) -> dict[str, Any]:
     try:
         return json.loads(json.dumps(arguments, allow_nan=False))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(
             "give only finite numbers, text, true or false, lists and mappings. For other "
             "objects, let `calculator` name a function of your own that builds them."

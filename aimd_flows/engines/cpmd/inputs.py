@@ -37,7 +37,7 @@ class Inputs:
     kpoints_from: Atoms | None = None
 
     @classmethod
-    def first(cls, settings: Settings, atoms: Atoms, conditions: Conditions) -> "Inputs":
+    def first(cls, settings: Settings, atoms: Atoms, conditions: Conditions) -> Inputs:
         """For a start from these atoms, with a new reference cell if one is needed."""
         reference_a = physics.REFERENCE_MARGIN * Layout(atoms).cell(atoms)[0, 0]
         npt = conditions.ensemble == "npt"

@@ -49,7 +49,7 @@ def _virial_Ha(symbol: str, text: str, wavenumber: float) -> float | None:
     try:
         radius, *orbitals = np.loadtxt(table[1].splitlines(), ndmin=2).T  # each is r times R(r)
         electrons = gth_potential(symbol, "pbe").electrons_by_l
-    except (InputError, ValueError):
+    except InputError, ValueError:
         return None
     if sum(electrons) != header_number(text, "ZV") or any(electrons[len(orbitals) :]):
         return None

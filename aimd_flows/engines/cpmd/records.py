@@ -96,7 +96,7 @@ class RecordFile:
                 lines = [file.readline() for _ in range(self._rows)]
                 try:
                     numbers = _numbers(lines)
-                    sound = np.isfinite(numbers[:, : numbers.shape[1] - unused]).all()
+                    sound = bool(np.isfinite(numbers[:, : numbers.shape[1] - unused]).all())
                 except ValueError:
                     sound = False
                 if not sound:

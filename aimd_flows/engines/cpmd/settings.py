@@ -65,7 +65,7 @@ class Settings(Record):
         return {section: _checked_lines(lines) for section, lines in keywords.items()}
 
     @classmethod
-    def stored(cls, settings: Mapping[str, Any]) -> "Settings":
+    def stored(cls, settings: Mapping[str, Any]) -> Settings:
         """Stored settings are checked again, since they may come from somebody else's archive."""
         try:
             return cls.model_validate(settings)

@@ -27,7 +27,7 @@ class State(Record):
     troubled_segments: int = 0  # in a row
 
     @classmethod
-    def unpacked(cls, arrays: Mapping[str, np.ndarray]) -> "State":
+    def unpacked(cls, arrays: Mapping[str, np.ndarray]) -> State:
         try:
             state = cls.model_validate_json(str(arrays["cpmd"])) if "cpmd" in arrays else cls()
         except ValidationError:

@@ -29,7 +29,7 @@ _VOIGT = [[0, 5, 4], [5, 1, 3], [4, 3, 2]]
 
 def native_dynamics(
     settings: Settings, run: MDRun, state: MDState, version: int
-) -> "DeclaredSimulation | None":
+) -> DeclaredSimulation | None:
     """None if atoms of one element differ in mass, since LAMMPS has one for each type."""
     atoms = state["atoms"]
     if len(set(zip(atoms.numbers, atoms.get_masses(), strict=True))) > len(set(atoms.numbers)):

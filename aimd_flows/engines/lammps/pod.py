@@ -53,7 +53,7 @@ class Basis(Record):
         return self.core_A[1] / _CORE[1]
 
     @classmethod
-    def of(cls, element: str) -> "Basis":
+    def of(cls, element: str) -> Basis:
         bond_A = 2 * float(covalent_radii[atomic_numbers[element]])
         form = _MOLECULAR if element == "P" else _DENSE
         cutoff_A = round(form.cutoff * bond_A, 2)

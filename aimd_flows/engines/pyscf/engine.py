@@ -68,14 +68,14 @@ class PySCFEngine(CalculatorEngine):
 
     def calculator(
         self, atoms: Atoms, folder: Path, temperature_K: float | None = None
-    ) -> "PySCFCalculator":
+    ) -> PySCFCalculator:
         calculator = self._calculator(STATIC_SMEARING_K if temperature_K is None else temperature_K)
         calculator.keep_mesh_of(atoms.cell.array)
         return calculator
 
     def resumed_calculator(
         self, start: Checkpoint, conditions: Conditions, folder: Path
-    ) -> "PySCFCalculator":
+    ) -> PySCFCalculator:
         calculator = self._calculator(conditions.temperature_K)
         calculator.import_state(part_of(start.state, "calculator"))
         latest = part_of(start.state, "latest")
@@ -86,7 +86,7 @@ class PySCFEngine(CalculatorEngine):
             calculator.results = {name: latest[name][()] for name in RESULTS}
         return calculator
 
-    def export_state(self, calculator: "PySCFCalculator", with_results: bool) -> State:
+    def export_state(self, calculator: PySCFCalculator, with_results: bool) -> State:
         state = as_part("calculator", calculator.export_state())
         if not with_results:
             return state
@@ -94,7 +94,7 @@ class PySCFEngine(CalculatorEngine):
         latest["temperature_K"] = np.array(calculator.parameters.electronic_temperature_K)
         return state | as_part("latest", latest)
 
-    def columns(self, calculator: "PySCFCalculator") -> dict[str, float]:
+    def columns(self, calculator: PySCFCalculator) -> dict[str, float]:
         return {
             "entropy_term_eV": calculator.results["entropy_term"],
             "gap_eV": calculator.get_gap(),
@@ -103,7 +103,7 @@ class PySCFEngine(CalculatorEngine):
             "scf_retries": calculator.results["scf_retries"],
         }
 
-    def eigenvalues(self, calculator: "PySCFCalculator", step: int) -> Eigenvalues:
+    def eigenvalues(self, calculator: PySCFCalculator, step: int) -> Eigenvalues:
         weights = calculator.get_k_point_weights()
         kpoints = range(len(weights))
         return Eigenvalues.over_kpoints(
@@ -115,7 +115,7 @@ class PySCFEngine(CalculatorEngine):
             [participation_ratios(calculator.get_populations(k)) for k in kpoints],
         )
 
-    def _calculator(self, ionic_temperature_K: float) -> "PySCFCalculator":
+    def _calculator(self, ionic_temperature_K: float) -> PySCFCalculator:
         from aimd_flows.engines.pyscf.calculator import PySCFCalculator  # slow to import
 
         settings = self.settings

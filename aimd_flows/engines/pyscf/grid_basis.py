@@ -58,7 +58,7 @@ class GridBasis:
             if stencil is not None
         ]
 
-    def at(self, point: np.ndarray, keep: bool = True) -> "BlochBasis":
+    def at(self, point: np.ndarray, keep: bool = True) -> BlochBasis:
         """`keep` holds the point's waves for the configurations to come."""
         return BlochBasis(self, self.layout.waves(point, keep))
 

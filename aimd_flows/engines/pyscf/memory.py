@@ -53,7 +53,7 @@ class Sizes:
         kpoints: KPoints,
         coarse_refinement: float = 1.0,
         precision: type[np.floating] = np.float32,
-    ) -> "Sizes":
+    ) -> Sizes:
         groups, cell = system.groups, system.cell
         sharpest = min(group.species.local_radius for group in groups)
         coarse_cutoff_Ry = min(cutoff_Ry, coarse_refinement * _COARSE_RESOLUTION / sharpest**2)

@@ -7,7 +7,6 @@ are in the cache. None need be held on the whole grid.
 from collections.abc import Callable, Iterator
 from functools import partial
 from math import prod
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from aimd_flows.engines.pyscf.splitting import FIELDS_AT_A_TIME
 from aimd_flows.engines.pyscf.system import Gradient
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map
 
-T = TypeVar("T")
 # BLAS takes thin products twice as fast at a multiple of this width, so empty orbitals are added.
 _ROUND_FIELDS = 24
 
@@ -52,7 +50,7 @@ class GridOrbitals:
             shape = *widest.shape[:-1], self._fields * (block.stop - block.start)
             yield block, widest.ravel()[: prod(shape)].reshape(shape)
 
-    def _each_slab(
+    def _each_slab[T](
         self, block: slice, planes: np.ndarray, use: Callable[[int, np.ndarray], T]
     ) -> list[T]:
         """Call `use` with each slab's number and this block's values there, as (points, fields).

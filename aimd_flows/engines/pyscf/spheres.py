@@ -28,7 +28,7 @@ class Stencil:
     filler: np.ndarray  # (tiles, points)
 
     @classmethod
-    def of(cls, cell: np.ndarray, shape: tuple[int, ...], radius: float) -> "Stencil":
+    def of(cls, cell: np.ndarray, shape: tuple[int, ...], radius: float) -> Stencil:
         step = cell / np.array(shape)[:, None]
         radius += 0.25 * np.linalg.norm(step, axis=1).max()  # the atom is off the centre
         reach = (radius * np.linalg.norm(np.linalg.inv(step), axis=0)).astype(int)
@@ -170,7 +170,7 @@ class Spheres:
         result.strain = (by_vector.swapaxes(0, 1) @ vectors.transpose(1, 2, 0)).sum(0, dtype=float)
         return result
 
-    def phases(self, point: np.ndarray) -> "Phases":
+    def phases(self, point: np.ndarray) -> Phases:
         return Phases(
             point, self._centres / self._shape, self._stencil.steps.T / self._shape, self._real
         )

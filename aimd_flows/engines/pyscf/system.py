@@ -33,10 +33,10 @@ class Gradient:
     strain: np.ndarray
 
     @classmethod
-    def zero(cls, atoms: int) -> "Gradient":
+    def zero(cls, atoms: int) -> Gradient:
         return cls(np.zeros((atoms, 3)), np.zeros((3, 3)))
 
-    def __add__(self, other: "Gradient") -> "Gradient":
+    def __add__(self, other: Gradient) -> Gradient:
         return Gradient(self.positions + other.positions, self.strain + other.strain)
 
 
@@ -51,10 +51,10 @@ class Pairs:
     shifts: np.ndarray  # the cell that holds the second atom's image
 
     @classmethod
-    def joined(cls, *parts: "Pairs") -> "Pairs":
+    def joined(cls, *parts: Pairs) -> Pairs:
         return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
-    def where(self, keep: np.ndarray) -> "Pairs":
+    def where(self, keep: np.ndarray) -> Pairs:
         return Pairs(*(column[keep] for column in vars(self).values()))
 
     def gradient(self, by_vector: np.ndarray, atoms: int) -> Gradient:

@@ -27,7 +27,7 @@ def gth_potential(symbol: str, xc: str) -> GTHPotential:
 def named_potential(symbol: str, pseudo: str) -> GTHPotential:
     try:
         electrons_by_l, radius, _, local_terms, _, *channels = pseudo_tables.load(pseudo, symbol)
-    except (BasisNotFoundError, RuntimeError):
+    except BasisNotFoundError, RuntimeError:
         raise InputError(
             f"The element {symbol} is not supported: PySCF has no {pseudo} pseudopotential for it. "
             "Check the structure's elements, or try another xc."
@@ -44,7 +44,7 @@ def basis_shells(symbol: str, basis: str) -> list:
     try:
         with warnings.catch_warnings(action="ignore"):
             return basis_tables.load(basis, symbol)
-    except (BasisNotFoundError, RuntimeError):
+    except BasisNotFoundError, RuntimeError:
         raise InputError(
             f"basis: the element {symbol} is not supported by {basis}. Choose another basis; "
             "gth-dzvp-molopt-sr covers the most elements."

@@ -10,15 +10,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be limited)
 from pyscf import lib
 from threadpoolctl import ThreadpoolController
 
-T = TypeVar("T")
-R = TypeVar("R")
 _LARGE_MATRIX = 400
 _this_thread = threading.local()
 
@@ -68,7 +66,7 @@ def threaded_algebra(size: int) -> Iterator[None]:
         yield
 
 
-def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+def parallel_map[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     threads, items = _free_threads(), list(items)
     if threads == 1 or len(items) <= 1:
         return [function(item) for item in items]
@@ -101,7 +99,7 @@ def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return result
 
 
-def parallel_sum(function: Callable[[T], np.ndarray], items: Iterable[T]) -> np.ndarray:
+def parallel_sum[T](function: Callable[[T], np.ndarray], items: Iterable[T]) -> np.ndarray:
     """Σ function(item) in double precision, in an order that does not depend on timing."""
 
     def subtotal(share: list[T]) -> np.ndarray:
@@ -120,7 +118,7 @@ def _summed(total: np.ndarray, terms: Iterable[np.ndarray]) -> np.ndarray:
     return total
 
 
-def map_kpoints(function: Callable[..., R], *arguments: Iterable[Any]) -> list[R]:
+def map_kpoints[R](function: Callable[..., R], *arguments: Iterable[Any]) -> list[R]:
     """`map`, with the k-points side by side if there are enough to keep every thread busy."""
     each = list(zip(*arguments, strict=True))
     if len(each) < _free_threads():

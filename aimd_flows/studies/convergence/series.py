@@ -26,7 +26,7 @@ class Changes(NamedTuple):
     force_eV_per_A: float  # on any atom
     pressure_GPa: float
 
-    def within(self, tolerances: "Changes", factor: float = 1.0) -> bool:
+    def within(self, tolerances: Changes, factor: float = 1.0) -> bool:
         return all(abs(x) <= factor * most for x, most in zip(self, tolerances, strict=True))
 
 

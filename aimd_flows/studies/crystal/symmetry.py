@@ -36,7 +36,7 @@ class Supercell:
     shifts: np.ndarray  # [atoms, 3], in the small cell's vectors
 
     @classmethod
-    def of_itself(cls, atoms: Atoms) -> "Supercell":
+    def of_itself(cls, atoms: Atoms) -> Supercell:
         return cls(atoms.copy(), np.eye(3), np.arange(len(atoms)), np.zeros((len(atoms), 3)))
 
     def expanded(self, small: Atoms) -> Atoms:
@@ -57,10 +57,10 @@ class Operations(NamedTuple):
     permutations: np.ndarray  # [operations, atoms]
 
     @classmethod
-    def identity(cls, count: int) -> "Operations":
+    def identity(cls, count: int) -> Operations:
         return cls(np.eye(3)[None], np.arange(count)[None])
 
-    def keeping(self, strain: np.ndarray) -> "Operations":
+    def keeping(self, strain: np.ndarray) -> Operations:
         """Those that the crystal still has under this strain."""
         change = np.abs(rotated(strain, self.rotations) - strain).max(axis=(1, 2))
         kept = change <= 1e-7 * np.abs(strain).max()

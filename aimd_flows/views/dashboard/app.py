@@ -48,7 +48,7 @@ class _Database:
         with self._lock:
             try:
                 store = self._store = self._store or self._connected()
-            except (InputError, RunError, OSError):
+            except InputError, RunError, OSError:
                 raise _Lost from None
         try:
             return reader(store)

@@ -236,7 +236,7 @@ class Figure:
             trace.colour = trace.colour or tints[trace.label]
 
     @classmethod
-    def from_stored(cls, stored: Mapping[str, Any]) -> "Figure":
+    def from_stored(cls, stored: Mapping[str, Any]) -> Figure:
         """From what `dataclasses.asdict` gave."""
         panels = [
             Panel(_built(Axis, panel["y"]), [_built(Trace, trace) for trace in panel["traces"]])

@@ -38,7 +38,7 @@ def fit_equation_of_state(states: Sequence[State]) -> dict[str, Any] | None:
                 modulus = found[1] * np.exp(found[2] * strain)
                 sigma = np.hypot(pressure_error, modulus * density_error / density)
                 found, covariance = curve_fit(murnaghan, strain, pressure, found, sigma, True)
-    except (RuntimeError, OptimizeWarning, FloatingPointError):
+    except RuntimeError, OptimizeWarning, FloatingPointError:
         return None
     if found[1] <= 0:
         return None

@@ -63,7 +63,7 @@ class State(Record):
     def at(self, name: str) -> float:
         return self.values[name].mean
 
-    def with_error(self, name: str, error: float) -> "State":
+    def with_error(self, name: str, error: float) -> State:
         value = Measured(self.at(name), error)
         return self.model_copy(update={"values": self.values | {name: value}})
 

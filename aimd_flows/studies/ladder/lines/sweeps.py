@@ -55,7 +55,7 @@ class Sweep:
     def index(self, state: State) -> int:
         return next(index for index, own in enumerate(self.states) if own is state)
 
-    def of(self, states: Iterable[State]) -> "Sweep":
+    def of(self, states: Iterable[State]) -> Sweep:
         return Sweep(self.axis, self.ensemble, self.direction, tuple(states))
 
 

@@ -93,7 +93,7 @@ def _between(name: str, bounds: Range) -> dict[str, float]:
         low, high = () if isinstance(bounds, str) else bounds  # "12" would unpack as 1 to 2
         low = -math.inf if low is None else float(low)
         high = math.inf if high is None else float(high)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(f"{name}: give a range as (low, high), with None for no end.") from None
     if not low <= high:
         raise InputError(f"{name}: the range from {low:g} to {high:g} is empty. Put the low first.")

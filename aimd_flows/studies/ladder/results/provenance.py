@@ -49,7 +49,7 @@ class Model(NamedTuple):
     warnings: list[str]
 
     @classmethod
-    def of(cls, engine: Mapping[str, Any]) -> "Model":
+    def of(cls, engine: Mapping[str, Any]) -> Model:
         teacher = teacher_of(engine)
         if not is_own_dft(teacher) or "xc" not in teacher:
             return cls(model_label(engine), None, None, False, [])

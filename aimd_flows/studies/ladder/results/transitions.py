@@ -31,7 +31,7 @@ class Findings(NamedTuple):
     crystals: Mapping[str, int] = {}  # by state, where a jump parts two that have no lattice
 
     @classmethod
-    def of(cls, lines: list[Line], source: dict[str, Any]) -> "Findings":
+    def of(cls, lines: list[Line], source: dict[str, Any]) -> Findings:
         classified = [classify_line(line) for line in lines]
         verdicts = []
         crystals: dict[str, int] = {}

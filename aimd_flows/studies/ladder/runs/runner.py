@@ -86,7 +86,7 @@ class _Runner:
                     self._advance(self.folder.checkpoint() if commit.step else self._start())
                 while self._prolong():
                     self._advance(self.folder.checkpoint())
-        except (Interrupted, RunError):
+        except Interrupted, RunError:
             self._report_saved_steps()
             raise
         retry_through_outages(

@@ -101,7 +101,7 @@ def _heading_cells(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _reader(lines: Sequence[str], delimiter: str) -> "Reader":
+def _reader(lines: Sequence[str], delimiter: str) -> Reader:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
     ended = (f"{line}\n" for line in lines)

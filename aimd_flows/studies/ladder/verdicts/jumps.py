@@ -70,7 +70,9 @@ class Jump:
     def _step(self, name: str) -> Step:
         y, errors = zip(*[state.values[name] for state in self._near], strict=True)
         split = self._split
-        size = Measured(_dot(self._weights, y), math.hypot(*map(mul, self._weights, errors)))
+        size = Measured(
+            _dot(self._weights, y), math.hypot(*map(mul, self._weights, errors, strict=True))
+        )
         trend = max(abs(_dot(self._earlier, y[:split])), abs(_dot(self._later, y[split:])))
         return Step(
             size, y[split] - y[split - 1], trend, least_change(name, y[split - 1], y[split])
@@ -268,4 +270,4 @@ def _slope_weights(x: Sequence[float]) -> list[float]:
 
 
 def _dot(first: Sequence[float], second: Sequence[float]) -> float:
-    return float(sum(map(mul, first, second)))
+    return float(sum(map(mul, first, second, strict=True)))

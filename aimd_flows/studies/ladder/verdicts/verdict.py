@@ -45,7 +45,7 @@ class Verdict:
     next_run: str | None = None
     next_study: str | None = None  # a line for a campaign file
     jump: Jump | None = None  # unless it is a loop or a crossover
-    reverse: "Verdict | None" = None  # where the new phase gave way in the reverse sweep
+    reverse: Verdict | None = None  # where the new phase gave way in the reverse sweep
     coexistence_between: tuple[float | None, float | None] | None = None  # None: an open end
     latent_heat: LatentHeat | None = None
     runs: Runs | None = None
