@@ -1,5 +1,8 @@
 """`Campaign`, which the command line calls too. Each method imports only what it needs."""
 
+# Without this, inspect.signature would fail on names that are imported for type checkers alone.
+from __future__ import annotations
+
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path

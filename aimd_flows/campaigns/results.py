@@ -1,5 +1,8 @@
 """Stored results, for notebooks and for the commands that read them."""
 
+# Without this, inspect.signature would fail on names that are imported for type checkers alone.
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self

@@ -1,5 +1,8 @@
 """The part of `Campaign` that needs only its name: working, stopping, reading and removing."""
 
+# Without this, inspect.signature would fail on names that are imported for type checkers alone.
+from __future__ import annotations
+
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence

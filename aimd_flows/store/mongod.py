@@ -23,6 +23,7 @@ _RECORD = "program.json"
 _WRONG_VERSION = (
     "Wrong mongod version|version of MongoDB is too recent|unsupported WiredTiger file version"
     "|Version incompatibility detected"
+    "|failed to open its metadata"  # all that 6.0 can say of 8.3's files
 )
 
 
@@ -94,6 +95,8 @@ def no_server_for(folder: Path, log: str) -> InputError:
     else:
         install = f"Put back the server that made them ({record.get('path', 'it is not known')})."
     here = [f"{path} ({version_of(path) or 'does not run'})" for path in _installed(record)]
+    if "failed to open its metadata" in log:
+        wanted += " or are damaged"
     return InputError(
         f"database: the files in {folder} are for {wanted}, and this machine has "
         f"{', '.join(here) or 'no mongod'}. {install} {how_to_rebuild(folder)}"

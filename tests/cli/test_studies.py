@@ -130,10 +130,10 @@ def test_extending_failing_retrying_rebuilding_and_removing(cli, shared_program)
     said = cli("extend", "spring", *(f"--set={change}" for change in changes)).stderr
     assert "study spring2 added, study spring changed, 2 job(s) queued" in said
     failed = cli("work", "spring", status=1)
-    assert "Unfinished studies: spring2" in failed.stderr and "math domain error" in failed.stderr
+    assert "Unfinished studies: spring2" in failed.stderr and "nonnegative input" in failed.stderr
     assert "spring2 (spring): failed" in failed.stdout
     longer, _, broken = studies()
-    assert longer["blocks"] > before[0]["blocks"] and "math domain" in broken["error"]
+    assert longer["blocks"] > before[0]["blocks"] and "nonnegative input" in broken["error"]
     assert longer["compliance_error"] <= 0.07 * longer["compliance"]
 
     assert "1 failed job(s) to try again" in cli("retry", "spring").stderr

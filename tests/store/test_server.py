@@ -108,9 +108,9 @@ def test_a_moved_home_finds_the_server_that_can_open_its_files(tmp_path, monkeyp
         without.setenv("PATH", str(tmp_path))
         assert next(mongods_for(record.parent)) == on_path
         write_json(record, {"path": "/gone/mongod", "packaged": False})  # it had no version once
-        with pytest.raises(
-            InputError, match=f"(?s)MongoDB {version_of(on_path)}.*database rebuild"
-        ):
+        # The older server names the files' version only if it can read that much of them.
+        wanted = f"(MongoDB {version_of(on_path)}|another version of MongoDB.*/gone/mongod)"
+        with pytest.raises(InputError, match=f"(?s)are for {wanted}.*database rebuild"):
             connect(home)
     assert list(mongods_for(record.parent))[:2] == list(two_servers)
     write_json(record, {"version": version_of(two_servers[0])})
