@@ -32,7 +32,6 @@ from aimd_flows.store.home import Home
 from aimd_flows.structures.start import resolve_structure, template_atoms
 from aimd_flows.studies.ladder.planning import estimate_rungs
 from aimd_flows.studies.ladder.runs.preparing import resolve_preparation
-from aimd_flows.studies.registry import study_class
 from aimd_flows.studies.resolving import (
     StudyEstimate,
     estimate_studies,
@@ -237,7 +236,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
             atoms = template_atoms(structure, structure.density_g_cm3)
         cost = step_cost(study.engine, atoms, resources)
         machine.require_memory(cost, resources, len(atoms), used)
-        if not study_class(own.kind).varies_kpts:
+        if not study.varies_kpts:
             samplings.append(sampling_cost(study.name, study.engine, atoms, resources))
         texts = [
             *(own.structure.warnings if own.structure else []),

@@ -23,7 +23,8 @@ _OTHER_SPELLINGS = {
     "1/cm": "cm-1", "/cm": "cm-1", "å": "A", "ang": "A", "angstrom": "A", "bohr": "a.u.",
     "ev/atom": "eV", "mev/atom": "meV", "ev/å": "eV/A", "day": "days", "d": "days",
     "/a": "1/A", "/å": "1/A", "1/å": "1/A", "a-1": "1/A", "å-1": "1/A", "1/ang": "1/A",
-    "1/angstrom": "1/A", "/nm": "1/nm", "nm-1": "1/nm", "/bohr": "1/bohr", "bohr-1": "1/bohr",
+    "1/angstrom": "1/A", "/angstrom": "1/A", "angstrom-1": "1/A", "/nm": "1/nm", "nm-1": "1/nm",
+    "/bohr": "1/bohr", "bohr-1": "1/bohr",
 }  # fmt: skip
 # In another letter case these are milli-units, or the reverse.
 _CASE_MATTERS = {"MPa", "Mbar", "meV"}

@@ -101,6 +101,13 @@ class _Loader(yaml.SafeLoader):
         self.depth -= 1
         return node
 
+    def scan_flow_scalar(self, style: Any) -> Any:
+        try:
+            return super().scan_flow_scalar(style)
+        except ValueError, OverflowError:  # from an escape such as \U99999999
+            problem = "a backslash names no character: use single quotes"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=self.get_mark()) from None
+
 
 def parse_yaml(text: str, source: str, path: Sequence[str] = ()) -> Any:
     """`path` is the keys under which the text stands in a campaign file."""

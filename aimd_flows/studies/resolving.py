@@ -34,6 +34,7 @@ class StudyEstimate(NamedTuple):
     warnings: list[str]
     engine: dict[str, Any]  # with any settings that the study chose
     engine_atoms: Atoms | None  # None: its structure
+    varies_kpts: bool
 
 
 def resolve_studies(
@@ -124,6 +125,7 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
                 warnings,
                 study.engine,
                 cell,
+                study.varies_kpts,
             )
         )
     return estimates

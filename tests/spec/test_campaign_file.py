@@ -121,6 +121,7 @@ def test_a_parent_that_is_not_there_lists_those_that_are(load):
         (b"name: a\n# 5 \x81\n", "line 2: not UTF-8"),
         (b"PK\x03\x04\x14\x00", "is plain text"),
         ("a:\n  b:\n\tc: 1\n", "Use spaces, not tabs"),  # c could be inside b, or beside it
+        ('name: "\\U99999999"\n', "line 1: not valid YAML (a backslash names no character"),
     ],
 )
 def test_bad_yaml(load, text, complaint):

@@ -20,18 +20,7 @@ SETTINGS = {
 }
 LARGEST_MOLECULE = 17  # an atom, its four neighbours and three more on each of those
 _HIGHEST_DEGREE = 12
-
-
-class _Wavenumber(units.Dimension):
-    def split(self, value: object) -> tuple[float, str]:
-        """Also with the unit as a fraction, whose 1 would be read as a second number."""
-        if isinstance(value, str):
-            value = re.sub("(?i)å|angstrom", "A", halfwidth(value))
-            value = re.sub(r"(?:\s1\s*)?/\s*(\w+)\s*$", r" \1-1", value)
-        return super().split(value)
-
-
-_WAVENUMBER = _Wavenumber("wavenumber", "1.4 1/A", {"A-1": 1.0, "nm-1": 0.1})
+_WAVENUMBER = units.Dimension("wavenumber", "1.4 1/A", units.WAVE_VECTOR.factors)
 
 
 def _known_name(given: object) -> str:
