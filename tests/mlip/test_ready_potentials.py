@@ -1,17 +1,18 @@
 """The potentials that ship, against their own labels, and those against DFT."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 from ase.units import GPa
 
 from aimd_flows import PySCFCalculator
-from aimd_flows.engines.pyscf import attempts
 from aimd_flows.mlip.potential import Potential
 from aimd_flows.shipped import shipped_folder
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
+CONVERGED = Path(__file__).parents[1] / "data" / "released" / "labels-0.1.0.json"
 NAMES = ["phosphorus", "carbon"]
 
 
@@ -19,30 +20,35 @@ def provenance(name):
     return json.loads((shipped_folder("potentials") / name / "provenance.json").read_text())
 
 
-def labelled_again(name, labels):
-    told = provenance(name)
-    label = next(x for x in labels if x.info["reason"] != "first")
+@pytest.mark.parametrize("name", NAMES)
+def test_the_teacher_that_labels_name_gives_what_it_gave_when_released(name, ready_labels):
+    told, released = provenance(name), json.loads(CONVERGED.read_text())[name]
+    label = next(x for x in ready_labels(name) if x.info["reason"] != "first")
     again = label.copy()
-    settings = {key: told["teacher"][key] for key in ("xc", "basis", "cutoff_Ry", "scf_tolerance")}
-    kelvin = told["electronic_temperature_K"]
-    again.calc = PySCFCalculator(**settings, electronic_temperature_K=kelvin)
-    return label, again
+    again.calc = PySCFCalculator(
+        **{key: told["teacher"][key] for key in ("xc", "basis", "cutoff_Ry")},
+        electronic_temperature_K=told["electronic_temperature_K"],
+        scf_tolerance=1e-6,
+    )
+    assert again.get_forces() == pytest.approx(np.array(released["forces"]), abs=0.002)
+    assert again.get_stress() == pytest.approx(released["stress"], abs=0.01 * GPa)
+    # A label's SCF is loose, which shows in its forces but hardly in its variational energy.
+    for energy_eV in (released["energy_eV"], label.get_potential_energy()):
+        assert again.get_potential_energy() == pytest.approx(energy_eV, abs=1e-4 * len(label))
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_labels_are_dft_of_the_teacher_that_they_name(name, ready_labels):
-    label, again = labelled_again(name, ready_labels(name))
-    # The energy is variational, so it hardly depends on the way that the SCF took.
-    assert again.get_potential_energy() == pytest.approx(label.get_potential_energy(), abs=1e-4)
-    assert again.get_stress() == pytest.approx(label.get_stress(), abs=0.01 * GPa)
-    assert (again.get_forces() - label.get_forces()).std() < 0.002
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_every_force_returns_with_the_mixing_that_made_it(name, ready_labels, monkeypatch):
-    monkeypatch.setattr(attempts, "_attempts", lambda cold: attempts.ATTEMPTS)
-    label, again = labelled_again(name, ready_labels(name))
-    assert again.get_forces() == pytest.approx(label.get_forces(), abs=0.002)
+def test_a_teachers_loose_scf_is_as_near_convergence_as_it_was(name, ready_labels):
+    told, released = provenance(name), json.loads(CONVERGED.read_text())[name]
+    label = next(x for x in ready_labels(name) if x.info["reason"] != "first")
+    again = label.copy()
+    again.calc = PySCFCalculator(
+        **{key: told["teacher"][key] for key in ("xc", "basis", "cutoff_Ry", "scf_tolerance")},
+        electronic_temperature_K=told["electronic_temperature_K"],
+    )
+    for key in ("forces", "stress"):
+        now, then = again.calc.get_property(key, again), label.calc.results[key]
+        assert np.linalg.norm(now - released[key]) < np.linalg.norm(then - released[key]), key
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aimd_flows.engines.pyscf.guess import free_atoms
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation, KohnSham
 from aimd_flows.engines.pyscf.memory import Sizes, room
 from aimd_flows.engines.pyscf.mesh import Meshes
@@ -34,9 +33,9 @@ ATTEMPTS = (
 
 
 def _attempts(cold: bool) -> tuple[Attempt, ...]:
-    """From free atoms, the fastest mixing overshoots where fragments have half-filled levels."""
+    """From free atoms, a finer coarse grid and more iterations on it save a cycle or two."""
     first, *safer = ATTEMPTS
-    gentle = replace(first.controls, mixing=0.5, coarse_iterations=50)
+    gentle = replace(first.controls, mixing=0.8, coarse_iterations=50)
     return Attempt(gentle, coarse_refinement=1.25) if cold else first, *safer
 
 
@@ -60,14 +59,14 @@ def converge(
         choices = [(attempt.coarse_refinement, precision), (1.0, precision), (1.0, np.float32)]
         wanted = (Sizes.of(system, cutoff_Ry, problem.kpoints, *choice) for choice in choices)
         sizes = next(s for s in wanted if s.memory_GB <= memory_GB)
-        spare = room(memory_GB - sizes.memory_GB)
+        spare = room(sizes, memory_GB)
         coarse_grid = meshes.grid(system.cell, sizes.coarse_cutoff_Ry)
-        real = sizes.precision
+        real, tail = sizes.precision, coarse_tail(smallest_norm, start is None or attempt.afresh)
         try:
             solution = solve(
                 Discretisation(problem, problem.grid, real, FINE_TAIL[real], spare),
-                Discretisation(problem, coarse_grid, real, coarse_tail(smallest_norm), spare),
-                free_atoms(problem) if start is None or attempt.afresh else start,
+                Discretisation(problem, coarse_grid, real, tail, spare),
+                None if attempt.afresh else start,
                 tolerance,
                 attempt.controls,
             )

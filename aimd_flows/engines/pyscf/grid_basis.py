@@ -1,7 +1,7 @@
 """A basis on a grid: its compact parts, which all k-points share, and its smooth ones at each."""
 
 from collections.abc import Iterator
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from aimd_flows.engines.pyscf.system import Gradient, System
 from aimd_flows.engines.pyscf.threads import chunks
 from aimd_flows.engines.pyscf.waves import Waves
 
-_POINTS_IN_A_SLAB = 4096
+_POINTS_IN_A_SLAB, _FEWEST_SLABS = 16384, 8
+_GROUP_BYTES = 50e6
 
 
 class Layout:
@@ -24,7 +25,8 @@ class Layout:
     ) -> None:
         self._cell, self._shape, self._precision = grid.mesh.cell, grid.mesh.shape, precision
         self.split = best_split(system, self._cell, grid.mesh.cutoff_Ry, tail)
-        self.slabs = chunks(self._shape[0], max(1, _POINTS_IN_A_SLAB // prod(self._shape[1:])))
+        planes = min(_POINTS_IN_A_SLAB // prod(self._shape[1:]), self._shape[0] // _FEWEST_SLABS)
+        self.slabs = chunks(self._shape[0], max(1, planes))
         self.stencils = [
             Stencil.of(self._cell, self._shape, part.radius) if part.radius else None
             for part in self.split.species
@@ -62,25 +64,32 @@ class GridBasis:
         """`keep` holds the point's waves for the configurations to come."""
         return BlochBasis(self, self.layout.waves(point, keep))
 
-    def zero_by_value(self) -> np.ndarray:
-        """One number for each compact value."""
-        return np.zeros(sum(prod(spheres.shape) for spheres in self.spheres), self.real)
+    def slab_groups(self) -> list[range]:
+        """The slabs, in groups small enough to hold a second number for each compact value."""
+        count = len(self.layout.slabs)
+        size = sum(tiles.values.nbytes for spheres in self.spheres for tiles in spheres.tiles)
+        step = ceil(count / max(1, ceil(size / _GROUP_BYTES)))
+        return [range(count)[part] for part in chunks(count, step)]
 
-    def by_slab(self, by_value: np.ndarray) -> list[list[np.ndarray]]:
+    def zero_by_value(self, slabs: range) -> np.ndarray:
+        """One number for each compact value in these slabs."""
+        size = sum(spheres.tiles[slab].values.size for spheres in self.spheres for slab in slabs)
+        return np.zeros(size, self.real)
+
+    def by_slab(self, by_value: np.ndarray, slabs: range) -> list[dict[int, np.ndarray]]:
         """Views of such an array, for each element and slab, as (tiles, points, functions)."""
-        views, start = [], 0
-        for spheres in self.spheres:
-            own = by_value[start : start + prod(spheres.shape)].reshape(spheres.shape)
-            views.append(
-                np.split(own, np.cumsum([len(t.atoms) for t in spheres.tiles[:-1]], dtype=int))
-            )
-            start += own.size
+        views: list[dict[int, np.ndarray]] = [{} for _ in self.spheres]
+        for own, spheres in zip(views, self.spheres, strict=True):
+            for slab in slabs:
+                values = spheres.tiles[slab].values
+                own[slab] = by_value[: values.size].reshape(values.shape)
+                by_value = by_value[values.size :]
         return views
 
-    def gradient(self, by_value: np.ndarray) -> Gradient:
+    def gradient(self, by_value: np.ndarray, slabs: range) -> Gradient:
         """Through the compact parts, from a sum of `GridOrbitals.by_compact_values`."""
         total = Gradient.zero(self.system.size)
-        for spheres, own in zip(self.spheres, self.by_slab(by_value), strict=True):
+        for spheres, own in zip(self.spheres, self.by_slab(by_value, slabs), strict=True):
             total += spheres.gradient(own)
         return total
 

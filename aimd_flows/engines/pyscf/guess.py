@@ -8,6 +8,7 @@ the same combination of the earlier density matrices (after Polack et al., J. Ch
 import numpy as np
 
 from aimd_flows.engines.pyscf.kohn_sham import KohnSham, Space
+from aimd_flows.engines.pyscf.mixing import weighted_sum
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.threads import map_kpoints, matmul
 
@@ -86,7 +87,7 @@ class History:
         weights = _weights(known, wanted, self._best_ridge())
         if np.linalg.norm(wanted - weights @ known) > _UNRELATED:
             return None
-        matrices = np.split(_combined(weights, self.density_matrices), len(problem.spaces))
+        matrices = np.split(weighted_sum(weights, self.density_matrices), len(problem.spaces))
         return map_kpoints(
             lambda space, matrix: _natural_orbitals(space, matrix, self.orbital_count),
             problem.spaces,
@@ -100,7 +101,7 @@ class History:
 
         def miss(ridge: float) -> float:
             weights = _weights(np.array(self.fingerprints[1:]), self.fingerprints[0], ridge)
-            return float(np.linalg.norm(_combined(weights, earlier) - newest))
+            return float(np.linalg.norm(weighted_sum(weights, earlier) - newest))
 
         return min(_RIDGES, key=miss)
 
@@ -111,10 +112,3 @@ def _weights(known: np.ndarray, wanted: np.ndarray, ridge: float) -> np.ndarray:
     normal = steps @ steps.T + ridge**2 * np.eye(len(steps))
     weights = np.linalg.solve(normal, steps @ (wanted - known[0]))
     return np.array([1 - weights.sum(), *weights])
-
-
-def _combined(weights: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-    total = np.zeros(matrices[0].shape, np.result_type(matrices[0], float))
-    for weight, matrix in zip(weights, matrices, strict=True):
-        total += weight * matrix
-    return total

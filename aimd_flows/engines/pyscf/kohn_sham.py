@@ -15,10 +15,10 @@ from aimd_flows.engines.pyscf.orbitals import GridOrbitals
 from aimd_flows.engines.pyscf.system import Gradient, System
 from aimd_flows.engines.pyscf.threads import (
     chunks,
+    diagonalised,
     map_kpoints,
     matmul,
     sum_kpoints,
-    threaded_algebra,
 )
 from aimd_flows.engines.pyscf.xc import exchange_correlation
 from aimd_flows.spec.kpoints import KPoints
@@ -33,8 +33,7 @@ class Space:
 
     def __init__(self, point: np.ndarray, overlap: np.ndarray, hamiltonian: np.ndarray) -> None:
         self.point = point
-        with threaded_algebra(len(overlap)):
-            norms, directions = np.linalg.eigh(overlap)
+        norms, directions = diagonalised(overlap)
         self.norms = norms[norms > _REDUNDANT]
         self.orthonormal = directions[:, norms > _REDUNDANT] / np.sqrt(self.norms)
         self.core = self.from_basis(matmul(hamiltonian, self.orthonormal))
@@ -118,16 +117,19 @@ class Discretisation:
             np.split(self._room[: share * len(vectors)], len(vectors)),
         )
 
-    def density(self, on_grid: list[GridOrbitals], state: list[Orbitals]) -> np.ndarray:
-        return sum_kpoints(
-            lambda own, orbitals, weight: own.density(weight * orbitals.occupations),
+    def density(self, on_grid: list[GridOrbitals], occupations: list[np.ndarray]) -> np.ndarray:
+        """As a spectrum."""
+        values = sum_kpoints(
+            lambda own, filling, weight: own.density(weight * filling),
             on_grid,
-            state,
+            occupations,
             self.problem.weights,
         )
+        return self.grid.mesh.to_reciprocal(values)
 
     def density_of(self, state: list[Orbitals]) -> np.ndarray:
-        return self.density(self.on_grid([orbitals.vectors for orbitals in state], False), state)
+        on_grid = self.on_grid([orbitals.vectors for orbitals in state], reused=False)
+        return self.density(on_grid, [orbitals.occupations for orbitals in state])
 
     def potential_columns(
         self, on_grid: list[GridOrbitals], potential: np.ndarray
@@ -151,9 +153,8 @@ class Evaluation:
         self.problem, self.fine, self.state = fine.problem, fine, state
         problem, grid = self.problem, fine.grid
         self._on_grid = fine.on_grid([orbitals.vectors for orbitals in state])
-        density = fine.density(self._on_grid, state)
-        self._density = grid.mesh.to_reciprocal(density)
-        self._xc = exchange_correlation(problem.functional, grid, density, self._density)
+        self._density = fine.density(self._on_grid, [own.occupations for own in state])
+        self._xc = exchange_correlation(problem.functional, grid, self._density)
         self.potential_spectrum = (
             problem.ions.potential + grid.coulomb * self._density + self._xc.potential
         )
@@ -214,9 +215,13 @@ class Evaluation:
         weights, basis = self.problem.weights, self.fine.basis
         fillings = [w * own.occupations for w, own in zip(weights, self.state, strict=True)]
         smooth = map_kpoints(GridOrbitals.smooth_gradient, self._on_grid, fillings)
-        by_value = sum_kpoints(
-            lambda own, filling: own.by_compact_values(self.potential, filling),
-            self._on_grid,
-            fillings,
-        )
-        return sum(smooth, basis.gradient(by_value))
+
+        def compact(slabs: range) -> Gradient:
+            by_value = sum_kpoints(
+                lambda own, filling: own.by_compact_values(self.potential, filling, slabs),
+                self._on_grid,
+                fillings,
+            )
+            return basis.gradient(by_value, slabs)
+
+        return sum([*smooth, *map(compact, basis.slab_groups())], Gradient.zero(basis.system.size))

@@ -19,8 +19,8 @@ from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError
 from aimd_flows.spec.kpoints import KPoints
 
-# The most that is spent on holding orbitals on the grid. The rest are made again when needed.
-_ROOM_GB = 0.2
+# The most that is spent on holding orbitals on grids of so many points. The rest are made again.
+_ROOM_GB, _ROOM_POINTS = (0.2, 0.8), (1e6, 2e6)
 # The coarse grid resolves the sharpest local pseudopotential: 35 Ry for P, 57 Ry for C.
 _COARSE_RESOLUTION = 6.5
 # Peak use beyond the arrays counted by name, as measured by benchmarks/speed/run.py.
@@ -95,23 +95,24 @@ class Sizes:
             _INTERPRETER_BYTES
             + _BYTES_A_GRID_POINT * self.points
             + self.parts * at_each_kpoint
-            + real * rows * (2.5 * functions_an_atom + 4)
+            + real * rows * (1.5 * functions_an_atom + 4)
             + 2 * real * FIELDS_AT_A_TIME * self.shape[0] * prod(self.fine.box[1:])
         )
 
     @property
     def full_speed_GB(self) -> float:
-        orbitals_GB = (
-            1e-9 * np.dtype(self.precision).itemsize * self.parts * self.orbitals * self.points
-        )
-        return self.memory_GB + min(orbitals_GB, _ROOM_GB)
+        orbitals = self.parts * (self.orbitals + FIELDS_AT_A_TIME)  # with the padding
+        orbitals_GB = 1e-9 * np.dtype(self.precision).itemsize * orbitals * self.points
+        most_GB = np.interp(self.points, _ROOM_POINTS, _ROOM_GB)
+        return self.memory_GB + min(orbitals_GB, float(most_GB))
 
 
-def room(spare_GB: float) -> np.ndarray:
+def room(sizes: Sizes, memory_GB: float) -> np.ndarray:
     """Bytes in which one SCF may hold orbitals. Fresh pages would cost as much as they save."""
-    if not hasattr(_this_thread, "room"):
-        _this_thread.room = np.empty(int(1e9 * _ROOM_GB), np.uint8)
-    return _this_thread.room[: int(1e9 * min(spare_GB, _ROOM_GB))]
+    size = int(1e9 * (min(memory_GB, sizes.full_speed_GB) - sizes.memory_GB))
+    if len(getattr(_this_thread, "room", [])) <= size:
+        _this_thread.room = np.empty(size + 1, np.uint8)
+    return _this_thread.room[:size]
 
 
 def memory_budget_GB(sizes: Sizes, max_memory_GB: float | None) -> float:

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from aimd_flows.engines.pyscf.threads import free_threads
+
 # A mesh serves until the cell is stretched or squeezed by this much in some direction.
 _LARGEST_STRAIN = 0.04
+_LARGE_MESH = 100_000  # points for which threads repay their start
 
 
 def mesh_shape(cell: np.ndarray, cutoff_Ry: float) -> tuple[int, ...]:
@@ -42,11 +45,15 @@ class Mesh:
         #: What `grid_basis` has worked out for this mesh, kept for as long as the mesh is.
         self.layouts: dict[Hashable, Any] = {}
 
+    @property
+    def _workers(self) -> int:
+        return free_threads() if self.points > _LARGE_MESH else 1
+
     def to_real(self, spectrum: np.ndarray) -> np.ndarray:
-        return fft.irfftn(spectrum, self.shape, norm="forward")
+        return fft.irfftn(spectrum, self.shape, norm="forward", workers=self._workers)
 
     def to_reciprocal(self, field: np.ndarray) -> np.ndarray:
-        return fft.rfftn(field, norm="forward")
+        return fft.rfftn(field, norm="forward", workers=self._workers)
 
     def low_pass(self, spectrum: np.ndarray) -> np.ndarray:
         """The part of a finer mesh's spectrum that this mesh can hold."""
@@ -64,7 +71,7 @@ class Grid:
     """A mesh laid over the present cell."""
 
     def __init__(self, mesh: Mesh, cell: np.ndarray) -> None:
-        self.mesh = mesh
+        self.mesh, self.cell = mesh, cell
         self.volume = abs(np.linalg.det(cell))
         self.point_volume = self.volume / mesh.points
         self.reciprocal_cell = 2 * np.pi * np.linalg.inv(cell).T

@@ -1,44 +1,41 @@
-"""Pulay mixing of densities, with Kerker's damping of the long waves that make a metal slosh.
+"""Pulay's mixing of densities and of whole cycles.
 
 See Kresse and Furthmüller, PRB 54, 11169 (1996).
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from aimd_flows.engines.pyscf.mesh import Grid
+from aimd_flows.engines.pyscf.screening import Screening
 
-_SCREENING_G2 = 0.5  # 1/bohr²
-_LEAST_STEP = 0.3  # an insulator screens even the longest waves only so far
 _HISTORY = 12
 _CYCLES = 6
 
 
 class PulayMixer:
-    def __init__(self, grid: Grid, mixing: float) -> None:
-        self._mesh = grid.mesh
-        self._step = mixing * np.maximum(grid.g2 / (grid.g2 + _SCREENING_G2), _LEAST_STEP)
-        self._step.flat[0] = mixing
+    """Of densities, which it takes and gives as spectra."""
+
+    def __init__(self, grid: Grid, mixing: float, screening: Screening) -> None:
+        self._mixing, self._screening = mixing, screening
         # Residuals are weighed by the potential that they cause.
         self._metric = np.sqrt(grid.mesh.multiplicity * grid.coulomb)
         self._proposals: list[np.ndarray] = []
         self._errors: list[np.ndarray] = []
 
-    def _error(self, spectrum: np.ndarray) -> np.ndarray:
-        return (self._metric * spectrum).ravel().view(np.float64)
+    def _error(self, residual: np.ndarray) -> np.ndarray:
+        return (self._metric * residual).ravel().view(np.float64)
 
     def size(self, residual: np.ndarray) -> float:
-        return float(np.linalg.norm(self._error(self._mesh.to_reciprocal(residual))))
+        return float(np.linalg.norm(self._error(residual)))
 
     def next(self, density: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """The next input density, given the last input and its output minus that input."""
-        spectrum = self._mesh.to_reciprocal(residual)
-        proposal = density + self._mesh.to_real(self._step * spectrum)
+        proposal = density + self._mixing * self._screening(residual)
         self._proposals = [*self._proposals[-_HISTORY:], proposal]
-        self._errors = [*self._errors[-_HISTORY:], self._error(spectrum)]
-        if len(self._errors) == 1:
-            return proposal
-        weights = _pulay_weights(self._errors)
-        return proposal + np.tensordot(weights, np.array(self._proposals[:-1]) - proposal, axes=1)
+        self._errors = [*self._errors[-_HISTORY:], self._error(residual)]
+        return weighted_sum(_pulay_weights(self._errors), self._proposals)
 
 
 class FockHistory:
@@ -58,15 +55,23 @@ class FockHistory:
         )
         self._cycles = [*self._cycles[-_CYCLES:], [density, *map(np.copy, focks)]]
         self._errors = [*self._errors[-_CYCLES:], error]
-        weights = _pulay_weights(self._errors) if len(self._errors) > 1 else np.zeros(0)
-        shares = [*weights, 1 - sum(weights)]
-        density, *focks = (
-            np.tensordot(shares, own, axes=1) for own in zip(*self._cycles, strict=True)
-        )
+        weights = _pulay_weights(self._errors)
+        density, *focks = (weighted_sum(weights, own) for own in zip(*self._cycles, strict=True))
         return focks, density
 
 
-def _pulay_weights(errors: list[np.ndarray]) -> np.ndarray:
-    """Of all but the last, which has the rest of one."""
-    steps = np.array(errors[:-1]) - errors[-1]
-    return np.linalg.lstsq(steps @ steps.T, -steps @ errors[-1], rcond=1e-12)[0]
+def weighted_sum(weights: Sequence[float] | np.ndarray, arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """In double precision."""
+    total = np.zeros(arrays[0].shape, np.result_type(arrays[0], float))
+    for weight, array in zip(weights, arrays, strict=True):
+        total += weight * array
+    return total
+
+
+def _pulay_weights(errors: list[np.ndarray]) -> list[float]:
+    """They sum to one."""
+    steps = np.empty((len(errors) - 1, len(errors[-1])))
+    for step, error in zip(steps, errors[:-1], strict=True):
+        np.subtract(error, errors[-1], out=step)
+    weights = np.linalg.lstsq(steps @ steps.T, -(steps @ errors[-1]), rcond=1e-12)[0]
+    return [*weights, 1 - weights.sum()]

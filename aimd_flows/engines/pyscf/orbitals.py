@@ -11,13 +11,16 @@ from math import prod
 import numpy as np
 
 from aimd_flows.engines.pyscf.grid_basis import BlochBasis
-from aimd_flows.engines.pyscf.kernels import add_to_coefficients, add_to_slab, add_to_values
+from aimd_flows.engines.pyscf.kernels import (
+    add_squares,
+    add_to_coefficients,
+    add_to_slab,
+    add_to_values,
+)
+from aimd_flows.engines.pyscf.simd import VECTOR_BYTES
 from aimd_flows.engines.pyscf.splitting import FIELDS_AT_A_TIME
 from aimd_flows.engines.pyscf.system import Gradient
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map
-
-# BLAS takes thin products twice as fast at a multiple of this width, so empty orbitals are added.
-_ROUND_FIELDS = 24
 
 
 class GridOrbitals:
@@ -33,8 +36,8 @@ class GridOrbitals:
         self._basis, self._grid, self._real = basis, basis.whole.grid, basis.whole.real
         self._slabs = basis.whole.layout.slabs
         self._count, self._fields = coefficients.shape[1], 1 if basis.waves.real else 2
-        spare = -self._count % (_ROUND_FIELDS // self._fields)
-        width = self._count + spare if 2 * spare <= self._count else self._count
+        # The kernels take whole vectors, so empty orbitals are added.
+        width = self._count + -self._count % (VECTOR_BYTES // np.dtype(basis.smooth.dtype).itemsize)
         self._coefficients = np.zeros((len(coefficients), width), basis.smooth.dtype)
         self._coefficients[:, : self._count] = coefficients
         self._spectra = basis.smooth.expand(self._coefficients)
@@ -51,31 +54,35 @@ class GridOrbitals:
             yield block, widest.ravel()[: prod(shape)].reshape(shape)
 
     def _each_slab[T](
-        self, block: slice, planes: np.ndarray, use: Callable[[int, np.ndarray], T]
+        self,
+        block: slice,
+        planes: np.ndarray,
+        use: Callable[[int, np.ndarray], T],
+        slabs: range | None = None,
     ) -> list[T]:
         """Call `use` with each slab's number and this block's values there, as (points, fields).
 
         It may write over that slab's `planes`.
         """
+        slabs = slabs or range(len(self._slabs))
         if (kept := self._kept.get(block.start)) is not None:
             return parallel_map(
                 lambda i: use(i, kept[self._slabs[i]].reshape(-1, kept.shape[-1])),
-                range(len(self._slabs)),
+                slabs,
             )
         basis, compact = self._basis, self._compact(block)
         basis.waves.to_planes(np.ascontiguousarray(self._spectra[:, block]), out=planes)
-        whole = self._take_room((*self._grid.mesh.shape, planes.shape[-1]))
+        shape = *self._grid.mesh.shape, planes.shape[-1]
+        whole = self._take_room(shape) if len(slabs) == len(self._slabs) else None
 
         def make(i: int) -> T:
             slab = self._slabs[i]
             values = basis.waves.to_points(planes[slab], None if whole is None else whole[slab])
             for (tiles, phases), own in zip(basis.tiles(i), compact, strict=True):
-                add_to_slab(
-                    tiles.values, tiles.points, phases, tiles.atoms, values.view(phases.dtype), own
-                )
+                add_to_slab(tiles.values, tiles.points, phases, tiles.atoms, values, own)
             return use(i, values)
 
-        results = parallel_map(make, range(len(self._slabs)))
+        results = parallel_map(make, slabs)
         if whole is not None:
             self._kept[block.start] = whole
         return results
@@ -108,8 +115,7 @@ class GridOrbitals:
         density = np.zeros(self._grid.mesh.shape)
 
         def add(weights: np.ndarray, slab: int, values: np.ndarray) -> None:
-            part = density[self._slabs[slab]]
-            part += (np.square(values) @ weights).reshape(part.shape)
+            add_squares(values, weights, density[self._slabs[slab]].ravel())
 
         for block, planes in self._blocks_with_planes():
             self._each_slab(block, planes, partial(add, self._by_field(occupations, block)))
@@ -122,14 +128,13 @@ class GridOrbitals:
         columns = np.zeros_like(self._coefficients)
 
         def multiply(planes: np.ndarray, slab: int, values: np.ndarray) -> list[np.ndarray]:
-            products = values * weights[self._slabs[slab]].reshape(-1, 1)
-            waves.from_points(products, out=planes[self._slabs[slab]])
+            here = weights[self._slabs[slab]].ravel()
+            waves.from_points(values, here, out=planes[self._slabs[slab]])
             overlaps = []
             for tiles, phases in self._basis.tiles(slab):
                 shape = len(tiles.present), tiles.values.shape[2], values.shape[1]
                 own, atoms = np.zeros(shape, self._real), tiles.among_present
-                orbitals = products.view(phases.dtype)
-                add_to_coefficients(tiles.values, tiles.points, phases, atoms, orbitals, own)
+                add_to_coefficients(tiles.values, tiles.points, phases, atoms, values, here, own)
                 overlaps.append(own.reshape(len(own), prod(shape[1:])))
             return overlaps
 
@@ -147,19 +152,21 @@ class GridOrbitals:
         weighted = self._coefficients * self._padded(2 * occupations)
         return self._basis.smooth.gradient(weighted, self._products)
 
-    def by_compact_values(self, potential: np.ndarray, occupations: np.ndarray) -> np.ndarray:
-        """The derivative of ∫ V ρ by each value of the compact parts."""
+    def by_compact_values(
+        self, potential: np.ndarray, occupations: np.ndarray, slabs: range
+    ) -> np.ndarray:
+        """The derivative of ∫ V ρ by each value of the compact parts in these slabs."""
         weights = (2 * potential * self._grid.point_volume).astype(self._real)
-        total = self._basis.whole.zero_by_value()
-        shares = self._basis.whole.by_slab(total)
+        total = self._basis.whole.zero_by_value(slabs)
+        shares = self._basis.whole.by_slab(total, slabs)
 
         def add(coefficients: list[np.ndarray], slab: int, values: np.ndarray) -> None:
+            here = weights[self._slabs[slab]].ravel()
             for i, (tiles, phases) in enumerate(self._basis.tiles(slab)):
-                phases *= weights[self._slabs[slab]].take(tiles.points)
-                orbitals, own = values.view(phases.dtype), coefficients[i]
-                add_to_values(shares[i][slab], tiles.points, phases, tiles.atoms, orbitals, own)
+                share, own = shares[i][slab], coefficients[i]
+                add_to_values(share, tiles.points, phases, tiles.atoms, values, here, own)
 
         for block, planes in self._blocks_with_planes() if shares else []:
             weighted = [own * self._by_field(occupations, block) for own in self._compact(block)]
-            self._each_slab(block, planes, partial(add, weighted))
+            self._each_slab(block, planes, partial(add, weighted), slabs)
         return total

@@ -9,9 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from aimd_flows.analysis.electronic.fermi import fermi_dirac
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation
-from aimd_flows.engines.pyscf.occupations import Orbitals
+from aimd_flows.engines.pyscf.occupations import Orbitals, shared_fermi_level
 from aimd_flows.engines.pyscf.threads import map_kpoints, matmul
+
+# A large change may fill this share more levels, up to so many hartree above the Fermi level.
+_SPARE_LEVELS, _SPARE_RANGE = 0.3, 0.15
+_LEAST_BROADENING = 0.01  # a gap narrower than this screens much as a metal does
 
 
 class Response:
@@ -20,14 +25,41 @@ class Response:
         coarse: Discretisation,
         levels: Sequence[np.ndarray],
         vectors: Sequence[np.ndarray],
-        counts: list[int],
+        unperturbed: list[Orbitals],
+        spare: bool,
     ) -> None:
-        """All levels and vectors of each Fock matrix, and how many of them count as the lowest."""
-        self._coarse, self._levels, self._vectors = coarse, levels, vectors
-        self._lowest = coarse.on_grid([own[:, :n] for own, n in zip(vectors, counts, strict=True)])
+        """All levels and vectors of each Fock matrix, and the thermal state that they give.
 
-    def density_of(self, unperturbed: list[Orbitals]) -> np.ndarray:
-        return self._coarse.density(self._lowest, unperturbed)
+        With `spare`, some of the empty levels count among the lowest too.
+        """
+        self._coarse, self._levels, self._vectors = coarse, levels, vectors
+        self.unperturbed = unperturbed
+        self._counts = [len(orbitals.occupations) for orbitals in unperturbed]
+        if spare:
+            highest = self._fermi_level(coarse.problem.kT) + _SPARE_RANGE
+            self._counts = [
+                int(np.clip(np.searchsorted(own, highest), n, (1 + _SPARE_LEVELS) * n + 2))
+                for own, n in zip(levels, self._counts, strict=True)
+            ]
+        self._lowest = coarse.on_grid(
+            [own[:, :n] for own, n in zip(vectors, self._counts, strict=True)]
+        )
+
+    def density(self) -> np.ndarray:
+        return self._coarse.density(self._lowest, [own.occupations for own in self.unperturbed])
+
+    def fermi_states(self) -> np.ndarray:
+        """The local density of states at the Fermi level."""
+        kT = max(self._coarse.problem.kT, _LEAST_BROADENING)
+        fermi = self._fermi_level(kT)
+        fillings = [
+            fermi_dirac(x[:n], fermi, kT) for x, n in zip(self._levels, self._counts, strict=True)
+        ]
+        return self._coarse.density(self._lowest, [f * (1 - f / 2) / kT for f in fillings])
+
+    def _fermi_level(self, kT: float) -> float:
+        problem = self._coarse.problem
+        return shared_fermi_level(self._levels, problem.weights, problem.system.electrons, kT)
 
     def __call__(self, potential: np.ndarray) -> list[Orbitals]:
         columns = self._coarse.potential_columns(self._lowest, potential)

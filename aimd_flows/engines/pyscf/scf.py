@@ -11,21 +11,22 @@ from functools import partial
 
 import numpy as np
 
+from aimd_flows.engines.pyscf.guess import free_atoms
 from aimd_flows.engines.pyscf.kohn_sham import Discretisation, Evaluation
 from aimd_flows.engines.pyscf.mixing import FockHistory, PulayMixer
 from aimd_flows.engines.pyscf.occupations import Orbitals
 from aimd_flows.engines.pyscf.response import Response
-from aimd_flows.engines.pyscf.threads import map_kpoints, threaded_algebra
+from aimd_flows.engines.pyscf.screening import Screening
+from aimd_flows.engines.pyscf.threads import diagonalised, map_kpoints, threaded_algebra
 from aimd_flows.engines.pyscf.xc import exchange_correlation
 
-# The coarse model is itself a few percent off, so solving it much further gains nothing.
-_COARSE_REDUCTION = 0.02
+# The coarse model is itself about this far off, so solving it further gains nothing.
 _MOST_REDUCTION = 0.004
+_FIRST_REDUCTION = 0.02  # from free atoms, where the change is too large for `Response` to be exact
 _MARGIN = 0.15  # of the tolerance: what a small response aims to leave
 # After a larger change than this the Fock matrix is completed anew.
-_STALE_MODEL = 1e-2
-# And in answering one, this share more levels than are occupied may become so.
-_SPARE_LEVELS = 0.3
+_STALE_MODEL = 0.1
+_NEW_LEVELS = 1e-2  # and a larger one than this may fill levels that were empty
 # What the mixing leaves comes back in the next cycle, enlarged by as much as the electrons screen.
 # The reductions above allow for this much; metallic fragments screen up to a hundredfold.
 _USUAL_SCREENING = 4.0
@@ -60,13 +61,16 @@ class Solution:
 def solve(
     fine: Discretisation,
     coarse: Discretisation,
-    state: list[Orbitals],
+    guess: list[Orbitals] | None,
     tolerance: float,
     controls: Controls,
 ) -> Solution:
     """Iterate until a cycle changes the density matrix by less than `tolerance` (RMS an atom)."""
     problem, mesh = fine.problem, coarse.grid.mesh
-    iterations, residual = 0, np.inf
+    state, iterations = _from_free_atoms(coarse, controls) if guess is None else (guess, 0)
+    # A guess is no thermal state, however close its density matrix, so it is never accepted. The
+    # coarse grid errs in short waves, which the stress feels far more than the residual does.
+    fewest_cycles, residual = 3 if guess is None else 2, np.inf
     history: FockHistory | None = None
     for cycle in range(1, controls.cycles + 1):
         evaluation = Evaluation(fine, state)
@@ -74,13 +78,12 @@ def solve(
             raise NotConverged("the potential was not finite")
         if residual > _STALE_MODEL:
             focks = coarse.focks(mesh.to_real(mesh.low_pass(evaluation.potential_spectrum)))
-        solved = map_kpoints(_diagonalised, focks, state, evaluation.fock_columns)
+        solved = map_kpoints(_corrected, focks, state, evaluation.fock_columns)
         levels, vectors = zip(*solved, strict=True)
         filled = problem.filled(levels, vectors)
         changes = map_kpoints(_squared_change, state, filled)
         last, residual = residual, np.sqrt(problem.weights @ changes / problem.system.size)
-        # A guess is no thermal state, however close its density matrix, so it is never accepted.
-        if cycle > 1 and residual < tolerance:
+        if cycle >= fewest_cycles and residual < tolerance:
             exact = [own[: len(x.occupations)] for own, x in zip(levels, state, strict=True)]
             filled = [Orbitals(own.vectors.copy(), own.occupations) for own in filled]
             return Solution(evaluation, exact, filled, cycle, iterations)
@@ -91,26 +94,32 @@ def solve(
         if history is not None:
             errors = map_kpoints(_change, state, filled)
             mixed, start = history.next(focks, start, errors)
-            levels, vectors = zip(*map_kpoints(np.linalg.eigh, mixed), strict=True)
+            levels, vectors = zip(*map_kpoints(diagonalised, mixed), strict=True)
             filled = problem.filled(levels, vectors)
-        counts = [len(orbitals.occupations) for orbitals in filled]
-        if residual > _STALE_MODEL:
-            reduction = _COARSE_REDUCTION
-            counts = [round((1 + _SPARE_LEVELS) * count) + 2 for count in counts]
-        else:
-            reduction = max(_MOST_REDUCTION, _MARGIN * tolerance / max(residual, tolerance))
-        response = Response(coarse, levels, vectors, counts)
+        reduction = max(_MOST_REDUCTION, _MARGIN * tolerance / max(residual, tolerance))
+        response = Response(coarse, levels, vectors, filled, spare=residual > _NEW_LEVELS)
         potential = partial(_screening_potential, coarse, residual > _LARGE_CHANGE)
-        state, used = _screened(coarse, potential, response, start, filled, controls, reduction)
+        state, used = _screened(coarse, potential, response, start, controls, reduction)
         iterations += used
         del response, solved, vectors, filled
     raise NotConverged(f"the residual was still {residual:.1e} after {controls.cycles} cycles")
 
 
-def _diagonalised(
+def _from_free_atoms(coarse: Discretisation, controls: Controls) -> tuple[list[Orbitals], int]:
+    """A first cycle on the coarse grid alone: so far from the answer, the fine one adds nothing."""
+    problem, mesh = coarse.problem, coarse.grid.mesh
+    start = coarse.density_of(free_atoms(problem))
+    potential = partial(_screening_potential, coarse, True)
+    focks = coarse.focks(mesh.to_real(mesh.low_pass(problem.ions.potential)) + potential(start))
+    levels, vectors = zip(*map_kpoints(diagonalised, focks), strict=True)
+    response = Response(coarse, levels, vectors, problem.filled(levels, vectors), spare=True)
+    return _screened(coarse, potential, response, start, controls, _FIRST_REDUCTION)
+
+
+def _corrected(
     fock: np.ndarray, orbitals: Orbitals, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """First make `fock`, in place, the nearest Hermitian matrix that has these exact columns."""
+    """Make `fock`, in place, the nearest Hermitian matrix with these columns, and diagonalise."""
     vectors = orbitals.vectors
     with threaded_algebra(len(fock)):
         defect = columns - fock @ vectors
@@ -132,17 +141,17 @@ def _screened(
     potential: Callable[[np.ndarray], np.ndarray],
     response: Response,
     start: np.ndarray,
-    filled: list[Orbitals],
     controls: Controls,
     reduction: float,
 ) -> tuple[list[Orbitals], int]:
     """Mix densities to self-consistency, and give the last state and the number of iterations.
 
-    `filled` is the thermal state in the potential of the density `start`.
+    The response is about the potential of the density `start`.
     """
-    density, reference = start, potential(start)
-    mixer = PulayMixer(coarse.grid, controls.mixing)
-    output, iterations = response.density_of(filled), 0
+    density, reference, filled = start, potential(start), response.unperturbed
+    screening = Screening(coarse.grid, start, response.fermi_states())
+    mixer = PulayMixer(coarse.grid, controls.mixing, screening)
+    output, iterations = response.density(), 0
     unscreened = mixer.size(output - start)
     goal = reduction * unscreened
     while iterations < controls.coarse_iterations and mixer.size(output - density) > goal:
@@ -160,9 +169,9 @@ def _screening_potential(coarse: Discretisation, large: bool, density: np.ndarra
     On so few points a gradient correction is noisy, which would hold up the last digits.
     """
     grid, functional = coarse.grid, coarse.problem.functional
-    spectrum = grid.mesh.to_reciprocal(density)
-    hartree = grid.coulomb * spectrum
+    hartree = grid.coulomb * density
     if large:
-        xc = exchange_correlation(functional, grid, density, spectrum, _COARSE_VOID_DENSITY)
+        xc = exchange_correlation(functional, grid, density, _COARSE_VOID_DENSITY)
         return grid.mesh.to_real(hartree + xc.potential)
-    return grid.mesh.to_real(hartree) - 1.5 * _ALPHA * np.cbrt(3 / np.pi * np.maximum(density, 0.0))
+    values = np.maximum(grid.mesh.to_real(density), 0.0)
+    return grid.mesh.to_real(hartree) - 1.5 * _ALPHA * np.cbrt(3 / np.pi * values)

@@ -96,12 +96,6 @@ class Spheres:
             (len(group.atoms), len(present)),
         )
 
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """The tiles of all slabs, the points of a tile and the functions of an atom."""
-        tiles, points = self._stencil.filler.shape
-        return tiles * len(self.group.atoms), points, self.group.species.functions
-
     def _tiles(self, slab: slice, atoms: np.ndarray, of_stencil: np.ndarray) -> Tiles:
         places = self._centres.T[:, atoms, None] + self._stencil.steps.take(of_stencil, axis=1)
         images = [place // np.int32(n) for place, n in zip(places, self._shape, strict=True)]
@@ -136,11 +130,9 @@ class Spheres:
         gaussians *= ~self._stencil.filler[of_stencil].ravel()
         return vectors, gaussians
 
-    def gradient(self, by_value: list[np.ndarray]) -> Gradient:
-        """From the derivatives by each slab's values, as (tiles, points, functions)."""
-        parts = parallel_map(
-            lambda each: self._gradient(*each), zip(self.tiles, by_value, strict=True)
-        )
+    def gradient(self, by_value: dict[int, np.ndarray]) -> Gradient:
+        """From the derivatives by some slabs' values, as (tiles, points, functions)."""
+        parts = parallel_map(lambda i: self._gradient(self.tiles[i], by_value[i]), by_value)
         return sum(parts, Gradient.zero(self._atoms))
 
     def _gradient(self, tiles: Tiles, by_value: np.ndarray) -> Gradient:
@@ -197,5 +189,7 @@ class Phases:
 
     def on(self, tiles: Tiles) -> np.ndarray:
         if self._real:
+            if self._signs.min() == 1:  # at Γ
+                return np.ones(tiles.image.shape, self._signs.dtype)
             return self._signs.take(tiles.image)
         return self._of_step[tiles.of_stencil] * self._of_centre[tiles.atoms, None]

@@ -19,13 +19,14 @@ from aimd_flows.engines.pyscf.system import System
 FINE_TAIL: dict[type[np.floating], float] = {np.float32: 1e-6, np.float64: 1e-8}
 #: And on the coarse grid, unless the basis is nearly linearly dependent.
 COARSE_TAIL = 1e-2
+_COLD_TAIL = 2e-3  # saves a cycle on the long way from free atoms
 #: How many real fields are on the grid at once. A complex orbital is two.
 FIELDS_AT_A_TIME = 48
 # The energy errs by the tail of the spectrum, times the electrons, times the depth of their well.
 # An element for which that product is over this many hartree gets a smaller tail.
 _USUAL_BINDING = 60.0
 # Operations that a compact part costs at a point, beyond its product: for memory and its traffic.
-_SCATTER_FLOPS = 70
+_SCATTER_FLOPS = 20
 # With this much of a function beyond the cutoff, cutting it off and sampling it give different
 # energies. Stored campaigns and training sets at such low cutoffs have it cut off.
 _UNRESOLVED = 1e-3
@@ -53,9 +54,10 @@ class Split:
     grid_flops: float  # from there to the grid
 
 
-def coarse_tail(smallest_norm: float) -> float:
+def coarse_tail(smallest_norm: float, cold: bool) -> float:
     """Orthogonalising magnifies what is left out, by the root of the overlap's least eigenvalue."""
-    return min(COARSE_TAIL, float(10 ** np.floor(np.log10(0.3 * np.sqrt(smallest_norm)))))
+    tail = min(COARSE_TAIL, float(10 ** np.floor(np.log10(0.3 * np.sqrt(smallest_norm)))))
+    return min(tail, _COLD_TAIL) if cold else tail
 
 
 def best_split(system: System, cell: np.ndarray, cutoff_Ry: float, tail: float) -> Split:
@@ -88,7 +90,8 @@ def _split(
         round(len(group.atoms) * 4 / 3 * np.pi * part.radius**3 * points / volume)
         for group, part in zip(system.groups, species, strict=True)
     )
-    flops = 2.0 * shape[0] * ny * (nx * nz + shape[2] * (nz + shape[1]))
+    # The sums along y and z take half the points, and the other half by symmetry.
+    flops = shape[0] * nz * (2.0 * nx * ny + shape[1] * (ny + shape[2]))
     for group, count in zip(system.groups, rows, strict=True):
         flops += count * (2 * group.species.functions + _SCATTER_FLOPS)
     return Split(species, cutoff_Ry, box, waves, rows, 2.0 * system.functions * waves, flops)

@@ -45,7 +45,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, initializer=_start_worker)
 
 
-def _free_threads() -> int:
+def free_threads() -> int:
     """Work that is already shared out is not shared again."""
     return 1 if getattr(_this_thread, "is_worker", False) else thread_count()
 
@@ -59,15 +59,21 @@ def single_threaded_libraries() -> Iterator[None]:
 @contextmanager
 def threaded_algebra(size: int) -> Iterator[None]:
     """Lend the free threads to BLAS, for work on large matrices that uses no pool of ours."""
-    if size < _LARGE_MATRIX or _free_threads() == 1:
+    if size < _LARGE_MATRIX or free_threads() == 1:
         yield
         return
-    with _libraries().limit(limits=_free_threads(), user_api="blas"):
+    with _libraries().limit(limits=free_threads(), user_api="blas"):
         yield
+
+
+def diagonalised(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of a Hermitian matrix."""
+    with threaded_algebra(len(matrix)):
+        return np.linalg.eigh(matrix)
 
 
 def parallel_map[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    threads, items = _free_threads(), list(items)
+    threads, items = free_threads(), list(items)
     if threads == 1 or len(items) <= 1:
         return [function(item) for item in items]
     results: dict[int, R] = {}
@@ -90,7 +96,7 @@ def parallel_map[T, R](function: Callable[[T], R], items: Iterable[T]) -> list[R
 
 def matmul(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """A product of matrices, shared out by rows if it is large."""
-    threads = _free_threads()
+    threads = free_threads()
     if len(left) < _LARGE_MATRIX or threads == 1:
         return left @ right
     result = np.empty((len(left), right.shape[1]), np.result_type(left, right))
@@ -107,7 +113,7 @@ def parallel_sum[T](function: Callable[[T], np.ndarray], items: Iterable[T]) -> 
         return _summed(first.astype(np.result_type(first, float)), map(function, share[1:]))
 
     items = list(items)
-    threads = min(_free_threads(), len(items))
+    threads = min(free_threads(), len(items))
     first, *rest = parallel_map(subtotal, [items[i::threads] for i in range(threads)])
     return _summed(first, rest)
 
@@ -121,7 +127,7 @@ def _summed(total: np.ndarray, terms: Iterable[np.ndarray]) -> np.ndarray:
 def map_kpoints[R](function: Callable[..., R], *arguments: Iterable[Any]) -> list[R]:
     """`map`, with the k-points side by side if there are enough to keep every thread busy."""
     each = list(zip(*arguments, strict=True))
-    if len(each) < _free_threads():
+    if len(each) < free_threads():
         return [function(*own) for own in each]
     return parallel_map(lambda own: function(*own), each)
 
@@ -133,7 +139,7 @@ def sum_kpoints(function: Callable[..., np.ndarray], *arguments: Iterable[Any]) 
         return _summed(function(*share[0]), (function(*own) for own in share[1:]))
 
     each = list(zip(*arguments, strict=True))
-    threads = _free_threads() if len(each) >= _free_threads() else 1
+    threads = free_threads() if len(each) >= free_threads() else 1
     first, *rest = parallel_map(subtotal, [each[i::threads] for i in range(threads)])
     return _summed(first, rest)
 

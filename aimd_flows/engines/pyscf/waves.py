@@ -14,6 +14,7 @@ from math import prod
 import numpy as np
 from scipy.sparse import csr_array
 
+from aimd_flows.engines.pyscf.kernels import project_series, sum_series
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map
 from aimd_flows.spec.kpoints import is_real
 
@@ -48,7 +49,11 @@ class Waves:
         self.places = np.array(np.nonzero(kept), np.int16)
         frequencies = self.fractional.T if self.real else np.rint(self.fractional - point).T
         tables = [_trigonometric(f, n) for f, n in zip(frequencies, shape, strict=True)]
-        self._x, self._y, self._z = (table.astype(precision) for table, _ in tables)
+        self._x = tables[0][0].astype(precision)
+        self._y, self._z = (
+            _halved(table, own, precision)
+            for (table, _), own in zip(tables[1:], frequencies[1:], strict=True)
+        )
         self._box = tuple(table.shape[1] for table, _ in tables)
         self._to_box = self._euler([terms for _, terms in tables], precision)
 
@@ -81,18 +86,26 @@ class Waves:
         _multiply(self._x, box.reshape(self._box[0], -1), out.reshape(len(out), -1))
 
     def to_points(self, planes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Sum some of those planes along z and y. The result is (points, fields)."""
-        lines = (self._z @ planes).reshape(len(planes), self._box[1], -1)
-        out = None if out is None else out.reshape(len(planes), self.shape[1], -1)
-        return np.matmul(self._y, lines, out=out).reshape(-1, planes.shape[-1])
+        """Sum some of those planes along y and z. The result is (points, fields)."""
+        count, _, terms, fields = planes.shape
+        lines = np.empty((count, self.shape[1], terms * fields), planes.dtype)
+        sum_series(*self._y, planes.reshape(count, self._box[1], -1), lines)
+        if out is None:
+            out = np.empty((count, *self.shape[1:], fields), planes.dtype)
+        sum_series(*self._z, lines.reshape(-1, terms, fields), out.reshape(-1, *out.shape[2:]))
+        return out.reshape(-1, fields)
 
     def empty_planes(self, fields: int) -> np.ndarray:
         return np.empty((self.shape[0], *self._box[1:], fields), self._x.dtype)
 
-    def from_points(self, values: np.ndarray, out: np.ndarray) -> None:
-        """The adjoint of `to_points`."""
-        lines = self._y.T @ values.reshape(len(out), self.shape[1], -1)
-        np.matmul(self._z.T, lines.reshape(*out.shape[:2], self.shape[2], -1), out=out)
+    def from_points(self, values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+        """The adjoint of `to_points`, on values times a weight for each point."""
+        count, _, terms, fields = out.shape
+        _, ny, nz = self.shape
+        lines = np.empty((count * ny, terms, fields), out.dtype)
+        project_series(*self._z, values.reshape(-1, nz, fields), weights.reshape(-1, nz), lines)
+        lines, ones = lines.reshape(count, ny, -1), np.ones((count, ny), out.dtype)
+        project_series(*self._y, lines, ones, out.reshape(count, self._box[1], -1))
 
     def from_planes(self, planes: np.ndarray) -> np.ndarray:
         """The adjoint of `to_planes`."""
@@ -109,6 +122,14 @@ def _trigonometric(frequencies: np.ndarray, points: int) -> tuple[np.ndarray, li
     table = np.hstack([np.cos(angles), np.sin(angles[:, constant:])])
     sine = cosine + len(distinct) - constant
     return table, [(cosine, np.ones(len(cosine), complex)), (sine, 1j * np.sign(frequencies))]
+
+
+def _halved(table: np.ndarray, frequencies: np.ndarray, precision: type[np.floating]) -> tuple:
+    """Its cosines and sines up to the middle point, and the series' sign one cell further on."""
+    count = len(np.unique(np.abs(frequencies)))
+    cosines, sines = np.hsplit(table[: len(table) // 2 + 1], [count])
+    sign = precision(-1 if frequencies[0] % 1 else 1)
+    return cosines.astype(precision, order="C"), sines.astype(precision, order="C"), sign
 
 
 def _multiply(small: np.ndarray, wide: np.ndarray, out: np.ndarray) -> None:

@@ -23,16 +23,14 @@ class ExchangeCorrelation:
 
 
 def exchange_correlation(
-    functional: Functional,
-    grid: Grid,
-    density: np.ndarray,
-    spectrum: np.ndarray,
-    void: float = _VOID_DENSITY,
+    functional: Functional, grid: Grid, density: np.ndarray, void: float = _VOID_DENSITY
 ) -> ExchangeCorrelation:
+    """Of a density that is given as its spectrum."""
     mesh = grid.mesh
-    directions = grid.g if functional.uses_gradient else grid.g[:0]
-    slopes = parallel_map(lambda g: mesh.to_real(1j * g * spectrum), directions)
-    variables = np.reshape([density, *slopes], (-1, mesh.points))
+    factors = [1.0, *(1j * grid.g)] if functional.uses_gradient else [1.0]
+    variables = np.reshape(
+        parallel_map(lambda x: mesh.to_real(x * density), factors), (-1, mesh.points)
+    )
     derivatives = np.empty_like(variables)
 
     def evaluate(part: slice) -> float:

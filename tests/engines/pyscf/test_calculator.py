@@ -123,11 +123,12 @@ def glide(atoms, steps):
         atoms.get_forces()
 
 
-def test_extrapolation_saves_cycles_and_leaves_no_trace(triclinic):
+def test_extrapolation_saves_iterations_and_leaves_no_trace(triclinic):
     atoms = solved(triclinic, cutoff_Ry=400)
-    first = atoms.calc.results["scf_iterations"]
+    first = atoms.calc.results["scf_coarse_iterations"]
     glide(atoms, 6)
-    assert atoms.calc.results["scf_iterations"] <= 3 < first
+    assert atoms.calc.results["scf_iterations"] <= 3
+    assert atoms.calc.results["scf_coarse_iterations"] < first
     assert_same(atoms, solved(atoms, cutoff_Ry=400), force_eV_A=0.01)
 
 
