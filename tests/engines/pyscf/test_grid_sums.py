@@ -45,7 +45,7 @@ def test_forces_do_not_depend_on_how_the_slabs_are_grouped(monkeypatch):
     def forces():
         atoms = bulk("Si")
         atoms.rattle(0.1, seed=1)
-        atoms.calc = PySCFCalculator("lda", cutoff_Ry=150, kpts=(3, 1, 1))
+        atoms.calc = PySCFCalculator("lda", "gth-dzvp-molopt", 100, kpts=(3, 1, 1))
         return atoms.get_forces(), atoms.calc._solution.evaluation.fine.basis.slab_groups()
 
     whole, one = forces()
