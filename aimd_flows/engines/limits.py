@@ -20,6 +20,7 @@ from aimd_flows.engines.kmesh import (
     shortest_vector_A,
     width_A,
 )
+from aimd_flows.engines.pyscf.method import Method, unchecked_defaults
 from aimd_flows.spec.kpoints import Sampling, kpoints_of, kpts_words, mesh_size, read_kpts
 from aimd_flows.spec.model import is_own_dft
 from aimd_flows.structures.pairs import pairs_within
@@ -46,6 +47,8 @@ def dft_warnings(engine: Mapping[str, Any], atoms: Atoms) -> list[str]:
             "engine.electronic_temperature is 0 in a metal. Its SCF may fail, or fill degenerate "
             "levels unequally and give false stresses. Give 300 K or more."
         )
+    if dft["name"] == "pyscf" and "pseudo" in dft:  # an imported run may state less
+        warnings += unchecked_defaults(Method.of(dft))
     return warnings + spin_warnings(engine, atoms)
 
 

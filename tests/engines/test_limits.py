@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import pytest
 import yaml
@@ -6,6 +7,7 @@ from ase import Atoms
 from ase.build import bulk, graphene, molecule
 
 from aimd_flows.engines.limits import dft_warnings
+from aimd_flows.engines.pyscf.engine import PySCFEngine
 from aimd_flows.spec.kpoints import read_kpts
 
 PYSCF, CPMD = {"name": "pyscf"}, {"name": "cpmd", "keywords": {}, "template": None}
@@ -136,3 +138,10 @@ def test_advice_lowers_no_count_and_samples_no_vacuum():
 def test_a_metal_needs_smearing():
     cold = PYSCF | {"electronic_temperature_K": 0.0}
     assert about("0 in a metal", bulk("Al"), cold) and not about("0 in a metal", SILICON, cold)
+
+
+def test_results_name_an_element_with_no_checked_default():
+    for element, count in (("Se", 1), ("Si", 0)):
+        atoms = bulk(element, "sc", a=3)
+        engine = {"name": "pyscf", **PySCFEngine.resolve({}, atoms, Path())}
+        assert sum("no checked default" in x for x in dft_warnings(engine, atoms)) == count

@@ -35,8 +35,8 @@ ATTEMPTS = (
 def _attempts(cold: bool) -> tuple[Attempt, ...]:
     """From free atoms, a finer coarse grid and more iterations on it save a cycle or two."""
     first, *safer = ATTEMPTS
-    gentle = replace(first.controls, mixing=0.8, coarse_iterations=50)
-    return Attempt(gentle, coarse_refinement=1.25) if cold else first, *safer
+    patient = replace(first.controls, mixing=0.8, coarse_iterations=50)
+    return Attempt(patient, coarse_refinement=1.25) if cold else first, *safer
 
 
 def converge(
@@ -76,6 +76,6 @@ def converge(
             return solution, len(failures)
     raise RunError(
         f"The SCF did not converge in {len(failures)} attempts ({'; '.join(failures)}). "
-        "A metal needs a higher electronic temperature. If the residual was near scf_tolerance, "
-        "raise that or the cutoff. Also check for overlapping atoms."
+        "A metal or an open shell needs a higher electronic temperature. If the residual was near "
+        "scf_tolerance, raise that or the cutoff. Also check for overlapping atoms."
     )

@@ -215,11 +215,17 @@ class PySCFCalculator(Calculator):
         """All Kohn-Sham levels at one k-point, in eV. Those of all cost about one more MD step."""
         if spin:
             raise InputError("spin: this DFT is spin-restricted, so there is only spin 0.")
-        return Hartree * self._all_levels()[kpt][0]
+        return Hartree * self._all_levels()[self._known(kpt)][0]
 
     def get_populations(self, kpt: int = 0) -> np.ndarray:
         """Each level's Löwdin weight on each atom, as [levels, atoms]."""
-        return self._all_levels()[kpt][1].copy()
+        return self._all_levels()[self._known(kpt)][1].copy()
+
+    def _known(self, kpt: int) -> int:
+        count = len(self._sampled().points)
+        if not -count <= kpt < count:
+            raise InputError(f"kpt: give 0 to {count - 1}, a row of get_ibz_k_points(), not {kpt}.")
+        return kpt
 
     def _all_levels(self) -> list[tuple[np.ndarray, np.ndarray]]:
         evaluation = self._solved().evaluation
@@ -232,7 +238,7 @@ class PySCFCalculator(Calculator):
 
     def get_frontier_levels(self, kpt: int = 0) -> np.ndarray:
         """The occupied levels and the first few empty ones, in eV, at no further cost."""
-        return Hartree * self._solved().levels[kpt]
+        return Hartree * self._solved().levels[self._known(kpt)]
 
     def get_gap(self) -> float:
         """The lowest empty level of any k-point minus the highest filled one, in eV."""

@@ -1,7 +1,6 @@
 """The engine protocol, served by `PySCFCalculator` and ASE's integrators."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -21,7 +20,7 @@ from aimd_flows.engines.protocol import (
 )
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.description import sentences
-from aimd_flows.engines.pyscf.method import Method, unchecked_defaults
+from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.settings import PySCFSettings
 from aimd_flows.engines.registry import DFT
 from aimd_flows.spec.campaign import DynamicsSpec
@@ -57,14 +56,12 @@ class PySCFEngine(CalculatorEngine):
         return " ".join(sentences(settings, ensembles, dynamics))
 
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
-        method = Method(**{field.name: self.settings[field.name] for field in fields(Method)})
+        method = Method.of(self.settings)
         kpoints = kpoints_of(self.settings.get("kpts"), atoms)
         cost = estimate_cost(atoms, method, kpoints, self.resources.threads)
         # The empty levels of a frame cost about one more step.
         seconds = cost.seconds_per_step * (1 + 1 / conditions.levels_interval_steps)
-        return Estimate(
-            seconds, cost.memory_GB, cost.minimum_memory_GB, tuple(unchecked_defaults(method))
-        )
+        return Estimate(seconds, cost.memory_GB, cost.minimum_memory_GB)
 
     def calculator(
         self, atoms: Atoms, folder: Path, temperature_K: float | None = None

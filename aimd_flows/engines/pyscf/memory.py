@@ -14,6 +14,7 @@ from aimd_flows.engines.pyscf.splitting import (
     FINE_TAIL,
     Split,
     best_split,
+    coarse_cutoff_Ry,
 )
 from aimd_flows.engines.pyscf.system import System
 from aimd_flows.errors import InputError
@@ -21,8 +22,6 @@ from aimd_flows.spec.kpoints import KPoints
 
 # The most that is spent on holding orbitals on grids of so many points. The rest are made again.
 _ROOM_GB, _ROOM_POINTS = (0.2, 0.8), (1e6, 2e6)
-# The coarse grid resolves the sharpest local pseudopotential: 35 Ry for P, 57 Ry for C.
-_COARSE_RESOLUTION = 6.5
 # Peak use beyond the arrays counted by name, as measured by benchmarks/speed/run.py.
 _INTERPRETER_BYTES = 0.25e9
 _BYTES_A_GRID_POINT = 250
@@ -55,8 +54,8 @@ class Sizes:
         precision: type[np.floating] = np.float32,
     ) -> Sizes:
         groups, cell = system.groups, system.cell
-        sharpest = min(group.species.local_radius for group in groups)
-        coarse_cutoff_Ry = min(cutoff_Ry, coarse_refinement * _COARSE_RESOLUTION / sharpest**2)
+        needed_Ry = max(coarse_cutoff_Ry(group.species) for group in groups)
+        coarse_Ry = min(cutoff_Ry, coarse_refinement * needed_Ry)
         filled = [len(g.atoms) * np.count_nonzero(g.species.atomic_occupations()) for g in groups]
         shape, real = mesh_shape(cell, cutoff_Ry), int(kpoints.real.sum())
         return cls(
@@ -68,8 +67,8 @@ class Sizes:
             complex_kpoints=len(kpoints.points) - real,
             shape=shape,
             fine=best_split(system, cell, cutoff_Ry, FINE_TAIL[precision]),
-            coarse=best_split(system, cell, coarse_cutoff_Ry, COARSE_TAIL),
-            coarse_cutoff_Ry=coarse_cutoff_Ry,
+            coarse=best_split(system, cell, coarse_Ry, COARSE_TAIL),
+            coarse_cutoff_Ry=coarse_Ry,
             precision=precision,
         )
 

@@ -1,9 +1,10 @@
 """The level of theory: a functional, bases and a cutoff, and their defaults."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from importlib.util import find_spec
 from math import ceil, isfinite
+from typing import Any
 
 from aimd_flows.engines.pyscf.functionals import FUNCTIONALS
 from aimd_flows.errors import InputError
@@ -37,6 +38,11 @@ class Method:
     cutoff_Ry: float
     dispersion: str | None
 
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> Method:
+        """From an engine's resolved settings."""
+        return cls(**{field.name: settings[field.name] for field in fields(cls)})
+
 
 def resolve_method(
     symbols: Iterable[str],
@@ -61,16 +67,23 @@ def resolve_method(
 
 
 def unchecked_defaults(method: Method) -> list[str]:
-    """A warning, if an element has no checked basis and cutoff and the cutoff is a default."""
+    """A warning, if an element has no checked basis and cutoff, and either is left at a default."""
     unchecked = [symbol for symbol in method.basis if symbol not in _CHECKED_CUTOFF_RY]
-    default = resolve_method(method.basis, method.xc, method.basis)
-    if not unchecked or method.cutoff_Ry != default.cutoff_Ry:
+    if not unchecked:
         return []
-    return [
-        f"There is no checked default of basis and cutoff for {', '.join(unchecked)}. The cutoff "
-        f"of {method.cutoff_Ry:g} Ry comes from the sharpest Gaussian. A `convergence` study tests "
-        "it, and a lattice constant or plane waves test the basis."
-    ]
+    if method.cutoff_Ry == resolve_method(method.basis, method.xc, method.basis).cutoff_Ry:
+        return [
+            f"There is no checked default of basis and cutoff for {', '.join(unchecked)}. The "
+            f"cutoff of {method.cutoff_Ry:g} Ry comes from the sharpest Gaussian, and pressures "
+            "may be off by a few GPa. A `convergence` study tests it, and a lattice constant or "
+            "plane waves test the basis."
+        ]
+    if by_default := [x for x in unchecked if method.basis[x] == _basis_name(x, None)]:
+        return [
+            f"There is no checked default basis for {', '.join(by_default)}. A lattice constant or "
+            "plane waves test it."
+        ]
+    return []
 
 
 def _functional_name(xc: str) -> str:

@@ -7,6 +7,7 @@ multigrids of VandeVondele et al., Comput. Phys. Commun. 167, 103 (2005).
 
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import compress
 from math import prod
 
 import numpy as np
@@ -30,6 +31,7 @@ _SCATTER_FLOPS = 20
 # With this much of a function beyond the cutoff, cutting it off and sampling it give different
 # energies. Stored campaigns and training sets at such low cutoffs have it cut off.
 _UNRESOLVED = 1e-3
+_COARSE_RESOLUTION, _COARSE_UNRESOLVED = 6.5, 0.02
 _SAMPLES = 2000
 
 
@@ -109,6 +111,17 @@ def _split_species(species: Species, sharpest: float, tail: float) -> SplitSpeci
     )
     spectral = tail * min(1.0, _USUAL_BINDING * species.local_radius / species.charge**2)
     return SplitSpecies(smooth, compact, _cutoff_Ry(smooth, sharpest, spectral), radius)
+
+
+@cache
+def coarse_cutoff_Ry(species: Species) -> float:
+    """Resolves the local pseudopotential and the atom's orbitals: 35 Ry for P, 116 for Cu."""
+    starts = np.cumsum([0] + [shell.size for shell in species.shells[:-1]])
+    occupied = tuple(compress(species.shells, species.atomic_occupations()[starts]))
+    return max(
+        _COARSE_RESOLUTION / species.local_radius**2,
+        _cutoff_Ry(occupied, species.largest_exponent, _COARSE_UNRESOLVED),
+    )
 
 
 @cache

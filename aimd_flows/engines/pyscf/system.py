@@ -63,7 +63,7 @@ class Pairs:
             np.bincount(self.second, axis, atoms) - np.bincount(self.first, axis, atoms)
             for axis in by_vector.T
         ]
-        return Gradient(np.transpose(positions), by_vector.T @ self.vectors)
+        return Gradient(np.array(positions, float).T, by_vector.T @ self.vectors)
 
 
 class System:

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.build import bulk
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 from ase.calculators.mixing import LinearCombinationCalculator
-from ase.units import GPa, kB
+from ase.units import GPa, Hartree, kB
 from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
@@ -169,11 +169,25 @@ def test_fragments_that_screen_strongly_need_no_safer_attempt():
     assert atoms.calc.results["scf_retries"] == 0 and atoms.calc.results["scf_iterations"] <= 6
 
 
+def test_an_atom_alone_in_a_box_feels_no_force():
+    atom = solved(Atoms("H", cell=[6, 6, 6], pbc=True))
+    assert atom.get_forces() == pytest.approx(0, abs=1e-4)
+    assert atom.get_potential_energy() < -0.43 * Hartree  # exact: -0.5, of which spin is 0.04
+
+
+def test_d_electrons_need_no_safer_attempt():
+    kpts = {"size": (2, 2, 2), "gamma": True}
+    copper = solved(bulk("Cu"), xc="pbe", cutoff_Ry=300, electronic_temperature_K=300, kpts=kpts)
+    assert copper.calc.results["scf_retries"] == 0 and copper.calc.results["scf_iterations"] <= 6
+
+
 def test_an_element_with_no_checked_default_is_named():
     lithium = Atoms("Li", cell=[2.8, 2.8, 2.8], pbc=True)
     with pytest.warns(UserWarning, match="no checked default of basis and cutoff for Li"):
         solved(lithium, cutoff_Ry=None)
-    assert not unchecked_defaults(resolve_method(["Li"], "pbe", cutoff_Ry=310))
+    (warning,) = unchecked_defaults(resolve_method(["Li"], "pbe", cutoff_Ry=310))
+    assert "no checked default basis for Li" in warning
+    assert not unchecked_defaults(resolve_method(["Li"], "pbe", "gth-dzvp", cutoff_Ry=310))
     assert not unchecked_defaults(resolve_method(["Mg", "Si", "O"], "pbe"))
 
 

@@ -70,6 +70,8 @@ def test_bands_pass_through_the_levels_of_the_mesh_and_its_images():
     assert calculator.get_bands([1, 0, -2] - points) == pytest.approx(np.array(expected), abs=1e-3)
     with pytest.raises(InputError, match="points: give rows of three"):
         calculator.get_bands([0, 0, 0])
+    with pytest.raises(InputError, match="kpt: give 0 to 2"):
+        calculator.get_eigenvalues(3)
 
 
 def glide(atoms, steps):
