@@ -80,6 +80,8 @@ def read_kpts(given: object) -> Sampling:
     if isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given):
         if isinstance(given[0], list | tuple | np.ndarray):
             return _listed(given, None)
+        if len(given) == 1 and isinstance(given[0], str):  # [4 4 4], with no commas
+            return _from_text(given[0])
         return _mesh(given, None)
     raise InputError(f"{str(given)[:60]} will not do. Give {_FORMS}.")
 
@@ -182,6 +184,11 @@ def _listed(points: object, weights: object) -> Sampling:
     table = _numbers(points, "points")
     if table.ndim != 2 or table.shape[1] not in (3, 4) or not 0 < len(table) <= MOST_POINTS:
         raise InputError("points: give rows of three numbers, such as [[0.25, 0.25, 0.25]].")
+    if len(table) == 1 and (table[0, :3] >= 1).all():
+        raise InputError(
+            "points: coordinates are fractions of the reciprocal vectors. "
+            "A mesh has one pair of brackets, as in [4, 4, 4]."
+        )
     if table.shape[1] == 4 and weights is not None:
         raise InputError("weights: the points have a fourth number already. Remove one of them.")
     if weights is not None:

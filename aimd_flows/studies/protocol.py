@@ -205,6 +205,10 @@ class Study:
         """For `check` to size: the cell that the engine is given, if that is not the structure."""
         return None
 
+    def reported_engine(self, summary: Summary) -> dict[str, Any]:
+        """The settings that name the model of a finished study."""
+        return self.engine
+
     def plan(self) -> Plan:
         """Yield jobs until the answer is known, and return the arguments of `summarise` by name."""
         raise NotImplementedError

@@ -88,7 +88,9 @@ class Replay:
         progress.summary = stored
         drawn: dict[str, Any] = {"figures": [], "tables": []}  # no study needs another's
         warnings = {"warnings": [*study.warnings, *stored["warnings"]]}
-        return Summary(**stored | drawn | warnings), costs | own
+        summary = Summary(**stored | drawn | warnings)
+        progress.engine = study.reported_engine(summary)
+        return summary, costs | own
 
     def _plan(
         self, plan: Plan, study: Study, progress: Progress, costs: Costs, allowance: Allowance

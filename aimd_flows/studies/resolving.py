@@ -109,6 +109,12 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
                 replay.run(study)
                 first_s = sum(job.length * job.seconds_per_item for job in replay.jobs.values())
                 seconds = first_s if seconds is None else seconds
+        if spec.engine is None and any(x.name == spec.source and x.varies_kpts for x in estimates):
+            warnings = [
+                f"It will run on the cutoff and k-points that {spec.source} finds. Those shown "
+                "here serve only the estimate.",
+                *(text for text in warnings if text not in study.warnings),
+            ]
         if spec.structure:
             warnings = [*spec.structure.notes, *spec.structure.warnings, *warnings]
         if study.target_error and math.isfinite(study.budget_s):

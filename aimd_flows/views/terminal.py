@@ -44,12 +44,18 @@ def _title(study: Document) -> str:
 def _summary_lines(study: Document) -> Iterator[str]:
     """A study's own tables stand in for its matrices."""
     values, own_tables = layout(study["values"]), study.get("tables", [])
-    width = max((len(name) for name, _ in values.lines), default=0)
-    for name, text in values.lines:
-        yield f"{name:<{width}}  {text.translate(_IN_ASCII)}"
+    details = [line for line in values.lines if " #" in line[0]]  # of the rows of a table
+    yield from _aligned([line for line in values.lines if line not in details])
     yield from map(_table_text, own_tables)
     for found in values.tables if own_tables else values.tables + values.matrices:
         yield _table_text(vars(found)).translate(_IN_ASCII)
+    yield from _aligned(details)
+
+
+def _aligned(lines: list[tuple[str, str]]) -> Iterator[str]:
+    width = max((len(name) for name, _ in lines), default=0)
+    for name, text in lines:
+        yield f"{name:<{width}}  {text.translate(_IN_ASCII)}"
 
 
 def _remarks(study: Document) -> Iterator[str]:

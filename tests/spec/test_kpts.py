@@ -42,6 +42,7 @@ def test_baldereschis_point_cancels_the_first_two_shells(lattice, change):
         ("0.2 Å⁻¹", {"spacing_per_A": 0.2, "gamma": None}),
         ([["1/4", 0, 0, 3]], {"points": [[0.25, 0, 0]], "weights": [3]}),
         ([1, 1, 1], None),
+        (["4 4 2"], {"size": [4, 4, 2], "gamma": None}),
     ],
 )
 def test_a_setting_is_read_as_typed_and_as_stored(given, stored):
@@ -55,6 +56,7 @@ def test_a_setting_is_read_as_typed_and_as_stored(given, stored):
         (0.2, "will not do"),
         ([4, 4], "three whole numbers"),
         ([0.25, 0.25, 0.25], "One point is written"),
+        ([[4, 4, 4]], "one pair of brackets"),
         ([400, 400, 400], "coarser"),
         ({"spacing": "0.2"}, "spacing: 0.2 needs a unit"),
         ({"size": [2, 2, 2], "spacing": "0.2 1/A"}, "does not go with"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ase.build import bulk
+from ase.build import bulk, graphene
 
 from aimd_flows import PySCFCalculator
 from aimd_flows.campaigns.plan import make_plan
@@ -81,6 +81,13 @@ def test_a_conventional_cell_gives_the_unfolded_bands(run_studies, monkeypatch):
     assert 0.05 * states[energy < 0].sum() == pytest.approx(4, abs=1e-3)
     assert not states[(energy > 0.03) & (energy < point["gap_eV"] - 0.03)].any()
     assert "Kohn-Sham" in summary["warnings"][0] and "300 K" in summary["methods"]
+
+
+def test_a_sheet_has_its_path_in_its_plane():
+    sheet = graphene(vacuum=5)
+    sheet.pbc = True
+    assert Zone(sheet).path_name == "Γ–M–K–Γ"
+    assert Zone(sheet).special["K"] == pytest.approx([1 / 3, 1 / 3, 0])
 
 
 def test_an_odd_number_of_electrons_makes_a_metal():

@@ -40,8 +40,9 @@ def test_a_spent_budget_gives_no_answer_and_more_gives_lines_to_paste(run_studie
     assert not short["values"]["converged"] and short["values"]["engine_lines"] == []
     assert all("budget is spent" in warning for warning in short["warnings"])
 
-    summary = run_studies(text=SILICON)["convergence"].progress.summary
-    values = summary["values"]
+    progress = run_studies(text=SILICON)["convergence"].progress
+    summary, values = progress.summary, progress.summary["values"]
+    assert progress.engine == summary["engine"] | {"electronic_temperature_K": 300}
     before, chosen, *finer = values["steps"][-4:]
     assert values["converged"] and values["mesh"] == chosen["mesh"]
     gaps_eV = [
@@ -53,6 +54,12 @@ def test_a_spent_budget_gives_no_answer_and_more_gives_lines_to_paste(run_studie
     )
     assert pasted.engine == summary["engine"]
     assert max(step["force_change_eV_per_A"] for step in values["steps"]) > 0.01  # it was rattled
+
+
+def test_check_says_whose_mesh_a_later_study_will_use(load):
+    plan = make_plan(load("studies.1={kind: relax, from: convergence}", text=SILICON))
+    warnings = " ".join(plan.studies[1].warnings)
+    assert "k-points that convergence finds" in warnings and "the study chose" not in warnings
 
 
 def test_another_engine_is_refused(load):

@@ -31,7 +31,7 @@ from aimd_flows.studies.convergence.series import (
     meshes,
     with_cutoff,
 )
-from aimd_flows.studies.crystal.static import static_methods
+from aimd_flows.studies.crystal.static import at_rest, static_methods
 from aimd_flows.studies.protocol import Plan, Study, Summary
 from aimd_flows.studies.running_job import RunningJob
 
@@ -257,6 +257,9 @@ class Convergence(Study):
             methods=f"{static_methods(engine)} {self._methods(found)}",
             engine=engine,
         )
+
+    def reported_engine(self, summary: Summary) -> dict[str, Any]:
+        return at_rest(summary.engine or self.engine)
 
     def _methods(self, found: list[str]) -> str:
         if not found:

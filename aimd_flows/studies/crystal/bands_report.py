@@ -90,7 +90,8 @@ def _bands_figure(result: Point) -> Figure:
     for trace in traces:
         trace.x = [None if place != place else place for place in trace.x]
     ends = [0.0, float(distances[-1])]
-    zero = Trace("Zero", ends, [0.0, 0.0], colour=GREY, dash="dot", guide=True)
+    level = "Valence maximum" if result["edges"] else "Fermi level"
+    zero = Trace(level, ends, [0.0, 0.0], colour=GREY, dash="dot", guide=True)
     ticks = [(round(place, 4), name) for place, name in result["ticks"]]
     limits = [float(result["dos_energy_eV"][end]) for end in (0, -1)]
     return Figure(

@@ -13,7 +13,7 @@ from ase import Atoms
 from ase.dft.kpoints import parse_path_string
 from ase.geometry import minkowski_reduce
 
-from aimd_flows.engines.kmesh import rotations_of
+from aimd_flows.engines.kmesh import rotations_of, sampled_cell
 from aimd_flows.errors import InputError
 
 _NEAR_PER_A = 0.01  # a point this close to a special point or a line is named after it
@@ -35,8 +35,13 @@ class Mesh(NamedTuple):
 
 class Zone:
     def __init__(self, primitive: Atoms) -> None:
+        # A sheet with its vacuum along the third axis has a path in its plane.
+        vacuum = (sampled_cell(primitive) != primitive.cell.array).any(axis=1)
+        sheet = vacuum.tolist() == [False, False, True] and np.allclose(
+            primitive.cell.angles()[:2], 90
+        )
         try:
-            standard = primitive.cell.bandpath(npoints=0)
+            standard = primitive.cell.bandpath(npoints=0, pbc=[True, True, not sheet])
         except (RuntimeError, ValueError) as error:
             raise InputError(
                 f"structure: ASE finds no standard path for this cell ({error}). Give its "
