@@ -98,7 +98,7 @@ def first_density(file: CampaignFile) -> float | None:
 
 def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
     """Raises InputError if one cannot start."""
-    estimates = []
+    estimates: list[StudyEstimate] = []
     for place, spec in enumerate(campaign.studies):
         with _naming(f"studies.{place}"):
             study = new_study(campaign, spec)

@@ -35,7 +35,7 @@ JOBS = {
     "p64": ("ours", "p64", 16, 10, {}),
     "p64-cp2k-ranks": ("cp2k", "p64", 7, 4, {"ranks": 2}),
     "p128": ("ours", "p128", 11, 8, {}),
-    "p128-cp2k-ranks": ("cp2k", "p128", 7, 4, {"ranks": 2}),
+    "p128-cp2k-ranks": ("cp2k", "p128", 6, 4, {"ranks": 2}),
     "label": ("ours", "p16-k222", 0, 0, {}),
     "label-cp2k-ranks": ("cp2k", "p16-k222", 0, 0, {"ranks": 2}),
     **{f"cold-{case}": ("ours", case, 0, 0, {}) for case in COLD},

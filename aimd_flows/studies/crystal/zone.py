@@ -37,9 +37,8 @@ class Zone:
     def __init__(self, primitive: Atoms) -> None:
         # A sheet with its vacuum along the third axis has a path in its plane.
         vacuum = (sampled_cell(primitive) != primitive.cell.array).any(axis=1)
-        sheet = vacuum.tolist() == [False, False, True] and np.allclose(
-            primitive.cell.angles()[:2], 90
-        )
+        upright = np.allclose(primitive.cell.angles()[:2], 90)
+        sheet = upright and vacuum.tolist() == [False, False, True]
         try:
             standard = primitive.cell.bandpath(npoints=0, pbc=[True, True, not sheet])
         except (RuntimeError, ValueError) as error:
