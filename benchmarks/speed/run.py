@@ -26,15 +26,15 @@ SHORTEST_FOR_DRIFT_PS = 0.05
 COLD = ("p64-0.5", "p64-0.5-stretched", "p64-1.06", "p64", "p64-2", "p64-3")
 # name: program, case, steps, first steps that are not timed, the program's options
 JOBS = {
-    "p16": ("ours", "p16", 60, 10, {}),
+    "p16": ("ours", "p16", 30, 10, {}),
     "p16-cp2k-ranks": ("cp2k", "p16", 9, 5, {"ranks": 2}),
     "p16-cp2k-threads": ("cp2k", "p16", 9, 5, {"ranks": 1}),
     "p16-pyscf": ("stock_pyscf", "p16", 2, 0, {}),
     "c32": ("ours", "c32", 24, 10, {}),
     "c32-cp2k-ranks": ("cp2k", "c32", 7, 4, {"ranks": 2}),
-    "p64": ("ours", "p64", 16, 10, {}),
-    "p64-cp2k-ranks": ("cp2k", "p64", 7, 4, {"ranks": 2}),
-    "p128": ("ours", "p128", 11, 8, {}),
+    "p64": ("ours", "p64", 10, 5, {}),
+    "p64-cp2k-ranks": ("cp2k", "p64", 6, 4, {"ranks": 2}),
+    "p128": ("ours", "p128", 7, 5, {}),
     "p128-cp2k-ranks": ("cp2k", "p128", 6, 4, {"ranks": 2}),
     "label": ("ours", "p16-k222", 0, 0, {}),
     "label-cp2k-ranks": ("cp2k", "p16-k222", 0, 0, {"ranks": 2}),
