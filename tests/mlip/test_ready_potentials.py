@@ -20,16 +20,20 @@ def provenance(name):
     return json.loads((shipped_folder("potentials") / name / "provenance.json").read_text())
 
 
+def labelled_again(name, labels, **changes):
+    """A label, its atoms with the teacher, and the released version's converged answer."""
+    told = provenance(name)
+    label = next(x for x in labels if x.info["reason"] != "first")
+    again = label.copy()
+    settings = {key: told["teacher"][key] for key in ("xc", "basis", "cutoff_Ry", "scf_tolerance")}
+    kelvin = told["electronic_temperature_K"]
+    again.calc = PySCFCalculator(**settings | changes, electronic_temperature_K=kelvin)
+    return label, again, json.loads(CONVERGED.read_text())[name]
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_the_teacher_that_labels_name_gives_what_it_gave_when_released(name, ready_labels):
-    told, released = provenance(name), json.loads(CONVERGED.read_text())[name]
-    label = next(x for x in ready_labels(name) if x.info["reason"] != "first")
-    again = label.copy()
-    again.calc = PySCFCalculator(
-        **{key: told["teacher"][key] for key in ("xc", "basis", "cutoff_Ry")},
-        electronic_temperature_K=told["electronic_temperature_K"],
-        scf_tolerance=1e-6,
-    )
+    label, again, released = labelled_again(name, ready_labels(name), scf_tolerance=1e-6)
     assert again.get_forces() == pytest.approx(np.array(released["forces"]), abs=0.002)
     assert again.get_stress() == pytest.approx(released["stress"], abs=0.01 * GPa)
     # A label's SCF is loose, which shows in its forces but hardly in its variational energy.
@@ -39,13 +43,7 @@ def test_the_teacher_that_labels_name_gives_what_it_gave_when_released(name, rea
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_teachers_loose_scf_is_as_near_convergence_as_it_was(name, ready_labels):
-    told, released = provenance(name), json.loads(CONVERGED.read_text())[name]
-    label = next(x for x in ready_labels(name) if x.info["reason"] != "first")
-    again = label.copy()
-    again.calc = PySCFCalculator(
-        **{key: told["teacher"][key] for key in ("xc", "basis", "cutoff_Ry", "scf_tolerance")},
-        electronic_temperature_K=told["electronic_temperature_K"],
-    )
+    label, again, released = labelled_again(name, ready_labels(name))
     for key in ("forces", "stress"):
         now, then = again.calc.get_property(key, again), label.calc.results[key]
         assert np.linalg.norm(now - released[key]) < np.linalg.norm(then - released[key]), key
