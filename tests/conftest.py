@@ -246,3 +246,55 @@ def wait_until():
         return result
 
     return wait_until
+
+
+SILICON = {"name": "lammps", "pair_style": "sw", "pair_coeff": "* * Si.sw Si"}
+
+
+def classical_labels(block, start, kelvins, pressure_GPa=0.0, each=8):
+    """Frames of an engine's own dynamics with its results, and the engine's settings."""
+    import numpy as np
+
+    from aimd_flows.engines.protocol import Resources
+    from aimd_flows.engines.registry import engine_class, resolve_block
+    from aimd_flows.md.declared import MDRun, Stop
+    from aimd_flows.md.dynamics import draw_velocities
+    from aimd_flows.md.running import initial_state, run_md
+
+    settings = resolve_block(block, start, Path())
+    engine, labels = engine_class(settings["name"])(settings, Resources(1, 2.0)), []
+    draw_velocities(atoms := start.copy(), kelvins[0], np.random.default_rng(0))
+    for seed, kelvin in enumerate(np.repeat(kelvins, each)):
+        run = MDRun(
+            ensemble="npt",
+            timestep_fs=2.0,
+            temperature_K=kelvin,
+            pressure_GPa=pressure_GPa,
+            barostat_time_fs=500.0,
+            stop=Stop(steps=300),
+        )
+        atoms = run_md(engine, run, initial_state(atoms, seed + 1), Path()).state["atoms"]
+        labels.append(engine.evaluate(atoms, kelvin, Path())[0])
+        labels[-1].set_array("momenta", None)
+        labels[-1].info = {"temperature_K": float(kelvin)}
+    return labels, settings
+
+
+@pytest.fixture(scope="session")
+def labels_from():
+    return classical_labels
+
+
+@pytest.fixture(scope="session")
+def silicon_potential(tmp_path_factory):
+    """The file of a quick fit to liquid Stillinger-Weber silicon at 2000 to 3000 K and 0 GPa."""
+    import numpy as np
+
+    from aimd_flows.mlip.ace.training import train
+    from aimd_flows.structures.liquid import random_liquid
+
+    start = random_liquid(["Si"] * 64, 2.45, "cubic", np.random.default_rng(0))
+    labels, teacher = classical_labels(SILICON, start, [3200, 2700, 2300, 1900], each=10)
+    path = tmp_path_factory.mktemp("silicon") / "potential.npz"
+    path.write_bytes(train(labels, teacher, steps=500).packed())
+    return path

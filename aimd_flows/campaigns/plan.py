@@ -22,6 +22,7 @@ from aimd_flows.spec.campaign_file import (
     campaign_tree,
     locate_campaign,
 )
+from aimd_flows.spec.model import is_frozen
 from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.overrides import dropped_key_warnings
 from aimd_flows.spec.resolve import resolve_schedule
@@ -164,7 +165,8 @@ def resolve_source(
             return resolve_block(file.engine, atoms, beside)
         timestep_fs = file.dynamics.timestep_fs or default_timestep_fs(atoms)
         if earlier and first and _training(first) == _training(file):
-            return earlier[1].engine | limits_of(file.learn, timestep_fs)
+            stored = earlier[1].engine
+            return stored | limits_of(file.learn, timestep_fs, is_frozen(stored))
         teacher = resolve_block(file.engine, atoms, beside)
         return resolve_learning(file, teacher, atoms, beside, timestep_fs)
 
@@ -178,8 +180,8 @@ def resolve_source(
     timescales = engine_class(settings["name"])(settings, machine.share(1)).timescales(atoms)
     before = (first, earlier[1]) if earlier and first else None
     with places_as_typed(source.tree):
-        dynamics, ladders = resolve_schedule(file, timescales, structure)
-        studies = resolve_studies(file, structure, beside, before)
+        dynamics, ladders = resolve_schedule(file, timescales, structure, is_frozen(settings))
+        studies = resolve_studies(file, structure, beside, before, is_frozen(settings))
         for place, study in enumerate(studies):
             if any(ladder.name == study.name for ladder in ladders):
                 raise InputError(
@@ -208,7 +210,7 @@ def _in_their_places(studies: list[StudySpec], listed: list[Any]) -> list[StudyS
 
 
 def _training(file: CampaignFile) -> tuple[Any, ...] | None:
-    return (file.engine, file.learn.potential) if file.learn else None
+    return (file.engine, file.learn.potential, file.learn.mode) if file.learn else None
 
 
 def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -> Plan:

@@ -37,7 +37,8 @@ def fit(
     from functools import cache
 
     from aimd_flows.engines.registry import SURROGATE, engine_class
-    from aimd_flows.mlip import bundle, fitting
+    from aimd_flows.mlip import bundle
+    from aimd_flows.mlip.pod import fitting
     from aimd_flows.postprocessing.fit_sources import gather, unfitted_potential
     from aimd_flows.spec.blocks import quantity
     from aimd_flows.spec.units import TIME

@@ -13,7 +13,7 @@ from aimd_flows.analysis.phosphorus import MOLECULAR, NETWORK
 from aimd_flows.analysis.phosphorus.molecular_liquid import PHOSPHORUS
 from aimd_flows.analysis.phosphorus.molecules import find_p4_units
 from aimd_flows.analysis.trajectory import Trajectory
-from aimd_flows.mlip.potential import Differences
+from aimd_flows.mlip.labels import Differences
 from aimd_flows.structures import density_g_cm3
 
 _NAMES = (("force", "eV_per_A"), ("pressure", "GPa"), ("energy", "eV_per_atom"))

@@ -10,8 +10,8 @@ from ase import Atoms
 from ase.io.extxyz import write_extxyz
 
 from aimd_flows.errors import InputError
-from aimd_flows.mlip.potential import Potential
-from aimd_flows.mlip.settings import POTENTIAL
+from aimd_flows.mlip.pod.potential import Potential
+from aimd_flows.mlip.potentials import POTENTIAL
 from aimd_flows.store.home import sync_folder, write_json
 
 LABELS, PROVENANCE = "labels.extxyz.gz", "provenance.json"

@@ -2,29 +2,61 @@
 
 import base64
 import json
+import math
+from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from ase import Atoms
+from ase.data import covalent_radii
 
+from aimd_flows.engines.kmesh import takes_mesh, with_kpts
 from aimd_flows.engines.lammps.pod import Basis
 from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.errors import InputError
-from aimd_flows.mlip.environments import with_environments
-from aimd_flows.mlip.potential import Potential
-from aimd_flows.shipped import shipped_folder
-from aimd_flows.spec.blocks import suggestion
+from aimd_flows.mlip.ace.potential import ACEPotential
+from aimd_flows.mlip.pod.environments import with_environments
+from aimd_flows.mlip.pod.potential import Potential
+from aimd_flows.mlip.potentials import AnyPotential, potential_content, unpack_potential
 from aimd_flows.spec.campaign import Record, differences
 from aimd_flows.spec.campaign_file import CampaignFile, LearnBlock
 from aimd_flows.spec.kpoints import kpts_words
-from aimd_flows.spec.model import fixed_model, is_own_dft
-from aimd_flows.text_files import typed_path
+from aimd_flows.spec.model import FROZEN, GAMMA_ASKED, ON_THE_FLY, fixed_model, is_own_dft
 
-POTENTIAL = "potential.npz"
-_GIVEN, _MOST_BYTES = "potential", 8_000_000
+_GIVEN = "potential"
+_LIMITS = {"budget_s", "trusted_grade", "force_tolerance_eV_per_A", "pressure_tolerance_GPa"}
+_USUAL_PILOTS = 2
+_KPOINT_WIDTH = 6.0  # of a cell times its mesh, in covalent bonds
+
+
+class FrozenSettings(Record):
+    """Of a potential that is learned first, and is fixed while anything is measured."""
+
+    name: str = SURROGATE
+    mode: str = FROZEN
+    teacher: dict[str, Any]
+    electronic_temperature_K: float | None  # None: the ions'
+    budget_s: float  # of one core, that is left for labels
+    trusted_grade: float
+    force_tolerance_eV_per_A: float
+    pressure_tolerance_GPa: float
+    pilots: int
+    pilot: bool = False  # set for the runs that are
+    digest: str | None = None  # of the potential, once there is one
+    files: dict[str, str] = {}  # that potential, in Base64
+
+    @property
+    def potential(self) -> ACEPotential | None:
+        return _decoded(self.files[_GIVEN]) if self.files else None
+
+    def electrons_K(self, ions_K: float) -> float:
+        return ions_K if self.electronic_temperature_K is None else self.electronic_temperature_K
 
 
 class Settings(Record):
+    """Of a linear potential that is refitted on the fly."""
+
     name: str = SURROGATE
     teacher: dict[str, Any]
     electronic_temperature_K: float
@@ -50,20 +82,14 @@ class Settings(Record):
         return Potential(basis, self.teacher, self.electronic_temperature_K)
 
 
-def locate_potential(name: str, beside: Path) -> Path | None:
-    """The file itself, given as such, as the folder that `fit` wrote, or as a ready one's name."""
-    path = beside / typed_path(name)
-    return next(filter(Path.is_file, (path, path / POTENTIAL, _ready().get(name, path))), None)
-
-
-def _ready() -> dict[str, Path]:
-    found = sorted(shipped_folder("potentials").glob(f"*/{POTENTIAL}"))
-    return {path.parent.name: path for path in found}
-
-
 def smears(teacher: dict[str, Any]) -> bool:
     """CPMD's other methods have whole occupations, at any temperature."""
     return teacher.get("method", "free-energy") == "free-energy"
+
+
+def without_dispersion(teacher: dict[str, Any]) -> dict[str, Any]:
+    """The engine that makes a frozen potential's labels. Its dispersion is added analytically."""
+    return teacher | {"dispersion": None} if teacher["name"] == "pyscf" else teacher
 
 
 def surface_of(teacher: dict[str, Any]) -> dict[str, Any]:
@@ -71,74 +97,144 @@ def surface_of(teacher: dict[str, Any]) -> dict[str, Any]:
     return fixed_model(teacher) | {"smearing": smears(teacher)}
 
 
-def limits_of(block: LearnBlock, timestep_fs: float) -> dict[str, Any]:
+def limits_of(block: LearnBlock, timestep_fs: float, frozen: bool = False) -> dict[str, Any]:
     """Those settings that leave the energy surface as it is."""
+    if frozen:
+        usual = 0 if block.potential else _USUAL_PILOTS
+        pilots = usual if block.pilots is None else block.pilots
+        return block.model_dump(include=_LIMITS) | {"pilots": pilots}
+    if block.pilots:
+        raise InputError("learn.pilots: they are for `mode: frozen`. Remove this key.")
     if not (interval := block.label_interval.steps(timestep_fs)):
         raise InputError("learn.label_interval: give at least one timestep.")
-    given = block.model_dump(include=set(Settings.model_fields))
-    return given | {"label_interval_steps": interval}
+    return block.model_dump(include=_LIMITS) | {"label_interval_steps": interval}
 
 
 def resolve_learning(
     file: CampaignFile, teacher: dict[str, Any], atoms: Atoms, beside: Path, timestep_fs: float
 ) -> dict[str, Any]:
     assert file.learn is not None
-    block, elements = file.learn, sorted(set(atoms.symbols))
-    if not is_own_dft(teacher):
-        raise InputError("engine.name: with `learn` it is the reference DFT. Choose pyscf or cpmd.")
-    if len(elements) > 1:
-        raise InputError(f"learn: it takes one element, and the atoms are {', '.join(elements)}.")
+    block, given, content = file.learn, None, b""
     if teacher.get("method") == "cp":
         raise InputError(
             "engine.method: the reference DFT takes no steps. Choose bo or free-energy."
         )
-    kelvins = [kelvin for ladder in file.ladders for kelvin in ladder.temperature_K]
-    kelvin = teacher["electronic_temperature_K"]
-    basis, files = Basis.of(elements[0]), {}
     if block.potential:
-        content = _content(block.potential, beside)
-        given = Potential.unpacked(content, f"learn.potential: {block.potential}")
-        teacher = _with_its_defaults(teacher, given.teacher, file.engine)
-        _require_same_model(given, teacher, elements[0])
-        basis, files = given.basis, {_GIVEN: base64.b64encode(content).decode()}
-        kelvin = given.electronic_temperature_K if kelvin is None else kelvin
+        content = potential_content(block.potential, beside, "learn.potential")
+        given = unpack_potential(content, f"learn.potential: {block.potential}")
+        teacher = _with_its_defaults(teacher, given, file.engine)
+        _require_same_model(given, teacher, atoms)
+    if not isinstance(given, Potential) and _freezes(file, given, teacher, atoms):
+        return _frozen(block, teacher, atoms, given, content)
+    assert not isinstance(given, ACEPotential)
+    if given and block.mode == FROZEN:
+        raise InputError(
+            f"learn.mode: {block.potential} is a linear POD potential, which is refitted on the "
+            "fly. Remove this key, or fit its labels anew with `aimd-flows fit`."
+        )
+    kelvins = [kelvin for ladder in file.ladders for kelvin in ladder.temperature_K]
+    kelvin = teacher.get("electronic_temperature_K")
+    if given and kelvin is None:
+        kelvin = given.electronic_temperature_K
     if kelvin is None:  # one surface must serve every rung
         kelvin = (min(kelvins, default=0.0) + max(kelvins, default=0.0)) / 2
+    if fault := _beyond_pod(teacher, atoms):
+        raise InputError(f"learn: on the fly it takes {fault}. Use `mode: frozen`.")
     return Settings(
         teacher=teacher,
         electronic_temperature_K=kelvin,
-        descriptors=basis,
-        files=files,
+        descriptors=given.basis if given else Basis.of(atoms.symbols[0]),
+        files={_GIVEN: base64.b64encode(content).decode()} if given else {},
         **limits_of(block, timestep_fs),
     ).model_dump(mode="json")
 
 
-def _with_its_defaults(
-    teacher: dict[str, Any], theirs: dict[str, Any] | None, typed: dict[str, Any]
+def _freezes(
+    file: CampaignFile, given: ACEPotential | None, teacher: dict[str, Any], atoms: Atoms
+) -> bool:
+    assert file.learn is not None
+    if given and file.learn.mode == ON_THE_FLY:
+        raise InputError(
+            f"learn.mode: {file.learn.potential} is not linear, and so cannot be refitted on the "
+            "fly. Remove this key."
+        )
+    if file.learn.mode:
+        return file.learn.mode == FROZEN
+    return bool(given or file.studies or _beyond_pod(teacher, atoms))
+
+
+def _beyond_pod(teacher: dict[str, Any], atoms: Atoms) -> str | None:
+    if len(elements := sorted(atoms.symbols.species())) > 1:
+        return f"one element, and the atoms are {', '.join(elements)}"
+    return None if is_own_dft(teacher) else "pyscf or cpmd as its `engine`"
+
+
+def _frozen(
+    block: LearnBlock,
+    teacher: dict[str, Any],
+    atoms: Atoms,
+    given: ACEPotential | None,
+    content: bytes,
 ) -> dict[str, Any]:
-    """A potential's own basis and cutoff stand in for PySCF's defaults, which may have changed."""
-    if theirs is None or not theirs["name"] == teacher["name"] == "pyscf" or "basis" in typed:
+    kelvin = teacher.get("electronic_temperature_K") if is_own_dft(teacher) else None
+    if given and kelvin is None:
+        kelvin = given.electronic_temperature_K
+    chosen = given and given.teacher or {"kpts", GAMMA_ASKED} & set(teacher)
+    if takes_mesh(teacher) and not chosen:
+        teacher = with_kpts(teacher, label_kpts(atoms))
+    settings = FrozenSettings(
+        teacher=teacher, electronic_temperature_K=kelvin, **limits_of(block, 0.0, frozen=True)
+    ).model_dump(mode="json")
+    return with_potential(settings, given, content) if given else settings
+
+
+def label_kpts(atoms: Atoms) -> dict[str, Any]:
+    """A spacing, since labels come in cells of many sizes and densities."""
+    width_A = _KPOINT_WIDTH * 2 * float(covalent_radii[atoms.numbers].mean())
+    return {"spacing_per_A": round(2 * math.pi / width_A, 2), "gamma": None}
+
+
+def with_potential(
+    settings: Mapping[str, Any], potential: ACEPotential, content: bytes | None = None
+) -> dict[str, Any]:
+    """Frozen settings that run on this potential. `content` saves packing it again."""
+    text = base64.b64encode(content or potential.packed()).decode()
+    return {**settings, "digest": potential.digest, "files": {_GIVEN: text}}
+
+
+@lru_cache(maxsize=4)
+def _decoded(text: str) -> ACEPotential:
+    potential = unpack_potential(base64.b64decode(text), "learn.potential")
+    if not isinstance(potential, ACEPotential):
+        raise InputError("learn.potential: a linear POD potential cannot be frozen.")
+    return potential
+
+
+def _with_its_defaults(
+    teacher: dict[str, Any], given: AnyPotential, typed: dict[str, Any]
+) -> dict[str, Any]:
+    """A potential's own settings stand in for the defaults, which may have changed."""
+    if (theirs := given.teacher) is None or theirs["name"] != teacher["name"]:
+        return teacher
+    if isinstance(given, ACEPotential) and is_own_dft(teacher) and typed.get("kpts") is None:
+        teacher = with_kpts(teacher, theirs.get("kpts"))
+    if teacher["name"] != "pyscf" or "basis" in typed:
         return teacher
     keys = ["basis"] if "cutoff" in typed else ["basis", "cutoff_Ry"]
     return teacher | {key: theirs[key] for key in keys}
 
 
-def _content(name: str, beside: Path) -> bytes:
-    if not (path := locate_potential(name, beside)):
-        hint = suggestion(name, _ready())
-        raise InputError(f"learn.potential: {name} is not from `fit`, nor a ready one. {hint}")
-    if path.stat().st_size > _MOST_BYTES:
-        raise InputError(f"learn.potential: {path} is over 8 MB, and so not from `aimd-flows fit`.")
-    return path.read_bytes()
-
-
-def _require_same_model(given: Potential, teacher: dict[str, Any], element: str) -> None:
-    if given.basis.element != element:
-        raise InputError(f"learn.potential: it is for {given.basis.element}, not {element}.")
+def _require_same_model(given: AnyPotential, teacher: dict[str, Any], atoms: Atoms) -> None:
+    if others := sorted(atoms.symbols.species() - set(given.elements)):
+        known = ", ".join(given.elements)
+        raise InputError(f"learn.potential: it is for {known}, not {others[0]}.")
     if given.teacher is None:
         return
+    if isinstance(given, ACEPotential):
+        teacher = without_dispersion(teacher)
     theirs, ours = surface_of(given.teacher), surface_of(teacher)
-    if teacher["electronic_temperature_K"] is not None:
+    any_kelvin = isinstance(given, ACEPotential) and given.reference_K is not None
+    if teacher.get("electronic_temperature_K") is not None and not any_kelvin:
         theirs["electronic_temperature_K"] = given.electronic_temperature_K
         ours["electronic_temperature_K"] = teacher["electronic_temperature_K"]
     if theirs.get("kpts") != ours.get("kpts"):

@@ -8,9 +8,9 @@ from ase import Atoms
 from scipy.stats import sem
 
 from aimd_flows.mlip.accuracy import by_phase
-from aimd_flows.mlip.dissociation import BARRIER, BEFORE
-from aimd_flows.mlip.potential import Differences
-from aimd_flows.mlip.training_set import CHECK, labels_of, learning_spec
+from aimd_flows.mlip.labels import CHECK, Differences
+from aimd_flows.mlip.pod.dissociation import BARRIER, BEFORE
+from aimd_flows.mlip.training_set import labels_of, learning_spec
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Store
 

@@ -21,15 +21,15 @@ from aimd_flows.engines.lammps.pod import design
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError, RunError
-from aimd_flows.mlip.potential import Potential
-from aimd_flows.mlip.settings import POTENTIAL, Settings
+from aimd_flows.mlip.labels import CHECK
+from aimd_flows.mlip.pod.potential import Potential
+from aimd_flows.mlip.potentials import POTENTIAL
+from aimd_flows.mlip.settings import Settings
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.store.documents import Store
 from aimd_flows.store.home import SCHEMA_VERSION, readable, replacing
 
 FOLDER = "learning"
-# Why a frame was labelled. Checks are the only ones that are chosen blindly.
-FIRST, UNCERTAIN, UNTRUSTED, BREAK, CHECK = "first", "uncertain", "untrusted", "break", "check"
 _unpacked = lru_cache(maxsize=2)(Potential.unpacked)
 
 

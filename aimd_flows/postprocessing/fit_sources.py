@@ -14,8 +14,9 @@ from aimd_flows.errors import InputError
 from aimd_flows.io import Hints, Notes, read_frames
 from aimd_flows.io.reading import FORCE_FIELD, UNCONVERGED
 from aimd_flows.mlip.bundle import LABELS
-from aimd_flows.mlip.potential import Potential
-from aimd_flows.mlip.settings import locate_potential, smears, surface_of
+from aimd_flows.mlip.pod.potential import Potential
+from aimd_flows.mlip.potentials import locate_potential
+from aimd_flows.mlip.settings import smears, surface_of
 from aimd_flows.mlip.training_set import labels_of
 from aimd_flows.spec.campaign import CampaignSpec, differences
 from aimd_flows.spec.model import is_own_dft, teacher_of

@@ -26,6 +26,7 @@ from aimd_flows.spec.blocks import (
     suggestion,
 )
 from aimd_flows.spec.campaign import MOST_ATOMS, MOST_RUNGS, SPEC_FORMAT, CellMotion, Thermostat
+from aimd_flows.spec.model import FROZEN, ON_THE_FLY
 from aimd_flows.spec.names import appearance, plain_name
 from aimd_flows.spec.structure import StructureBlock
 from aimd_flows.spec.studies import (
@@ -38,7 +39,7 @@ from aimd_flows.spec.studies import (
 from aimd_flows.spec.yaml_text import read_yaml
 from aimd_flows.text_files import Say, say_nothing, typed_path
 
-_FOR_LADDERS = {"replicas", "prepare", "dynamics", "learn"}
+_FOR_LADDERS = {"replicas", "prepare", "dynamics"}
 
 
 def quantities(dimension: units.Dimension, signed: bool = False) -> PlainValidator:
@@ -174,6 +175,8 @@ class ExploreBlock(LadderBlock):
 class LearnBlock(Block):
     budget_s: Annotated[float, above_zero(units.WALL_TIME)] = Field(alias="budget")
     potential: str | None = None
+    mode: Annotated[str, one_of(FROZEN, ON_THE_FLY)] | None = None
+    pilots: int | None = Field(None, ge=0, le=20)
     explore: list[ExploreBlock] | None = None
     label_interval: Length = units.Duration(1000, in_steps=True)
     trusted_grade: float = Field(3.0, ge=1)

@@ -20,6 +20,9 @@ NUMERICAL_KEYS = "numerical_keys"
 # Set if `kpts` was given as the Γ point, so that no study chooses a mesh in its place.
 GAMMA_ASKED = "gamma_asked"
 
+# A surrogate's `mode`. Settings with none are of one that is refitted on the fly.
+FROZEN, ON_THE_FLY = "frozen", "on-the-fly"
+
 OWN_DFT = ("pyscf", "cpmd")
 _LISTED_HERE = (*OWN_DFT, "lammps", "surrogate")
 _NOT_THE_MODEL = {
@@ -33,6 +36,7 @@ _NOT_THE_MODEL = {
     *("npt_cutoff_Ry", "step_height_Ry", "step_width_Ry"),
     # When a surrogate asks its reference DFT.
     *("budget_s", "trusted_grade", "label_interval_steps", "exploring", "rewind"),
+    *("pilots", "pilot"),
     *("force_tolerance_eV_per_A", "pressure_tolerance_GPa"),
     "method",  # counted through the electronic temperature
     GAMMA_ASKED,
@@ -51,6 +55,11 @@ def is_own_dft(engine: Engine) -> bool:
     return engine.get("name") in OWN_DFT
 
 
+def is_frozen(engine: Engine) -> bool:
+    """Whether it is a surrogate that learns first, and is then fixed."""
+    return "teacher" in engine and engine.get("mode") == FROZEN
+
+
 def model_of(engine: Engine) -> dict[str, Any]:
     """Equal for two engines if, and only if, their results may be pooled.
 
@@ -60,6 +69,8 @@ def model_of(engine: Engine) -> dict[str, Any]:
     if engine["name"] not in _LISTED_HERE:
         return _with_digests(_without(engine, [NUMERICAL_KEYS, *engine.get(NUMERICAL_KEYS, ())]))
     model = _with_digests(_without(engine, _NOT_THE_MODEL))
+    if is_frozen(engine):
+        model.pop("files", None)  # they hold labels too, and its `digest` stands for the rest
     if "teacher" in engine:
         model["teacher"] = model_of(teacher_of(engine))
     elif "xc" in engine:
@@ -89,7 +100,7 @@ def fixed_model(engine: Engine) -> dict[str, Any]:
     model = model_of(engine)
     if engine["name"] not in _LISTED_HERE:
         return model
-    if "teacher" in engine:
+    if is_own_dft(engine.get("teacher", {})):
         kelvin = model["teacher"]["electronic_temperature_K"]  # all labels must share it
         teacher = fixed_model(engine["teacher"]) | {"electronic_temperature_K": kelvin}
         return model | {"teacher": teacher}
@@ -103,9 +114,9 @@ def model_differences(first: Engine, second: Engine) -> list[str]:
 
 def teacher_of(engine: Engine) -> dict[str, Any]:
     """A surrogate's teacher at the labels' electronic temperature. Any other engine is its own."""
-    if "teacher" not in engine:
-        return dict(engine)
-    return engine["teacher"] | {"electronic_temperature_K": engine["electronic_temperature_K"]}
+    if not is_own_dft(teacher := engine.get("teacher", engine)) or teacher is engine:
+        return dict(teacher)
+    return teacher | {"electronic_temperature_K": engine["electronic_temperature_K"]}
 
 
 def functional_of(engine: Engine) -> str:
@@ -144,7 +155,11 @@ def _described(model: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         return name, rest
     if "teacher" in rest:
         words, rest["teacher"] = _described(rest["teacher"])
-        return f"surrogate of {words}", rest
+        if rest.pop("mode", None) != FROZEN:
+            return f"surrogate of {words}", rest
+        rest.pop("electronic_temperature_K", None)
+        rest = rest if rest["teacher"] else _without(rest, ["teacher"])
+        return f"surrogate {rest.pop('digest', 'to be learned')} of {words}", rest
     parts = _dft_words(rest) if "xc" in rest else _potential_words(rest)
     return f"{_PROGRAMS.get(name, name)} {', '.join(parts)}".strip(), rest
 

@@ -33,12 +33,13 @@ class Timescales(NamedTuple):
 
 
 def resolve_schedule(
-    file: CampaignFile, defaults: Timescales, structure: StructureSpec
+    file: CampaignFile, defaults: Timescales, structure: StructureSpec, frozen: bool = False
 ) -> tuple[DynamicsSpec, list[LadderSpec]]:
+    """A `frozen` surrogate learns in a study, and has no training ladders."""
     timestep_fs = file.dynamics.timestep_fs or defaults.timestep_fs
     ladders = _ladders(file, file.ladders, "ladders", timestep_fs, structure)
     dynamics = _dynamics(file, defaults, timestep_fs, ladders)
-    if file.learn is None:
+    if file.learn is None or frozen:
         return dynamics, ladders
     exploring = _ladders(file, file.learn.explore or [], "learn.explore", timestep_fs, structure)
     if file.learn.explore is None and file.learn.potential is None:

@@ -16,6 +16,7 @@ from aimd_flows.store.fencing import FencedStore
 from aimd_flows.store.job_folder import JobFolder, JobState
 from aimd_flows.store.leases import Lease, leasing
 from aimd_flows.studies.advancing import advance
+from aimd_flows.studies.learning.visits import run_guarded
 from aimd_flows.studies.protocol import Job
 from aimd_flows.studies.replay import replay_studies
 from aimd_flows.studies.running_job import RunningJob
@@ -74,7 +75,7 @@ def _run_job(
 
         reporter.tell(planned_steps=job.length)
         running = RunningJob(job, folder, machine.share(1), stopping, report)
-        result = job.function(running, **job.inputs)
+        result = run_guarded(running, job)
         lease.require()
         folder.finish(job.length, result, running.seconds)
 

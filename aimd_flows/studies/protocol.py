@@ -16,6 +16,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import bson
+import numpy as np
 from ase import Atoms
 from bson.errors import InvalidDocument
 
@@ -24,7 +25,7 @@ from aimd_flows.engines.registry import engine_class, fingerprint
 from aimd_flows.errors import RunError
 from aimd_flows.execution import machine
 from aimd_flows.spec.blocks import Block
-from aimd_flows.spec.campaign import TargetError
+from aimd_flows.spec.campaign import StructureSpec, TargetError
 from aimd_flows.spec.studies import folder_name
 from aimd_flows.spec.units import Dimension
 from aimd_flows.store.job_folder import encode
@@ -111,6 +112,21 @@ class Summary:
         return used | {"engine": engine}
 
 
+class Attempt(NamedTuple):
+    """A step of a plan: run a study on a frozen surrogate, which may leave its trusted region."""
+
+    study: Study
+    pilot: bool  # its answer does not count, and so it may fail
+
+
+class Outcome(NamedTuple):
+    """What an `Attempt` is sent, once none of its jobs can go on."""
+
+    summary: Summary | None  # None if it did not get to its end
+    jobs: list[Job]  # that have ended
+    left: bool  # whether one of them left the trusted region
+
+
 class Shown(NamedTuple):
     """What pages show of a study that has no summary. `Study.show` sets it."""
 
@@ -141,6 +157,7 @@ class Setting(NamedTuple):
     source: Summary | None = None
     study: str = ""  # the name in the file, of a part too
     prefix: str = ""  # of a part's jobs
+    structure: StructureSpec | None = None  # that `atoms` are built from, if they are
 
 
 class Study:
@@ -182,6 +199,11 @@ class Study:
         return self._setting.atoms()
 
     @property
+    def structure(self) -> StructureSpec | None:
+        """The block that `atoms` come from, or None if another study made them."""
+        return self._setting.structure
+
+    @property
     def spent_s(self) -> float:
         return sum(self.spent.values())
 
@@ -189,6 +211,15 @@ class Study:
     def starting_density(keys: dict[str, Any]) -> float | None:
         """In g/cm3, from its keys by field name, for a liquid that is given no density."""
         return None
+
+    def states(self) -> dict[str, Any]:
+        """Where a surrogate must first learn for it, as the `learn` study's keys by field name.
+
+        By default these are its own `temperature_K`, `pressure_GPa` and `density_g_cm3`.
+        """
+        names = "temperature_K", "pressure_GPa", "density_g_cm3"
+        given = {name: getattr(self.keys, name, None) for name in names}
+        return {name: np.ravel(x).tolist() for name, x in given.items() if x not in (None, [])}
 
     def check(self) -> list[str]:
         """Warnings for `aimd-flows check`. Raise InputError if the study cannot run.
@@ -294,12 +325,18 @@ class Study:
             name=name,
             keys=deepcopy(keys),
             atoms=self._setting.atoms if atoms is None else atoms.copy().copy,
+            structure=self._setting.structure if atoms is None else None,
             engine=engine or self.engine,
             target_error=target_error,
             budget_s=budget_s or self.budget_s,
             prefix=f"{self._setting.prefix}{folder_name(name)}.",
         )
         return kind(setting)
+
+    def on(self, engine: dict[str, Any], budget_s: float | None = None) -> Study:
+        """The same study, not yet begun, on another engine and perhaps with another budget."""
+        budget_s = budget_s or self._setting.budget_s
+        return type(self)(self._setting._replace(engine=engine, budget_s=budget_s))
 
     def extend_to_target(
         self, jobs: Sequence[Job], measure: Callable[[list[Any]], tuple[float, float]]

@@ -4,6 +4,7 @@ This reads the jobs' folders and changes none, so it can be repeated at any time
 """
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,12 +18,26 @@ from ase import Atoms
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.campaign import CampaignSpec, StudySpec
 from aimd_flows.store.job_folder import JobFolder, JobState
-from aimd_flows.studies.protocol import Allowance, Job, Plan, Setting, Shown, Study, Summary
+from aimd_flows.studies.learning.producing import learn_and_produce, learns
+from aimd_flows.studies.learning.visits import LEFT
+from aimd_flows.studies.protocol import (
+    Allowance,
+    Attempt,
+    Job,
+    Outcome,
+    Plan,
+    Setting,
+    Shown,
+    Study,
+    Summary,
+)
 from aimd_flows.studies.registry import NotInstalled, study_class
 from aimd_flows.studies.study_folder import starting_atoms
 
 Costs = dict[str, float]  # core seconds, by job key
 _MOST_REASONS_SHOWN = 5
+_PILOT = "A pilot run is finding frames for the surrogate to learn."
+_LEFT = "The surrogate left its trusted region. It learns more, and the study then starts again."
 
 
 class _Unfinished(Exception):
@@ -53,6 +68,8 @@ class Replay:
         self.pending: dict[str, Job] = {}
         self.installed = True  # its kind, and that of its source
         self._failures: list[Exception] = []
+        self.study: Study | None = None  # on the engine that it ended with
+        self._cut_short: list[dict[str, Any]] = []  # the results of jobs that a surrogate ended
         self._waits = 0  # how often a job was asked for that has not finished
 
     @property
@@ -62,7 +79,10 @@ class Replay:
 
     def run(self, study: Study) -> Summary | None:
         """None if it is unfinished or has failed. With no folder, a failure is raised."""
+        self.study = study
         with suppress(_Unfinished):
+            if learns(study):
+                return self._learning(study)
             return self._study(study, self.progress, {}, Allowance(study.budget_s))[0]
         if self._failures and self._folder is None:
             raise self._failures[0]
@@ -70,6 +90,36 @@ class Replay:
             notice = f"It will fail once its other jobs have ended. {_reasons(self._failures)}"
             self.progress.warnings = [*self.progress.warnings, notice]
         return None
+
+    def _learning(self, study: Study) -> Summary:
+        earlier_waits = self._waits
+        try:
+            with self._noting_failure():
+                plan, allowance = learn_and_produce(study), Allowance(math.inf)
+                return self._plan(plan, study, self.progress, {}, allowance)[0]
+        except _Unfinished:
+            if self._waits == earlier_waits:
+                self.progress.error = _reasons(self._failures)
+            raise
+
+    def _attempt(self, attempt: Attempt) -> Outcome:
+        study, progress = attempt.study, self.progress
+        own = Progress(study.kind, study.name, study.engine, parts=list(progress.parts))
+        known, self.jobs, self._cut_short = self.jobs, {}, []
+        earlier_failures, earlier_waits, summary = len(self._failures), self._waits, None
+        with suppress(_Unfinished):
+            summary = self._study(study, own, {}, Allowance(study.budget_s))[0]
+        jobs, self.jobs = list(self.jobs.values()), known | self.jobs
+        left, ended = any(x[LEFT] for x in self._cut_short), self._waits == earlier_waits
+        if attempt.pilot or left:
+            del self._failures[earlier_failures:]
+            progress.warnings = [_PILOT if attempt.pilot else _LEFT]
+        else:
+            self.study = study
+            vars(progress).update(vars(own))
+        if not ended or not (summary or attempt.pilot or left):
+            raise _Unfinished
+        return Outcome(summary, jobs, left)
 
     def _study(
         self, study: Study, progress: Progress, before: Costs, allowance: Allowance
@@ -111,6 +161,8 @@ class Replay:
     ) -> tuple[Any, Costs]:
         if isinstance(step, Job):
             return self._job(step)
+        if isinstance(step, Attempt):
+            return self._attempt(step), {}
         if isinstance(step, Study):
             part = Progress(step.kind, step.name, step.engine)
             progress.parts = [*(x for x in progress.parts if x.name != step.name), part]
@@ -157,7 +209,11 @@ class Replay:
             self.pending[job.key] = job
             self._waits += 1
             raise _Unfinished
-        return folder.result(job.length), {job.key: seconds}
+        result = folder.result(job.length)
+        if isinstance(result, dict) and LEFT in result:
+            self._cut_short.append(result)
+            raise _Unfinished
+        return result, {job.key: seconds}
 
 
 def _require_distinct_names(branches: Sequence[Any]) -> None:
@@ -193,7 +249,7 @@ def replay_studies(campaign: CampaignSpec, folder: Path, keep: bool = False) -> 
             source, given = done[spec.source] if spec.source else (None, None)
             study = new_study(campaign, spec, source, given, folder / spec.name, keep)
             if summary := replay.run(study):
-                done[spec.name] = study, summary
+                done[spec.name] = replay.study or study, summary
         except (InputError, RunError) as error:
             replay.progress.error = str(error)
             replay.installed = not isinstance(error, NotInstalled)
@@ -231,5 +287,6 @@ def new_study(
         budget_s=spec.budget_s,
         source=summary,
         study=spec.name,
+        structure=None if summary and summary.structure and not spec.structure else structure,
     )
     return study_class(spec.kind)(setting)

@@ -17,6 +17,7 @@ from aimd_flows.spec.model import model_label
 from aimd_flows.spec.studies import COMMON_KEYS, StudyBlock
 from aimd_flows.spec.units import Dimension
 from aimd_flows.structures.start import resolve_structure, template_atoms
+from aimd_flows.studies.learning.producing import learning_warnings, learns
 from aimd_flows.studies.protocol import Study
 from aimd_flows.studies.registry import study_class
 from aimd_flows.studies.replay import Replay, new_study
@@ -42,8 +43,12 @@ def resolve_studies(
     structure: StructureSpec,
     beside: Path,
     earlier: tuple[CampaignFile, CampaignSpec] | None = None,
+    learning: bool = False,
 ) -> list[StudySpec]:
-    """A structure or engine that reads as it did `earlier` is taken from there."""
+    """A structure or engine that reads as it did `earlier` is taken from there.
+
+    In a campaign that is `learning`, only an engine of a study's own takes it off the surrogate.
+    """
     before = list(zip(earlier[0].studies, earlier[1].studies, strict=True)) if earlier else []
     studies: dict[str, StudySpec] = {}
     starts: dict[str | None, tuple[StructureSpec, dict[str, Any]]] = {}
@@ -69,7 +74,8 @@ def resolve_studies(
                         block.engine or engine_block,
                     )
                 # Defaults such as the basis depend on the elements, so a structure has its own.
-                if block.engine is not None or own_structure:
+                on_surrogate = learning and engine_block is file.engine
+                if block.engine is not None or (own_structure and not on_surrogate):
                     start = own_structure or inherited
                     atoms = template_atoms(start, start.density_g_cm3)
                     engine = resolve_block(block.engine or engine_block, atoms, beside)
@@ -103,6 +109,8 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
         with _naming(f"studies.{place}"):
             study = new_study(campaign, spec)
             warnings, seconds = study.check(), study.estimate()
+            if learns(study):
+                warnings += learning_warnings(study, campaign.structure, spec.source)
             cell = study.engine_atoms()
             if spec.source is None:
                 replay = Replay(spec, study.engine, None)

@@ -74,7 +74,11 @@ class RunningJob:
 
     @cached_property
     def engine(self) -> Engine:
-        return engine_class(self._job.engine["name"])(self._job.engine, self._resources)
+        return self.engine_of(self._job.engine)
+
+    def engine_of(self, settings: dict[str, Any]) -> Engine:
+        """Another engine, such as a surrogate's reference, with this worker's resources."""
+        return engine_class(settings["name"])(settings, self._resources)
 
     def calculator(self, atoms: Atoms) -> BaseCalculator:
         """The engine as an ASE calculator, for structures of these elements."""

@@ -13,7 +13,7 @@ from aimd_flows.engines.lammps.pod import Basis
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.engines.registry import engine_class, fingerprint, resolve_block
 from aimd_flows.errors import InputError
-from aimd_flows.mlip.settings import locate_potential
+from aimd_flows.mlip.potentials import locate_potential
 from aimd_flows.spec.model import model_label
 from aimd_flows.structures import p4_liquid
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from aimd_flows.engines.lammps.pod import design
-from aimd_flows.mlip.dissociation import Dissociation, DissociationMonitor
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.dissociation import Dissociation, DissociationMonitor
+from aimd_flows.mlip.pod.potential import Potential
 from aimd_flows.structures import p4_liquid
 
 BOND_A = 2.14

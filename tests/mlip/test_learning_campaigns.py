@@ -16,8 +16,8 @@ from aimd_flows.engines.protocol import Checkpoint, Resources
 from aimd_flows.engines.surrogate.trial import TrialSegment
 from aimd_flows.errors import InputError
 from aimd_flows.md.dynamics import draw_velocities
-from aimd_flows.mlip.grading import LeftTrustedRegion
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.grading import LeftTrustedRegion
+from aimd_flows.mlip.pod.potential import Potential
 from aimd_flows.mlip.settings import Settings
 from aimd_flows.spec.rungs import plan_rungs
 from aimd_flows.structures import p4_liquid

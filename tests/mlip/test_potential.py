@@ -10,8 +10,8 @@ from aimd_flows.engines.lammps.pod import atom_rows, design, force_rows
 from aimd_flows.engines.lammps.simulation import evaluated
 from aimd_flows.errors import InputError
 from aimd_flows.mlip.accuracy import phase_of
-from aimd_flows.mlip.grading import Grader, LeftTrustedRegion
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.grading import Grader, LeftTrustedRegion
+from aimd_flows.mlip.pod.potential import Potential
 from aimd_flows.shipped import shipped_folder
 from aimd_flows.structures import p4_liquid, scaled_to_density
 
@@ -73,7 +73,7 @@ def test_a_fit_recovers_the_whole_potential_that_made_its_labels(truth, pupil, m
     assert np.count_nonzero(truth.coefficients) > 900
     assert pupil.differences(unseen)[0] < 0.03 * unseen.get_forces().std()
     # All that is left is the bias of the ridge.
-    monkeypatch.setattr("aimd_flows.mlip.potential._RIDGE", 1e-14)
+    monkeypatch.setattr("aimd_flows.mlip.pod.potential._RIDGE", 1e-14)
     force, pressure, energy = replace(pupil).differences(unseen)
     assert force < 1e-4 and abs(pressure) < 1e-3 and abs(energy) < 1e-6
 

@@ -8,7 +8,7 @@ import pytest
 from ase.units import GPa
 
 from aimd_flows import PySCFCalculator
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.potential import Potential
 from aimd_flows.shipped import shipped_folder
 
 pytest.importorskip("lammps", reason="needs the lammps extra")

@@ -8,8 +8,9 @@ from ase import Atoms
 from aimd_flows.engines.carrying import carried_over
 from aimd_flows.engines.registry import resolve_block
 from aimd_flows.errors import InputError
-from aimd_flows.mlip.potential import Potential
-from aimd_flows.mlip.settings import _require_same_model, locate_potential
+from aimd_flows.mlip.pod.potential import Potential
+from aimd_flows.mlip.potentials import locate_potential
+from aimd_flows.mlip.settings import _require_same_model
 from aimd_flows.spec.kpoints import resolved_kpts
 from aimd_flows.spec.model import fixed_model, model_differences, model_label, teacher_of
 from aimd_flows.studies.ladder.results.eigenvalues import engine_like
@@ -103,9 +104,9 @@ def test_every_sampling_of_kpoints_is_a_model_of_its_own(resolved):
 
 def test_a_ready_potential_refuses_a_teacher_with_other_kpoints():
     ready = Potential.unpacked(locate_potential("carbon", Path()).read_bytes(), "carbon")
-    _require_same_model(ready, ready.teacher, "C")
+    _require_same_model(ready, ready.teacher, CARBON)
     with pytest.raises(InputError, match=r"engine\.kpts: .* the Γ point, not .* Remove the key"):
-        _require_same_model(ready, ready.teacher | {"kpts": resolved_kpts("2 2 2", CARBON)}, "C")
+        _require_same_model(ready, ready.teacher | {"kpts": resolved_kpts("2 2 2", CARBON)}, CARBON)
 
 
 def test_a_potential_is_known_by_its_content_however_it_is_stored():

@@ -3,6 +3,7 @@ import pytest
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.errors import Interrupted
 from aimd_flows.store.job_folder import JobFolder
+from aimd_flows.studies.learning.visits import run_guarded
 from aimd_flows.studies.replay import replay_studies
 from aimd_flows.studies.running_job import RunningJob
 
@@ -26,7 +27,7 @@ def run_studies(load, tmp_path, monkeypatch):
                 if engine:
                     running.engine = engine
                 try:
-                    result = job.function(running, **job.inputs)
+                    result = run_guarded(running, job)
                 except Interrupted:
                     continue
                 saved.finish(job.length, result, len(running.items))

@@ -7,14 +7,14 @@ ln V alone costs a few microseconds a step.
 
 import ctypes
 import math
-import sys
 from typing import Any
 
 import numpy as np
 from ase import units
 
+from aimd_flows.engines.lammps.external import ModelFor
 from aimd_flows.engines.lammps.settings import Settings
-from aimd_flows.engines.lammps.simulation import TENSOR, BAR_PER_GPa, Simulation, skin_A
+from aimd_flows.engines.lammps.simulation import Simulation, skin_A
 from aimd_flows.md.declared import Bias, MDRun
 from aimd_flows.md.forces import Evaluation, volume_A3
 from aimd_flows.md.hamiltonian import Hamiltonian
@@ -28,17 +28,24 @@ _VOIGT = [[0, 5, 4], [5, 1, 3], [4, 3, 2]]
 
 
 def native_dynamics(
-    settings: Settings, run: MDRun, state: MDState, version: int
+    settings: Settings, run: MDRun, state: MDState, version: int, model: ModelFor | None = None
 ) -> DeclaredSimulation | None:
     """None if atoms of one element differ in mass, since LAMMPS has one for each type."""
     atoms = state["atoms"]
     if len(set(zip(atoms.numbers, atoms.get_masses(), strict=True))) > len(set(atoms.numbers)):
         return None
-    return DeclaredSimulation(settings, run, state, version)
+    return DeclaredSimulation(settings, run, state, version, model)
 
 
 class DeclaredSimulation(Simulation):
-    def __init__(self, settings: Settings, run: MDRun, state: MDState, version: int) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        run: MDRun,
+        state: MDState,
+        version: int,
+        model: ModelFor | None = None,
+    ) -> None:
         atoms, conditions = state["atoms"], run.conditions(state["seed"])
         self._hamiltonian = Hamiltonian(run, atoms, state["sites_A"])
         self._step, self._view = state["step"], atoms.copy()
@@ -53,7 +60,8 @@ class DeclaredSimulation(Simulation):
         saved = state["integrator"]
         continues = np.array_equal(saved.get("identity", []), self._identity)
         settings = settings.model_copy(update={"cell": run.cell})
-        super().__init__(settings, atoms, conditions, saved["restart"] if continues else None)
+        restart = saved["restart"] if continues else None
+        super().__init__(settings, atoms, conditions, restart, model=model)
         flight_A = math.sqrt(3 * units.kB * run.temperature_K / atoms.get_masses().min())
         flight_A *= _SKIN_STEPS * run.timestep_fs * units.fs
         self._run(f"neighbor {max(skin_A(settings, atoms), flight_A)} bin")
@@ -107,25 +115,6 @@ class DeclaredSimulation(Simulation):
             ]
         return commands
 
-    def _run(self, *commands: str) -> None:
-        """An exception in the callback, even Ctrl-C, cannot pass through LAMMPS. So it waits."""
-        usual_hook, failures = sys.unraisablehook, []
-
-        def keep(unraisable: Any) -> None:
-            if "ctypes callback" in (unraisable.err_msg or ""):
-                failures.append(unraisable.exc_value)
-                self._lammps.force_timeout()
-            else:
-                usual_hook(unraisable)
-
-        sys.unraisablehook = keep
-        try:
-            super()._run(*commands)
-        finally:
-            sys.unraisablehook = usual_hook
-            if failures:
-                raise failures[0]
-
     def _hold_volume(self, bias: Bias) -> None:
         """Such a bias is a virial alone. LAMMPS's Python wrappers would double a gas's cost."""
         lammps, stiffness, centre = self._lammps, bias.stiffness, bias.centre
@@ -152,8 +141,8 @@ class DeclaredSimulation(Simulation):
         forces[indices] = self._per_atom("f") @ turn
         if self._barostatted:
             atoms.cell.array[:] = self._cell()
-            virial = extract("virial", _GLOBAL, _VECTOR)[TENSOR] / BAR_PER_GPa * units.GPa
-            stress = (-turn.T @ virial @ turn)[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
+            tensor = self._stress(extract("virial", _GLOBAL, _VECTOR))
+            stress = tensor[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
         total = self._hamiltonian.total(step, atoms, Evaluation(0.0, forces, stress))
         added[:] = (total.forces_eV_A - forces)[indices] @ turn.T
         if self._barostatted:

@@ -17,6 +17,7 @@ from aimd_flows.engines.lammps.calculator import LAMMPSCalculator
 from aimd_flows.engines.lammps.declared import DeclaredSimulation, native_dynamics
 from aimd_flows.engines.lammps.description import sentences
 from aimd_flows.engines.lammps.elements import mismatch
+from aimd_flows.engines.lammps.external import ModelFor
 from aimd_flows.engines.lammps.failures import BlowUp
 from aimd_flows.engines.lammps.potentials import NAMED
 from aimd_flows.engines.lammps.settings import LAMMPSBlock, Settings, require_neutral
@@ -70,8 +71,13 @@ class LAMMPSEngine:
         settings: Mapping[str, Any],
         resources: Resources,
         watcher: tuple[int, Callable[[Atoms], None]] | None = None,
+        model: ModelFor | None = None,
     ) -> None:
-        """A `watcher` is shown a frame every so many steps and the last, and may raise."""
+        """A `watcher` is shown a frame every so many steps and the last, and may raise.
+
+        A `model` adds its energy to the pair style's, in dynamics alone.
+        """
+        self._model = model
         self._settings, self._watcher = Settings.model_validate(settings), watcher
         self._paused: _Paused | None = None
 
@@ -178,7 +184,7 @@ class LAMMPSEngine:
         return Segment(end, frames, series, [], notes)
 
     def declared_dynamics(self, run: MDRun, state: MDState) -> DeclaredSimulation | None:
-        return native_dynamics(self._settings, run, state, _version())
+        return native_dynamics(self._settings, run, state, _version(), self._model)
 
     def _simulation(
         self, start: Checkpoint, conditions: Conditions, plain_npt: bool
@@ -199,7 +205,9 @@ class LAMMPSEngine:
             restart = None
             notes.append("A new LAMMPS began the thermostat and barostat afresh")
         try:
-            simulation = Simulation(self._settings, start.atoms, conditions, restart, plain_npt)
+            simulation = Simulation(
+                self._settings, start.atoms, conditions, restart, plain_npt, self._model
+            )
             simulation.set_up()
         except BlowUp as error:
             raise RunError(

@@ -1,6 +1,7 @@
 """One LAMMPS instance, holding one system under one set of conditions."""
 
 import math
+import sys
 import weakref
 import zlib
 from contextlib import closing
@@ -15,6 +16,7 @@ from ase.data import atomic_masses, atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from aimd_flows.engines.lammps import library
+from aimd_flows.engines.lammps.external import External, ModelFor
 from aimd_flows.engines.lammps.failures import explained, scratch_trouble
 from aimd_flows.engines.lammps.settings import BAROSTATS, Settings
 from aimd_flows.md.forces import without_net
@@ -60,9 +62,14 @@ class Simulation:
         conditions: Conditions,
         restart: np.ndarray | None,
         plain_npt: bool = False,
+        model: ModelFor | None = None,
     ) -> None:
-        """`plain_npt` leaves LAMMPS's ensemble and its conserved energy uncorrected."""
+        """`plain_npt` leaves LAMMPS's ensemble and its conserved energy uncorrected.
+
+        A `model` adds its energy to the pair style's.
+        """
         self._settings, self._atoms = settings, atoms.copy()
+        self._external = External(model(atoms, conditions)) if model else None
         self._placings = 0
         self._mass = float(atoms.get_masses().sum())
         self._lammps, self._scratch = library.start(), TemporaryDirectory()
@@ -79,6 +86,8 @@ class Simulation:
         motion = settings.cell if conditions.cell == "isotropic" else conditions.cell
         self._flips = barostatted and motion != "isotropic"
         self._run(*self._force_field(), f"neighbor {skin_A(settings, atoms)} bin")
+        if self._external:
+            self._external.attach(self._lammps)
         self._centre_eV, reservoirs = 0.0, "ecouple"
         if barostatted and not plain_npt:
             self._count_centre(conditions.temperature_K)
@@ -116,6 +125,10 @@ class Simulation:
         # N, where LAMMPS has N - 1: every engine here counts the centre of mass.
         kinetic_GPa = len(self._atoms) * units.kB * now["Temp"] / volume / units.GPa
         virial_GPa = sum(now[f"c_virial[{i}]"] for i in (1, 2, 3)) / 3 / BAR_PER_GPa
+        columns = {}
+        if self._external:
+            virial_GPa -= np.trace(self._external.stress) / 3 / units.GPa
+            columns = self._external.model.columns()
         reservoirs_eV = now["v_reservoirs"] - self._centre_eV * math.log(volume)
         return {
             "temperature_K": now["Temp"],
@@ -125,6 +138,7 @@ class Simulation:
             "potential_energy_eV": now["PotEng"],
             "kinetic_energy_eV": now["KinEng"],
             "conserved_energy_eV": now["PotEng"] + now["KinEng"] + reservoirs_eV,
+            **columns,
         }
 
     def frame(self) -> Atoms:
@@ -137,8 +151,7 @@ class Simulation:
         atoms.positions = (self._per_atom("x")[order] - low + images @ box) @ turn
         atoms.set_velocities(self._per_atom("v")[order] @ turn / _PS)
         now = self._lammps.last_thermo()
-        virial = np.array([now[f"c_virial[{i}]"] for i in range(1, 7)])[TENSOR]
-        stress = -turn.T @ virial @ turn / BAR_PER_GPa * units.GPa
+        stress = self._stress(np.array([now[f"c_virial[{i}]"] for i in range(1, 7)]))
         atoms.calc = SinglePointCalculator(
             atoms,
             energy=now["PotEng"],
@@ -151,6 +164,13 @@ class Simulation:
         """LAMMPS's own file, which alone holds the thermostat and the barostat."""
         self._run(f'write_restart "{self._file("restart")}" noinit')
         return np.frombuffer(self._file("restart").read_bytes(), np.uint8)
+
+    def _stress(self, virial_bar: np.ndarray) -> np.ndarray:
+        """Along the caller's axes, from the pair style's virial."""
+        stress = -virial_bar[TENSOR] / BAR_PER_GPa * units.GPa
+        if self._external:
+            stress += self._external.stress
+        return self._turn.T @ stress @ self._turn
 
     def _count_centre(self, temperature_K: float) -> None:
         """Make the barostat sample volumes with the weight V^N, as the ASE integrator does.
@@ -242,6 +262,8 @@ class Simulation:
             commands.append("pair_modify shift yes")
         if settings.kspace_style:
             commands.append(f"kspace_style {settings.kspace_style}")
+        if self._external:
+            commands += External.COMMANDS
         return commands
 
     def _per_atom(self, name: str) -> np.ndarray:
@@ -258,9 +280,25 @@ class Simulation:
         return self._file(name)
 
     def _run(self, *commands: str) -> None:
-        with explained():
-            for command in commands:
-                self._lammps.command(command)
+        """An exception in a callback, even Ctrl-C, cannot pass through LAMMPS. So it waits."""
+        usual_hook, failures = sys.unraisablehook, []
+
+        def keep(unraisable: Any) -> None:
+            if "ctypes callback" in (unraisable.err_msg or ""):
+                failures.append(unraisable.exc_value)
+                self._lammps.force_timeout()
+            else:
+                usual_hook(unraisable)
+
+        sys.unraisablehook = keep
+        try:
+            with explained():
+                for command in commands:
+                    self._lammps.command(command)
+        finally:
+            sys.unraisablehook = usual_hook
+            if failures:
+                raise failures[0]
 
 
 def evaluated(settings: Settings, atoms: Atoms) -> Atoms:

@@ -17,6 +17,7 @@ from aimd_flows.engines.protocol import (
     Capabilities,
     Checkpoint,
     Estimate,
+    with_results,
 )
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.description import sentences
@@ -111,6 +112,21 @@ class PySCFEngine(CalculatorEngine):
             calculator.get_number_of_electrons(),
             [participation_ratios(calculator.get_populations(k)) for k in kpoints],
         )
+
+    def label(self, atoms: Atoms, temperature_K: float, folder: Path) -> tuple[Atoms, Eigenvalues]:
+        """As `evaluate`, but with only the levels that hold electrons, which cost nothing more."""
+        atoms = atoms.copy()
+        calculator = atoms.calc = self.calculator(atoms, folder, temperature_K)
+        atoms.get_stress()
+        weights = calculator.get_k_point_weights()
+        levels = Eigenvalues.over_kpoints(
+            0,
+            [calculator.get_frontier_levels(k) for k in range(len(weights))],
+            weights,
+            calculator.get_fermi_level(),
+            calculator.get_number_of_electrons(),
+        )
+        return with_results(atoms, {name: calculator.results[name] for name in RESULTS}), levels
 
     def _calculator(self, ionic_temperature_K: float) -> PySCFCalculator:
         from aimd_flows.engines.pyscf.calculator import PySCFCalculator  # slow to import

@@ -12,20 +12,12 @@ coefficients    (atoms, functions, fields)
 weights         one for each point of the slab
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import njit
 
-from aimd_flows.engines.pyscf.simd import VECTOR_BYTES, load, store, zeros
-
-
-def _compiled(function: Callable[..., None]) -> Any:
-    try:
-        return njit(function, nogil=True, fastmath=True, cache=True)
-    except RuntimeError:  # no folder to cache it in
-        return njit(function, nogil=True, fastmath=True)
+from aimd_flows.simd import VECTOR_BYTES, compiled, load, store, zeros
 
 
 @njit(forceinline=True)
@@ -43,7 +35,7 @@ def _four_rows(left: np.ndarray, row: int, right: np.ndarray, column: int) -> tu
     return a, b, c, d
 
 
-@_compiled
+@compiled
 def add_to_slab(
     values: np.ndarray,
     points: np.ndarray,
@@ -65,7 +57,7 @@ def add_to_slab(
                         store(slab, point, field, load(slab, point, field) + phase * sums[i])
 
 
-@_compiled
+@compiled
 def add_to_coefficients(
     values: np.ndarray,
     points: np.ndarray,
@@ -89,7 +81,7 @@ def add_to_coefficients(
                         store(total, first + i, field, load(total, first + i, field) + sums[i])
 
 
-@_compiled
+@compiled
 def add_to_values(
     values: np.ndarray,
     points: np.ndarray,
@@ -110,7 +102,7 @@ def add_to_values(
                 values[tile, row, function] += product[row, function]
 
 
-@_compiled
+@compiled
 def _gather(
     slab: np.ndarray, weights: np.ndarray, points: np.ndarray, phases: np.ndarray, out: np.ndarray
 ) -> None:
@@ -120,7 +112,7 @@ def _gather(
             store(out, row, field, factor * load(slab, points[row], field))
 
 
-@_compiled
+@compiled
 def add_squares(slab: np.ndarray, by_field: np.ndarray, density: np.ndarray) -> None:
     for point in range(len(slab)):
         total = slab.dtype.type(0)
@@ -129,7 +121,7 @@ def add_squares(slab: np.ndarray, by_field: np.ndarray, density: np.ndarray) -> 
         density[point] += total
 
 
-@_compiled
+@compiled
 def sum_series(
     cosines: np.ndarray, sines: np.ndarray, sign: Any, amplitudes: np.ndarray, out: np.ndarray
 ) -> None:
@@ -157,7 +149,7 @@ def sum_series(
                         store(values, size - point, field, sign * (load(even, point, 0) - odd[i]))
 
 
-@_compiled
+@compiled
 def project_series(
     cosines: np.ndarray,
     sines: np.ndarray,

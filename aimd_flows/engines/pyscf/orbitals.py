@@ -17,10 +17,10 @@ from aimd_flows.engines.pyscf.kernels import (
     add_to_slab,
     add_to_values,
 )
-from aimd_flows.engines.pyscf.simd import VECTOR_BYTES
 from aimd_flows.engines.pyscf.splitting import FIELDS_AT_A_TIME
 from aimd_flows.engines.pyscf.system import Gradient
 from aimd_flows.engines.pyscf.threads import chunks, parallel_map
+from aimd_flows.simd import VECTOR_BYTES
 
 
 class GridOrbitals:

@@ -4,8 +4,37 @@ from collections.abc import Collection, Iterator
 
 from aimd_flows.engines.lammps.description import dynamics_sentence
 from aimd_flows.engines.registry import engine_class
-from aimd_flows.mlip.settings import Settings
+from aimd_flows.mlip.settings import FrozenSettings, Settings
 from aimd_flows.spec.campaign import DynamicsSpec
+from aimd_flows.spec.engine_files import is_reference
+from aimd_flows.spec.model import teacher_of
+
+
+def frozen_sentences(
+    settings: FrozenSettings, ensembles: Collection[str], dynamics: DynamicsSpec | None
+) -> Iterator[str]:
+    teacher = teacher_of(dict(settings))
+    potential = settings.potential if has_contents(settings.files) else None
+    reach = f" within {potential.cutoff_A:g} Å" if potential else ""
+    yield (
+        f"The {'dynamics' if ensembles else 'calculations'} ran on a machine-learned surrogate "
+        f"potential{f' ({settings.digest})' if settings.digest else ''}, which was fixed "
+        f"throughout. It is a non-linear atomic cluster expansion{reach}, over a ZBL core."
+    )
+    if ensembles:
+        yield dynamics_sentence("isotropic", ensembles, dynamics)
+    count = f"{len(potential.labels)} " if potential else ""
+    yield (
+        f"It was fitted to the energies, forces and stresses of {count}reference frames. No graded "
+        f"frame had an extrapolation grade above {settings.trusted_grade:g}."
+    )
+    reference = engine_class(teacher["name"]).describe(teacher, ())
+    yield reference.replace("Energies, forces", "The reference energies, forces", 1)
+
+
+def has_contents(files: dict[str, str]) -> bool:
+    """A stored spec has only their digests."""
+    return not any(map(is_reference, files.values()))
 
 
 def sentences(

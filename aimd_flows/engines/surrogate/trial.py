@@ -11,9 +11,9 @@ from ase import Atoms
 from aimd_flows.engines.lammps.engine import LAMMPSEngine
 from aimd_flows.engines.lammps.failures import BlowUp
 from aimd_flows.engines.protocol import Checkpoint, Resources, Segment
-from aimd_flows.mlip.dissociation import DissociationMonitor
-from aimd_flows.mlip.grading import Graded, Grader, LeftTrustedRegion
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.dissociation import DissociationMonitor
+from aimd_flows.mlip.pod.grading import Graded, Grader, LeftTrustedRegion
+from aimd_flows.mlip.pod.potential import Potential
 from aimd_flows.mlip.settings import Settings
 from aimd_flows.spec.rungs import Conditions
 

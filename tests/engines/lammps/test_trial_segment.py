@@ -12,8 +12,8 @@ from aimd_flows.engines.lammps.simulation import AT_REST, evaluated
 from aimd_flows.engines.protocol import Checkpoint
 from aimd_flows.engines.surrogate.trial import TrialSegment
 from aimd_flows.errors import RunError
-from aimd_flows.mlip.grading import LeftTrustedRegion
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.grading import LeftTrustedRegion
+from aimd_flows.mlip.pod.potential import Potential
 from aimd_flows.shipped import shipped_folder
 
 pytest.importorskip("lammps", reason="needs the lammps extra")

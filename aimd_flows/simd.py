@@ -1,8 +1,9 @@
 """A few SIMD registers of neighbouring numbers, as one value in Numba code.
 
 Numba vectorises loops over arrays, but keeps no sums in registers across a loop around them, which
-is what makes small matrix products fast. A `Vector` has +, - and a product with a number. With a
-complex number, its lanes count as real and imaginary parts in turn. LLVM fits it to any processor.
+is what makes small matrix products fast. A `Vector` has +, - and * lane by lane, and a product with
+a number. With a complex number, its lanes count as real and imaginary parts in turn. LLVM fits it
+to any processor.
 """
 
 import operator
@@ -10,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
@@ -18,6 +19,13 @@ _REGISTERS, _REGISTER_BYTES = 3, 32  # four sums and one factor fill AVX2's 16 r
 VECTOR_BYTES = _REGISTERS * _REGISTER_BYTES
 intrinsic: Any = extending.intrinsic  # its type hints forget that callers omit the first argument
 _FUSED = ("contract",)  # lets a product and a sum become one instruction
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    try:
+        return njit(function, nogil=True, fastmath=True, cache=True)
+    except RuntimeError:  # no folder to cache it in
+        return njit(function, nogil=True, fastmath=True)
 
 
 class Vector(types.Type):
@@ -91,6 +99,7 @@ def _lane_by_lane(operation: Callable[[Any, Any], Any], instruction: str) -> Non
 
 _lane_by_lane(operator.add, "fadd")
 _lane_by_lane(operator.sub, "fsub")
+_lane_by_lane(operator.mul, "fmul")
 
 
 @intrinsic

@@ -9,7 +9,7 @@ import io
 import json
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 from zipfile import BadZipFile
 
 import numpy as np
@@ -19,8 +19,9 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from aimd_flows.engines.lammps.pod import Basis, Design
 from aimd_flows.engines.lammps.simulation import evaluated
 from aimd_flows.errors import InputError
-from aimd_flows.mlip.dissociation import BEFORE, STAGES
-from aimd_flows.mlip.environments import with_environments
+from aimd_flows.mlip.labels import Differences, differences, free_energy
+from aimd_flows.mlip.pod.dissociation import BEFORE, STAGES
+from aimd_flows.mlip.pod.environments import with_environments
 from aimd_flows.store.home import SCHEMA_VERSION, readable
 
 # The errors that are expected of 64 P atoms. A smaller cell's are larger, at Γ alone.
@@ -30,19 +31,6 @@ _STRONG_FORCE_eV_A2 = 2.5 * _BOND_A**3  # beyond this, an atom's error grows wit
 _RIDGE = 1e-8  # of each descriptor's own diagonal element
 _FEWEST_BREAKS = 20  # with fewer, their mean error is mostly chance
 _VOLUME_REACH = 1.15  # forces say little of how far a volume is from those that were labelled
-
-
-class Differences(NamedTuple):
-    """The potential's less DFT's."""
-
-    force_difference_eV_per_A: float  # the RMS of a component
-    pressure_difference_GPa: float
-    energy_difference_eV_per_atom: float
-
-
-def _free_energy(label: Atoms) -> float:
-    results = label.calc.results
-    return results["free_energy"] if "free_energy" in results else results["energy"]
 
 
 @dataclass(frozen=True)
@@ -58,6 +46,10 @@ class Potential:
     # By the stage of a break: how many labels show it, their total energy, and their total row.
     breaks: dict[str, np.ndarray] = field(default_factory=dict)
 
+    @property
+    def elements(self) -> list[str]:
+        return [self.basis.element]
+
     @classmethod
     def untrained(cls, element: str, teacher: dict[str, Any] | None, kelvin: float | None) -> Self:
         return cls(with_environments(Basis.of(element)), teacher, kelvin)
@@ -67,14 +59,14 @@ class Potential:
     ) -> Potential:
         count, stage = len(label), str(label.info.get("stage"))
         expected, breaks = self._expected(count, molecular=stage in STAGES), dict(self.breaks)
-        zero_eV = self.zero_eV if self.labels else _free_energy(label) / count
+        zero_eV = self.zero_eV if self.labels else free_energy(label) / count
         forces, core = label.get_forces(), rows.core
         sizes = np.linalg.norm(forces, axis=1, keepdims=True) * self.basis.bond_A**3
         errors = expected.force_difference_eV_per_A * np.hypot(1, sizes / _STRONG_FORCE_eV_A2)
         parts = [(rows.forces / errors[..., None], (forces - core.get_forces()) / errors)]
         if with_energy:
             error = expected.energy_difference_eV_per_atom * count
-            energy = _free_energy(label) - core.get_potential_energy() - zero_eV * count
+            energy = free_energy(label) - core.get_potential_energy() - zero_eV * count
             parts.append((rows.energy / error, np.array(energy / error)))
             if stage in STAGES:
                 breaks[stage] = np.r_[1, energy, rows.energy] + breaks.get(stage, 0)
@@ -143,13 +135,7 @@ class Potential:
         return bool(least / _VOLUME_REACH < atoms.cell.volume / len(atoms) < most * _VOLUME_REACH)
 
     def differences(self, label: Atoms) -> Differences:
-        ours = evaluated(self.basis.settings(self.coefficients), label)
-        stress = ours.get_stress() - label.calc.results.get("stress", np.nan)
-        return Differences(
-            float(np.sqrt(np.mean((ours.get_forces() - label.get_forces()) ** 2))),
-            float(-stress[:3].mean() / units.GPa),
-            float(ours.get_potential_energy() - _free_energy(label)) / len(label),
-        )
+        return differences(evaluated(self.basis.settings(self.coefficients), label), label)
 
     def packed(self) -> bytes:
         header = {"schema": SCHEMA_VERSION, "basis": self.basis.model_dump()}

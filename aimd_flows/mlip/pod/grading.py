@@ -8,7 +8,7 @@ from ase import Atoms
 
 from aimd_flows.analysis.neighbours import close_pairs
 from aimd_flows.engines.lammps.pod import force_rows
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.potential import Potential
 
 # In units of a covalent bond.
 _FIRM_BOND, _BROKEN_BOND, _TOO_CLOSE = 1.2, 1.3, 0.62

@@ -8,7 +8,7 @@ from ase import Atoms
 from aimd_flows.engines.lammps.pod import design
 from aimd_flows.errors import InputError
 from aimd_flows.mlip.accuracy import by_phase
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.potential import Potential
 
 _FOLDS, _FEWEST = 5, 10
 

@@ -1,0 +1,99 @@
+"""A potential's energy, forces and virial for one set of atoms, step after step."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms
+
+from aimd_flows.mlip.ace.core import core_terms
+from aimd_flows.mlip.ace.neighbours import NeighbourList
+from aimd_flows.mlip.ace.network import Forward
+from aimd_flows.mlip.ace.potential import ACEPotential, entropy_powers, powers
+from aimd_flows.mlip.ace.threads import one_thread
+
+_SKIN_A = 1.0
+_BLOCK = 240  # atoms at a time, whose stages stay in the cache
+# A pair that is this share closer than any in the training set adds 1 to the grade.
+_CLOSER = 0.1
+
+
+class Evaluator:
+    """Its other methods speak of the last positions that it was called with.
+
+    Args:
+        atoms: Only their elements and `pbc` count.
+        temperature_K: The electrons', for a potential that depends on it.
+        precision: Single is twice as fast, with errors of some µeV an atom.
+    """
+
+    def __init__(
+        self,
+        potential: ACEPotential,
+        atoms: Atoms,
+        temperature_K: float | None,
+        precision: type[np.floating] = np.float64,
+    ) -> None:
+        self._potential, self._temperature_K = potential, temperature_K
+        self._numbers, self._networks = potential.numbers, potential.networks(precision)
+        kinds, count = potential.kinds_of(atoms), len(potential.elements)
+        self._list = NeighbourList(kinds, count, potential.cutoff_A, _SKIN_A, atoms.pbc)
+        self._blocks = [
+            (kind, centres[first : first + _BLOCK])
+            for kind, centres in enumerate(np.flatnonzero(kinds == k) for k in range(count))
+            for first in range(0, len(centres), _BLOCK)
+        ]
+        self._powers = powers(temperature_K, potential.reference_K)
+        self._column = self._powers[:, None].astype(precision)
+        self._zero_eV = float(potential.zeros_eV[kinds].sum())
+        self._passes: Sequence[Forward] = ()
+
+    @one_thread()
+    def __call__(
+        self, positions: np.ndarray, cell: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The free energy, the forces, and the derivative by a strain [3, 3]."""
+        pairs = self._pairs = self._list.pairs(positions, cell)
+        core, gradients = core_terms(pairs, self._numbers, self._potential.radii)
+        passes = []
+        for kind, centres in self._blocks:
+            network = self._networks[kind]
+            passes.append(network.forward(pairs, centres))
+            backward = network.backward(passes[-1], self._column)
+            network.add_gradients(pairs, centres, backward, gradients)
+        self._passes = passes
+        energy = self._zero_eV + core.sum() + self._embedded(self._powers)
+        return float(energy), pairs.forces(gradients), pairs.vectors.T @ gradients
+
+    def entropy_term_eV(self) -> float:
+        """The electrons' TS, which is 0 for a potential that does not depend on their T."""
+        if self._potential.reference_K is None or self._temperature_K is None:
+            return 0.0
+        return self._embedded(entropy_powers(self._temperature_K, self._potential.reference_K))
+
+    @one_thread()
+    def whitened(self) -> list[np.ndarray]:
+        """By element, [atoms, descriptors] in units in which the training set's sum is 1."""
+        found = [np.zeros((0, len(x)), np.float32) for x in self._potential.whitening]
+        for (kind, centres), forward in zip(self._blocks, self._passes, strict=True):
+            own = self._potential.whitening[kind] @ forward.descriptors[:, : len(centres)]
+            found[kind] = np.vstack([found[kind], own.T])
+        return found
+
+    def grade(self, leniency: float = 1.0) -> float:
+        """The root of the highest leverage of an atom, or more for a pair that is too close.
+
+        No atom of the training set has over 1. `leniency` divides that root.
+        """
+        leverage = max(np.einsum("ad,ad->a", x, x).max(initial=0) for x in self.whitened())
+        first, second = self._pairs.kinds[self._pairs.atoms.T]
+        shares = np.linalg.norm(self._pairs.vectors, axis=1)
+        shares /= self._potential.radii[first, second, 1]
+        squeezed = 1 + (1 - shares.min(initial=np.inf)) / _CLOSER
+        return float(max(np.sqrt(leverage) / leniency, squeezed if squeezed > 1 else 0.0))
+
+    def _embedded(self, factors: np.ndarray) -> float:
+        total = 0.0
+        for (kind, centres), forward in zip(self._blocks, self._passes, strict=True):
+            sums = forward.embedded[:, : len(centres)].sum(axis=1, dtype=float)
+            total += sums @ self._potential.weights[kind].embedding @ factors
+        return float(total)

@@ -1,0 +1,1 @@
+"""The linear model that is refitted on the fly, during dynamics."""

@@ -1,0 +1,1 @@
+"""Learn a surrogate, freeze it, and only then measure with it."""

@@ -1,0 +1,98 @@
+"""What a `learn` study found."""
+
+from typing import Any
+
+from aimd_flows.engines.surrogate.engine import SurrogateEngine
+from aimd_flows.mlip import labels
+from aimd_flows.mlip.accuracy import by_phase
+from aimd_flows.mlip.settings import FrozenSettings
+from aimd_flows.studies.learning.exploring import Region
+from aimd_flows.studies.learning.labelling import labels_in
+from aimd_flows.studies.protocol import Summary
+from aimd_flows.studies.running_job import RunningJob
+from aimd_flows.views.table import Table
+
+_FEW_ATOMS = 3000  # in all labels
+_UNTRUSTED_SHARE = 0.1  # of the last round's runs
+_COLUMNS = (("force", "eV_per_A"), ("pressure", "GPa"), ("energy", "eV_per_atom"))
+
+
+def rounds_table(rounds: list[dict[str, Any]]) -> Table:
+    columns = "Round", "Labels", "From runs that left the trusted region", "Reference time (s)"
+    rows = [[k, x["labels"], x["untrusted"], round(x["seconds"])] for k, x in enumerate(rounds, 1)]
+    return Table("Active learning", columns, rows, "The potential is fitted anew after each round.")
+
+
+def errors_table(rows: list[dict[str, Any]], caption: str) -> Table:
+    def cells(row: dict[str, Any]) -> list[Any]:
+        means = [
+            (row[f"{name}_difference_{unit}"], row[f"{name}_difference_error_{unit}"])
+            for name, unit in _COLUMNS
+        ]
+        known = [None if mean[0] is None else mean for mean in means]
+        return [
+            row["atoms"],
+            row["phase"],
+            row["frames"],
+            *known,
+            row["energy_scatter_eV_per_atom"],
+        ]
+
+    columns = (
+        *("Atoms", "Phase", "Frames", "Force, RMS (eV/Å)", "Mean pressure (GPa)"),
+        *("Mean energy (eV/atom)", "Its scatter (eV/atom)"),
+    )
+    return Table("The surrogate less its reference", columns, list(map(cells, rows)), caption)
+
+
+def summary(
+    job: RunningJob,
+    region: Region,
+    rounds: list[dict[str, Any]],
+    engine: dict[str, Any],
+    spent_s: float,
+) -> Summary:
+    potential = FrozenSettings.model_validate(engine).potential
+    assert potential is not None
+    typical = [x for x in labels_in(job, rounds[-1]["jobs"]) if x.info["reason"] == labels.TYPICAL]
+    errors = by_phase(
+        (x, labels.Differences(*(x.info[key] for key in labels.Differences._fields)))
+        for x in typical
+    )
+    values = {
+        "potential": potential.digest,
+        "labels": len(potential.labels),
+        "rounds": len(rounds),
+        "reference_core_s": round(spent_s, 1),
+        "cutoff_A": potential.cutoff_A,
+        **{key: x for key, x in region._asdict().items() if isinstance(x, list)},
+        "held_out": errors,
+    }
+    caption = (
+        "On the last round's typical frames, before they were learned. The frozen potential has "
+        "learned them too, in a longer fit."
+    )
+    return Summary(
+        values,
+        _warnings(rounds, sum(map(len, potential.labels))),
+        tables=[*([errors_table(errors, caption)] if errors else []), rounds_table(rounds)],
+        methods=SurrogateEngine.describe(engine, ()),
+        engine=engine,
+    )
+
+
+def _warnings(rounds: list[dict[str, Any]], atoms: int) -> list[str]:
+    found, last = [], rounds[-1]
+    if atoms < _FEW_ATOMS:
+        found.append(
+            f"The labels hold only {atoms} atoms, and a sound potential takes {_FEW_ATOMS} or "
+            "more. Raise `learn.budget`."
+        )
+    elif last["untrusted"] > _UNTRUSTED_SHARE * last["asked"]:
+        found.append(
+            f"In the last round, {last['untrusted']} of {last['asked']} runs left the trusted "
+            "region. Raise `learn.budget`, or narrow the range."
+        )
+    if errors := [text for x in rounds for text in x["errors"]]:
+        found.append(f"The reference failed on {len(errors)} frame(s). The first: {errors[0]}")
+    return found
