@@ -21,6 +21,7 @@ from aimd_flows.engines.protocol import (
 )
 from aimd_flows.engines.pyscf.cost import estimate_cost
 from aimd_flows.engines.pyscf.description import sentences
+from aimd_flows.engines.pyscf.dispersion import pair_energies
 from aimd_flows.engines.pyscf.method import Method
 from aimd_flows.engines.pyscf.settings import PySCFSettings
 from aimd_flows.engines.registry import DFT
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 class PySCFEngine(CalculatorEngine):
     theory: ClassVar[str] = DFT
     packages: ClassVar[tuple[str, ...]] = ("pyscf", "vesin", "dftd3")
+    dispersion_pairs = staticmethod(pair_energies)
 
     @staticmethod
     def capabilities_of(settings: Mapping[str, Any]) -> Capabilities:

@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterator
 
 from aimd_flows.engines.lammps.description import dynamics_sentence
 from aimd_flows.engines.registry import engine_class
-from aimd_flows.mlip.settings import FrozenSettings, Settings
+from aimd_flows.mlip.dispersion import dispersion_of
+from aimd_flows.mlip.settings import FrozenSettings, Settings, without_dispersion
 from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.engine_files import is_reference
 from aimd_flows.spec.model import teacher_of
@@ -28,8 +29,10 @@ def frozen_sentences(
         f"It was fitted to the energies, forces and stresses of {count}reference frames. No graded "
         f"frame had an extrapolation grade above {settings.trusted_grade:g}."
     )
-    reference = engine_class(teacher["name"]).describe(teacher, ())
+    reference = engine_class(teacher["name"]).describe(without_dispersion(teacher), ())
     yield reference.replace("Energies, forces", "The reference energies, forces", 1)
+    if dispersion := dispersion_of(teacher):
+        yield dispersion.sentence()
 
 
 def has_contents(files: dict[str, str]) -> bool:

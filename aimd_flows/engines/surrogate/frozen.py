@@ -22,6 +22,7 @@ from aimd_flows.md.running import Integrator, MDState
 from aimd_flows.mlip.ace.calculator import ACECalculator
 from aimd_flows.mlip.ace.evaluation import Evaluator
 from aimd_flows.mlip.ace.potential import ACEPotential
+from aimd_flows.mlip.dispersion import dispersion_of
 from aimd_flows.mlip.settings import FrozenSettings
 from aimd_flows.spec.rungs import Conditions
 
@@ -65,7 +66,8 @@ class FrozenEngine(SurrogateEngine):
         self, atoms: Atoms, temperature_K: float, precision: type[np.floating] = np.float64
     ) -> Evaluator:
         """Ungraded, for ions at this temperature."""
-        return Evaluator(self.potential, atoms, self.settings.electrons_K(temperature_K), precision)
+        kelvin, teacher = self.settings.electrons_K(temperature_K), self.settings.teacher
+        return Evaluator(self.potential, atoms, kelvin, precision, dispersion_of(teacher))
 
     @cached_property
     def _lammps(self) -> LAMMPSEngine:

@@ -10,6 +10,8 @@ from aimd_flows.mlip.ace.neighbours import NeighbourList
 from aimd_flows.mlip.ace.network import Forward
 from aimd_flows.mlip.ace.potential import ACEPotential, entropy_powers, powers
 from aimd_flows.mlip.ace.threads import one_thread
+from aimd_flows.mlip.dispersion import Dispersion
+from aimd_flows.mlip.dispersion.term import DispersionTerm
 
 _SKIN_A = 1.0
 _BLOCK = 240  # atoms at a time, whose stages stay in the cache
@@ -24,6 +26,7 @@ class Evaluator:
         atoms: Only their elements and `pbc` count.
         temperature_K: The electrons', for a potential that depends on it.
         precision: Single is twice as fast, with errors of some µeV an atom.
+        dispersion: A term to add, which the potential's labels left out.
     """
 
     def __init__(
@@ -32,6 +35,7 @@ class Evaluator:
         atoms: Atoms,
         temperature_K: float | None,
         precision: type[np.floating] = np.float64,
+        dispersion: Dispersion | None = None,
     ) -> None:
         self._potential, self._temperature_K = potential, temperature_K
         self._numbers, self._networks = potential.numbers, potential.networks(precision)
@@ -46,6 +50,7 @@ class Evaluator:
         self._column = self._powers[:, None].astype(precision)
         self._zero_eV = float(potential.zeros_eV[kinds].sum())
         self._passes: Sequence[Forward] = ()
+        self._dispersion = DispersionTerm(dispersion, atoms) if dispersion else None
 
     @one_thread()
     def __call__(
@@ -62,7 +67,11 @@ class Evaluator:
             network.add_gradients(pairs, centres, backward, gradients)
         self._passes = passes
         energy = self._zero_eV + core.sum() + self._embedded(self._powers)
-        return float(energy), pairs.forces(gradients), pairs.vectors.T @ gradients
+        forces, virial = pairs.forces(gradients), pairs.vectors.T @ gradients
+        if self._dispersion:
+            added = self._dispersion(positions, cell)
+            energy, forces, virial = energy + added[0], forces + added[1], virial + added[2]
+        return float(energy), forces, virial
 
     def entropy_term_eV(self) -> float:
         """The electrons' TS, which is 0 for a potential that does not depend on their T."""
