@@ -16,6 +16,7 @@ from aimd_flows.engines.lammps.pod import Basis
 from aimd_flows.engines.registry import SURROGATE
 from aimd_flows.errors import InputError
 from aimd_flows.mlip.ace.potential import ACEPotential
+from aimd_flows.mlip.dispersion import dispersion_of
 from aimd_flows.mlip.pod.environments import with_environments
 from aimd_flows.mlip.pod.potential import Potential
 from aimd_flows.mlip.potentials import AnyPotential, potential_content, unpack_potential
@@ -229,6 +230,11 @@ def _require_same_model(given: AnyPotential, teacher: dict[str, Any], atoms: Ato
         known = ", ".join(given.elements)
         raise InputError(f"learn.potential: it is for {known}, not {others[0]}.")
     if given.teacher is None:
+        if isinstance(given, ACEPotential) and dispersion_of(teacher):
+            raise InputError(
+                "engine.dispersion: it would be added to a potential whose labels came from "
+                "files, and may hold it already. Remove this key."
+            )
         return
     if isinstance(given, ACEPotential):
         teacher = without_dispersion(teacher)
