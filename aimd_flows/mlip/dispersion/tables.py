@@ -1,7 +1,7 @@
 """D3's ingredients, measured on made-up clusters, since its library shows only energies.
 
 A pair's energy is C6 times a function of its distance alone. C6 is an integral over the product of
-two polarisabilities, and so a dot product of short vectors, one for each atom's coordination number.
+two polarisabilities, and so a dot product of short vectors that follow the coordination numbers.
 """
 
 from collections.abc import Callable, Sequence
@@ -105,7 +105,7 @@ def _half_counted_A(probe: Probe, number: int) -> float:
 
 
 def _curve(probe: Probe, first: int, second: int) -> np.ndarray:
-    energies = []
+    energies: list[float] = []
     for part in batched([_TOUCHING_A, *DISTANCES_A[1:], _APART_A], 64, strict=False):
         line = Atoms([first, *[second] * len(part)], [(x, 0, 0) for x in (0, *part)])
         energies.extend(probe(line, 0.0)[0, 1:])

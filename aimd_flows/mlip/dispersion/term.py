@@ -8,7 +8,7 @@ from ase import Atoms
 from scipy.interpolate import CubicSpline
 
 from aimd_flows.mlip.ace.neighbours import NeighbourList
-from aimd_flows.mlip.dispersion import FAR_A, NEAR_A, Dispersion
+from aimd_flows.mlip.dispersion import COUNTED_A, FAR_A, NEAR_A, Dispersion
 from aimd_flows.mlip.dispersion.tables import (
     COORDINATION_STEP,
     DISTANCES_A,
@@ -28,7 +28,7 @@ class _Splines(NamedTuple):
     counts: np.ndarray  # [elements, elements, steps, 4]
     curves: np.ndarray  # likewise
     factors: np.ndarray  # [elements, RANK, steps, 4]
-    tails: np.ndarray  # [elements, elements], the volume integral of what `curves` leave out
+    tails: np.ndarray  # [2, elements, elements], volume integrals of what the first two leave out
 
 
 class DispersionTerm:
@@ -63,12 +63,13 @@ def _splines(
     radii_A, factors, curves = tables_of(dispersion, numbers)
     kept = _fading(*fade_A)
     counts = counted(DISTANCES_A, np.add.outer(radii_A, radii_A)[:, :, None])
+    counts *= _fading(COUNTED_A - 0.5, COUNTED_A + 0.5)
     shells = 4 * np.pi * DISTANCES_A**2 * STEP_A
     return _Splines(
         _cubics(counts * kept),
         _cubics(curves * kept),
         _cubics(factors.transpose(0, 2, 1)),
-        curves @ ((_fading(*FAR_A) - kept) * shells),
+        np.array([counts, curves]) @ ((_fading(*FAR_A) - kept) * shells),
     )
 
 
@@ -104,7 +105,12 @@ def _d3(
     factors: np.ndarray,
     tails: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    coordinations, radial = np.zeros(len(kinds)), np.empty((len(atoms), 3))
+    elements = len(factors)
+    distant = np.zeros(elements)  # what the uniform medium adds to a coordination number
+    for i in range(len(kinds)):
+        for kind in range(elements):
+            distant[kind] += tails[0, kind, kinds[i]]
+    coordinations, radial = distant[kinds], np.empty((len(atoms), 3))
     for pair in range(len(atoms)):
         i, j = atoms[pair, 0], atoms[pair, 1]
         r = np.sqrt(vectors[pair, 0] ** 2 + vectors[pair, 1] ** 2 + vectors[pair, 2] ** 2)
@@ -116,7 +122,7 @@ def _d3(
         radial[pair, 0], radial[pair, 1], radial[pair, 2] = curve, dcurve * scale, dcount * scale
 
     own, slopes = np.empty((len(kinds), RANK)), np.empty((len(kinds), RANK))
-    totals = np.zeros((len(tails), RANK))
+    totals = np.zeros((elements, RANK))
     for i in range(len(kinds)):
         for k in range(RANK):
             own[i, k], slopes[i, k] = _at(
@@ -127,9 +133,9 @@ def _d3(
     # The energy is half the sum of each atom's factors times their derivatives, its `fields`.
     fields, tail = np.zeros((len(kinds), RANK)), 0.0
     for i in range(len(kinds)):
-        for kind in range(len(tails)):
+        for kind in range(elements):
             for k in range(RANK):
-                part = tails[kinds[i], kind] * totals[kind, k]
+                part = tails[1, kinds[i], kind] * totals[kind, k]
                 fields[i, k] += part
                 tail += 0.5 * part * own[i, k]
     for pair in range(len(atoms)):
@@ -139,6 +145,7 @@ def _d3(
             fields[j, k] += curve * own[i, k]
     by_coordination = (fields * slopes).sum(axis=1) / COORDINATION_STEP
 
+    tail += (by_coordination * distant[kinds]).sum()  # both go as one over the volume
     forces, virial = np.zeros((len(kinds), 3)), -tail * np.eye(3)
     for pair in range(len(atoms)):
         i, j, c6 = atoms[pair, 0], atoms[pair, 1], 0.0
