@@ -22,10 +22,11 @@ _MARGIN = 0.12  # beyond the temperatures, so that the ends of the range lie ins
 _DENSITY_MARGIN, _STRAIN = 0.04, 0.025
 _FRESH_SHARE, _BETWEEN_SHARE = 0.35, 0.35  # of the runs
 _RATTLES = (0.02, 0.04, 0.06, 0.08)  # of the shortest distance, for the first labels
+_COMPRESSIONS = (1.0, 1.2, 0.85)
 _RESCALING, _RESCALING_STEPS = 0.05, 100  # in ln V
 _THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250
 _MOST_EXPANSION = 4.0  # from a run's start: a vapour beyond that costs much and teaches little
-_HARMLESS_GRADE = 0.75  # of the trusted one, which a young potential's first frame counts as
+_MATURE_ATOMS, _MOST_LENIENCY = 8000, 100.0  # in all labels; and of the trusted grade until then
 
 
 class Region(NamedTuple):
@@ -55,6 +56,9 @@ def first_labels(job: RunningJob, region: Region, cells: list[Atoms], first: int
     for number in job.remaining():
         place = first + number
         frame = _strained(cells[place % len(cells)], job.rng)
+        if not region.crystal:
+            factor = _COMPRESSIONS[place % len(_COMPRESSIONS)]
+            frame = scaled_to_density(frame, factor * density_g_cm3(frame))
         shortest_A = pairs_within(frame.positions, frame.cell.array, 6.0).distances.min(initial=6.0)
         frame.rattle(_RATTLES[place % len(_RATTLES)] * shortest_A, rng=job.rng)
         job.commit(label(job, Visit(frame, region.state(place)[0], 0.0), labels.FIRST))
@@ -67,12 +71,14 @@ def explore(
     """Each item is a run at the region's next state, and the label of one frame of it."""
     engine = frozen_engine(job)
     known = [x for x in engine.potential.labels if labels.is_bulk(x)]
+    # With few labels every frame has a high grade, and no run would get anywhere.
+    youth = (_MATURE_ATOMS / sum(map(len, known))) ** 1.5
+    engine.guard.leniency = float(np.clip(youth, 1, _MOST_LENIENCY))
     for number in job.remaining():
         place = first + number
         fresh = cells[place % len(cells)]
         kelvin, target = region.state(place)
         engine.guard.forget()
-        engine.guard.leniency = _leniency(job, fresh, kelvin)
         try:
             last = _run(job, region, fresh, known, kelvin, target, steps)
             visit, reason = Visit(last, kelvin, 0.0), labels.TYPICAL
@@ -88,15 +94,6 @@ def explore(
         job.commit(label(job, visit, reason))
     engine.guard.forget()
     return tally(job.items)
-
-
-def _leniency(job: RunningJob, fresh: Atoms, temperature_K: float) -> float:
-    """With few labels every frame has a high grade, and no run would get anywhere."""
-    engine = frozen_engine(job)
-    evaluator = engine.evaluator(fresh, temperature_K)
-    shaken = fresh.positions + 0.05 * job.rng.normal(size=fresh.positions.shape)
-    evaluator(shaken, fresh.cell.array)
-    return max(1.0, evaluator.grade() / _HARMLESS_GRADE)
 
 
 def _run(

@@ -27,10 +27,11 @@ from aimd_flows.studies.running_job import RunningJob
 #: Of `learn.budget`. The rest is kept for whatever runs on the potential.
 SHARE = 0.85
 _STATIC_K = [50.0, 600.0]
-_DFT_ATOMS, _OTHER_ATOMS = [16, 16, 32], [64]
+_DFT_ATOMS, _OTHER_ATOMS = [16, 16, 16, 16, 32], [64]
 _JOBS = 4  # of a round, side by side
 _FIRST_LABELS, _GROWTH = 8, 0.4
 _ENOUGH_ATOMS = 30_000  # in all labels; the model is too small to gain much from more
+_YOUNG_ATOMS = 1500  # until then the frames are poor, and only the smallest cell is worth its cost
 _ROUND_FIT_STEPS = 2000
 _RUN_SHARE, _RUN_STEPS = 0.2, (1000, 10_000)  # of a label's cost, and its limits
 _FIT_SECONDS_PER_STEP = 0.01
@@ -122,7 +123,9 @@ class Learn(Study):
         while count := self._next_count(rounds):
             if sources:
                 engine = yield from fitted(self, f"fit{len(rounds)}", engine, sources)
-            inputs = {"region": region, "cells": cells, "engine": engine}
+            young = not self.engine.get("digest") and sum(x["atoms"] for x in rounds) < _YOUNG_ATOMS
+            used = [x for x in cells if not young or len(x) == min(map(len, cells))]
+            inputs = {"region": region, "cells": used, "engine": engine}
             function: Any = exploring.first_labels
             if engine.get("digest"):
                 label_s = rounds[0]["seconds"] / rounds[0]["asked"] if rounds else 0.0
@@ -142,13 +145,14 @@ class Learn(Study):
             self.show(tables=[report.rounds_table(rounds)])
         engine = yield from fitted(self, "fit", engine, sources, final=True)
         spent_s = sum(x["seconds"] for x in rounds)
-        return {"rounds": rounds, "learned": {x: engine[x] for x in _LEARNED}, "spent_s": spent_s}
+        # With the budget, so that the summary is made anew when that is raised.
+        learned = {x: engine[x] for x in _LEARNED} | {"budget_s": engine["budget_s"] - spent_s}
+        return {"rounds": rounds, "learned": learned, "spent_s": spent_s}
 
     def summarise(
         self, job: RunningJob, rounds: list[dict[str, Any]], learned: dict[str, Any], spent_s: float
     ) -> Summary:
-        engine = self.engine | learned | {"budget_s": self.engine["budget_s"] - spent_s}
-        return report.summary(job, self._region, rounds, engine, spent_s)
+        return report.summary(job, self._region, rounds, self.engine | learned, spent_s)
 
     @property
     def _is_liquid(self) -> bool:
@@ -237,7 +241,7 @@ def _cells(
     job: RunningJob, atoms: Atoms, structure: dict[str, Any] | None, sizes: list[int]
 ) -> list[Atoms]:
     spec = StructureSpec.model_validate(structure) if structure else None
-    return [cell_of_size(atoms, spec, size, job.rng) for size in 2 * sizes]
+    return [cell_of_size(atoms, spec, size, job.rng) for size in sizes]
 
 
 def summed(tallies: list[dict[str, Any]]) -> dict[str, Any]:
