@@ -4,8 +4,8 @@
     python benchmarks/surrogate_trial/run.py {train,errors,cost,stability} DATA WORK FAMILY...
 
 DATA is the liquid frames of the P-GAP-20 set. WORK keeps the models, and the figures are merged
-into results.json beside this file. Only `prepare` needs aimd_flows (commit 972480c), so that an
-outside package can have an environment of its own. Pin the process to one core.
+into results.json beside this file. Only `prepare` needs aimd_flows, so that an outside package can
+have an environment of its own. Pin the process to one core.
 
 A family is a module in this folder with
     SETTINGS               a dict that is recorded with its figures
@@ -49,8 +49,6 @@ def density(atoms):
 
 def prepare(frames, work):
     from aimd_flows.mlip.accuracy import phase_of
-
-    # isort: split
     from aimd_flows.structures import p4_liquid
 
     work.mkdir(parents=True, exist_ok=True)
