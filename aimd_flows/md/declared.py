@@ -26,6 +26,7 @@ OBSERVABLES = (
     "conserved_energy_eV",  # it changes by the work that λ does
     "engine_energy_eV",  # without its weight
     "tether_energy_eV",  # likewise
+    "entropy_term_eV",  # TS of electrons that follow the ions, or 0: E = engine's energy + TS
     "bias_energy_eV",
     "lambda",
     "dU_dlambda_eV",

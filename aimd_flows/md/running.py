@@ -16,6 +16,7 @@ from aimd_flows.md.forces import Evaluation
 from aimd_flows.md.hamiltonian import Hamiltonian
 
 STATE_FORMAT = 1
+_ENTROPY_TERM = "entropy_term_eV"
 
 
 class MDState(TypedDict):
@@ -58,7 +59,7 @@ class Integrator(Protocol):
 
 
 class HasCalculator(Protocol):
-    """Any engine."""
+    """Any engine. One whose free energy depends on T has a true `electrons_follow_ions`."""
 
     def calculator(
         self, atoms: Atoms, folder: Path, temperature_K: float | None = None
@@ -111,10 +112,18 @@ def run_md(
     step, interval, names = state["step"], run.sample_interval_steps, run.sampled
     last = run.stop.steps if steps is None else min(run.stop.steps, step + steps)
     samples: list[dict[str, float]] = []
+    follows = getattr(engine, "electrons_follow_ions", False)
     with closing(_integrator(engine, run, state, folder)) as integrator:
 
         def sample() -> Literal["below", "above"] | None:
             samples.append(integrator.observe() | {"step": step})
+            if not follows:  # the Hamiltonian then does not depend on the temperature
+                samples[-1][_ENTROPY_TERM] = 0.0
+            elif _ENTROPY_TERM in names and _ENTROPY_TERM not in samples[-1]:
+                raise InputError(
+                    f"observables: the engine gives no {_ENTROPY_TERM} at each step. Give its "
+                    "electrons a temperature of their own."
+                )
             if broken := [name for name in names if not math.isfinite(samples[-1][name])]:
                 raise RunError(
                     f"The dynamics blew up: {broken[0]} was not finite at step {step}. Try a "
@@ -166,7 +175,11 @@ class _OnCalculator:
 
     def observe(self) -> dict[str, float]:
         terms = self._hamiltonian.observe(self._step, self.frame(), self._engine_eV)
-        return self._dynamics.observe() | terms
+        found = self._dynamics.observe() | terms
+        results = getattr(self.frame().calc, "results", {})
+        if "entropy_term" in results:
+            found[_ENTROPY_TERM] = float(results["entropy_term"])
+        return found
 
     def export_state(self) -> dict[str, np.ndarray]:
         return self._dynamics.export_state()

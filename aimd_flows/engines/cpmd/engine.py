@@ -174,6 +174,11 @@ class CPMDEngine:
         kelvin = STATIC_SMEARING_K if temperature_K is None else temperature_K
         return CPMDCalculator(self._settings, atoms, kelvin, folder / "calculator")
 
+    @property
+    def electrons_follow_ions(self) -> bool:
+        settings = self._settings
+        return settings.method == "free-energy" and settings.electronic_temperature_K is None
+
     def evaluate(
         self, atoms: Atoms, temperature_K: float, folder: Path, with_levels: bool = True
     ) -> tuple[Atoms, Eigenvalues | None]:

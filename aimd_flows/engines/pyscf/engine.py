@@ -58,6 +58,10 @@ class PySCFEngine(CalculatorEngine):
     ) -> str:
         return " ".join(sentences(settings, ensembles, dynamics))
 
+    @property
+    def electrons_follow_ions(self) -> bool:
+        return self.settings["electronic_temperature_K"] is None
+
     def estimate(self, atoms: Atoms, conditions: Conditions) -> Estimate:
         method = Method.of(self.settings)
         kpoints = kpoints_of(self.settings.get("kpts"), atoms)
