@@ -18,6 +18,7 @@ KINDS = {
     "bands": "aimd_flows.studies.crystal.bands:Bands",
     "convergence": "aimd_flows.studies.convergence.study:Convergence",
     "coexistence": "aimd_flows.studies.coexistence.study:Coexistence",
+    "correction": "aimd_flows.studies.correction.study:Correction",
     "learn": "aimd_flows.studies.learning.study:Learn",
 }
 

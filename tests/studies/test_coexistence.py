@@ -158,6 +158,50 @@ def test_a_line_is_sampled_where_it_can_be_followed_below_and_ended(study, monke
     assert "Gibbs-Duhem" in found["methods"] and "Ising" in found["methods"]
 
 
+class Metal(VanDerWaals):
+    """Electrons that follow the ions give part of its attraction, as F = -γ(V) T² / 2."""
+
+    electrons_follow_ions, SHARE = True, 0.3  # at 118 K
+
+    @classmethod
+    def attraction(cls, kelvin):
+        return 1 + cls.SHARE * ((kelvin / 118) ** 2 - 1)
+
+    def declared_dynamics(self, run, state):
+        # The van der Waals fluid at T/a and P/a has the same weights.
+        kelvin, factor = run.temperature_K, self.attraction(run.temperature_K)
+        scaled = {"temperature_K": kelvin / factor}
+        if run.pressure_GPa is not None:
+            scaled["pressure_GPa"] = run.pressure_GPa / factor
+        if bias := run.bias:
+            scaled["bias"] = bias.model_copy(update={"stiffness": bias.stiffness / factor})
+        walker = Walker(self, run.model_copy(update=scaled), state)
+        plain = walker.observe
+
+        def observe():
+            row = plain()
+            row["entropy_term_eV"] = -2 * self.SHARE * (kelvin / 118) ** 2 * row["engine_energy_eV"]
+            return row | {key: factor * row[key] for key in ("engine_energy_eV", "pressure_GPa")}
+
+        walker.observe = observe
+        return walker
+
+
+def test_the_electrons_entropy_counts_in_the_heat_and_along_the_line(study, monkeypatch):
+    def pressure(kelvin):
+        return Metal.attraction(kelvin) * exact(kelvin / Metal.attraction(kelvin))[0]
+
+    monkeypatch.setattr(coexistence, "_HIGHEST_BARRIER_KT", 14.0)
+    keys = "temperature=[118 K, 98 K]", "critical_point=false", "target_error=2 %"
+    points = study(*keys, "density={from: 0.05 g/cm3, to: 1.3 g/cm3}", fluid=Metal())["points"]
+    assert [point["method"] for point in points] == ["umbrella sampling", "Gibbs-Duhem"]
+    for point in points:
+        kelvin = point["temperature_K"]
+        assert abs(point["pressure_GPa"] - pressure(kelvin)) < 3.5 * point["pressure_error_GPa"]
+        slope = (pressure(kelvin + 1) - pressure(kelvin - 1)) / 2
+        assert point["slope_GPa_per_K"] == pytest.approx(slope, rel=0.03)
+
+
 def test_a_range_that_is_too_narrow_grows_and_an_interrupted_study_ends_the_same(study):
     keys, chance = ("density={from: 0.18 g/cm3, to: 0.95 g/cm3}",), random.Random(0)
     whole = study(*keys)["points"][0]
@@ -227,6 +271,8 @@ def test_a_small_cell_of_lennard_jones_in_lammps_is_near_nists_line(run_studies)
         ("studies.0.density={from: 1 g/cm3, to: 1400 g/cm3}", "would overlap"),
         ("studies.0.temperature=[100 K, 100 K]", "each once"),
         ("studies.0.order_parameter=cordination", "Did you mean 'coordination'"),
+        ("studies.0.correction={budget: 1 h}", "only a frozen surrogate"),
+        ("studies.0.correction={budgt: 1 h}", r"correction: .*Did you mean 'budget'"),
         ("structure.atoms=8", "cannot hold two fluids"),
         ("engine.pair_style=lj/cut 8.5125", "shift"),
     ],

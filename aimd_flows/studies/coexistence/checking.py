@@ -17,7 +17,7 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.md.declared import MDRun, Stop
 from aimd_flows.md.dynamics import check_atoms, default_timestep_fs, draw_velocities
 from aimd_flows.md.running import initial_state, run_md
-from aimd_flows.spec.model import IONS, electronic_temperature, is_own_dft
+from aimd_flows.spec.model import IONS, electronic_temperature, is_frozen, is_own_dft
 from aimd_flows.spec.rungs import ONE_STEP
 from aimd_flows.structures.cells import scaled_to_density
 from aimd_flows.structures.liquid import is_hopelessly_dense
@@ -50,7 +50,9 @@ def check(study: Study, first_pass_s: float) -> list[str]:
             "engine.electronic_temperature: free energies need one fixed Hamiltonian, and these "
             "electrons would follow the ions. Give them a temperature of their own."
         )
-    if study.engine["name"] == SURROGATE:  # it refuses if it has yet to learn
+    if study.engine["name"] == SURROGATE and not is_frozen(
+        study.engine
+    ):  # it refuses if it has yet to learn
         with TemporaryDirectory() as scratch:
             engine.calculator(atoms, Path(scratch))
     densest = scaled_to_density(atoms, highest := study.keys.density_g_cm3[1])
@@ -59,16 +61,17 @@ def check(study: Study, first_pass_s: float) -> list[str]:
             f"density: the structure's atoms would overlap at {highest:g} g/cm3. Check the unit, "
             "or end the range lower."
         )
-    require_continuous_energy(engine, study.engine, densest, min(study.keys.temperature_K))
+    if not is_frozen(study.engine):  # which is continuous by construction
+        require_continuous_energy(engine, study.engine, densest, min(study.keys.temperature_K))
     return [*limits(study), *_time_warnings(study, first_pass_s)]
 
 
 def limits(study: Study) -> list[str]:
     """What the study cannot check for itself."""
     found = dft_warnings(study.engine, scaled_to_density(study.atoms, study.keys.density_g_cm3[1]))
-    if study.engine["name"] == SURROGATE:
+    if study.engine["name"] == SURROGATE and not is_frozen(study.engine):
         found.append(
-            "The surrogate is frozen, and is not checked against DFT here. Where its training set "
+            "The surrogate is not refitted or checked against DFT here. Where its training set "
             "had no such states, it is extrapolating."
         )
     longest_fs = _LONGEST_TIMESTEPS * default_timestep_fs(study.atoms)

@@ -44,7 +44,8 @@ def of_family(family: Family, atoms: Atoms) -> Figure:
 
 def of_line(points: list[Point], critical: Point | None) -> list[Figure]:
     """From points that have two phases."""
-    if len(points) + bool(critical) < 2:
+    corrected = [x for x in points if x.get("corrected_pressure_GPa") is not None]
+    if len(points) + bool(critical) < 2 and not corrected:
         return []
     points = sorted(points, key=lambda point: point["temperature_K"])
 
@@ -54,9 +55,11 @@ def of_line(points: list[Point], critical: Point | None) -> list[Figure]:
     kelvin, methods = column("temperature_K"), column("method").tolist()
     style: dict[str, Any] = {"kind": POINTS, "notes": methods}
     style["hollow"] = [method != UMBRELLA for method in methods]
-    line = [
-        Trace("Coexistence", kelvin, column("pressure_GPa"), column("pressure_error_GPa"), **style)
-    ]
+    own = "Surrogate" if corrected else "Coexistence"
+    line = [Trace(own, kelvin, column("pressure_GPa"), column("pressure_error_GPa"), **style)]
+    if corrected:
+        pressures = column("corrected_pressure_GPa"), column("corrected_pressure_error_GPa")
+        line.append(Trace("Corrected", kelvin, *pressures, marker="square", **style))
     values, errors = column("densities_g_cm3").T, column("densities_error_g_cm3").T
     fluids = [
         Trace(name, kelvin, value, error, **style)

@@ -13,7 +13,7 @@ from aimd_flows.analysis.statistics.averages import average
 from aimd_flows.md.dynamics import draw_velocities
 from aimd_flows.studies.coexistence import runs
 from aimd_flows.studies.coexistence.runs import Setup
-from aimd_flows.studies.coexistence.sampling import AIM, MOST_SIGMAS, USUAL_PASSES, Allowed
+from aimd_flows.studies.coexistence.sampling import AIM, MOST_SIGMAS, USUAL_PASSES, Allowed, Family
 from aimd_flows.studies.protocol import Job, Plan, Study
 from aimd_flows.studies.running_job import RunningJob
 
@@ -33,10 +33,22 @@ class Followed:
     crystals_seen: int = 0
     fault: str | None = None  # why it goes no further
     warnings: list[str] = field(default_factory=list)
+    # At each point, a frame of each phase and their compressibilities, per GPa.
+    fluids: list[tuple[list[Atoms], np.ndarray]] = field(default_factory=list)
 
     def todict(self) -> dict[str, Any]:
         """How it counts in the key of a job that has it as an input."""
-        return vars(self)
+        return {name: value for name, value in vars(self).items() if name != "fluids"}
+
+
+def frames_job(study: Study, family: Family) -> Job:
+    """It gives a frame of each of the two phases that the family's windows found."""
+    setup, found = family.setup, family.found
+    orders = setup.order(np.array(found["means"])[found["used"]], study.atoms)
+    nearest = [found["used"][np.abs(orders - x).argmin()] for x in family.value("orders")]
+    return study.job(
+        f"{setup.name}-phases", frames_of, windows=[family.windows[k] for k in nearest]
+    )
 
 
 def frames_of(job: RunningJob, windows: list[Job]) -> list[Atoms]:
@@ -54,10 +66,8 @@ def run_phases(
         return copies
 
     runs.walk(job, setup, Umbrella(pressure_GPa, 0.0, 0.0), starts)
-    coordinate, energy, volume = (
-        runs.series_of(job.items, name)
-        for name in (setup.coordinate, "engine_energy_eV", "volume_A3")
-    )
+    coordinate, volume = (runs.series_of(job.items, x) for x in (setup.coordinate, "volume_A3"))
+    energy = runs.internal_energy_eV(job.items)
     orders = [[setup.order(x[setup.coordinate], frames[0]).mean(axis=1)] for x in job.items]
     return {
         "state": State.of(setup.temperature_K, pressure_GPa, energy, volume),
@@ -130,6 +140,7 @@ def follow(
     while True:
         line.points = [so_far(n + 1).point(anchor_error_GPa) for n in range(1, len(results))]
         line.orders = [result["orders"] for result in results[1:]]
+        line.fluids = [(x["frames"], _compressibilities(State(*x["state"]))) for x in results[1:]]
         line.crystals_seen = sum(result["crystals_seen"] for result in results)
         asked = [x for x in line.points if x.temperature_K in temperatures_K]
         trouble = _first_trouble(line.points, results, temperatures_K)
@@ -162,6 +173,10 @@ def follow(
         else:
             line.warnings.append(f"The line's errors are above their target. {advice}")
         return line
+
+
+def _compressibilities(state: State) -> np.ndarray:
+    return -state.response[:, 1] / state.blocks[:, 1].mean(axis=-1)
 
 
 def _path(start_K: float, temperatures_K: list[float]) -> list[float]:

@@ -117,11 +117,10 @@ def _windows(setup: Setup, jobs: list[Job], items: list[list[Found]]) -> list[Wi
     samples = sum(map(len, items)) * WALKERS * runs.ITEM_STEPS // runs.SAMPLE_STEPS
     stride, windows = math.ceil(samples / _MOST_SAMPLES), []
     for job, own in zip(jobs, items, strict=True):
-        coordinate, volume, energy = (
-            runs.series_of(own, name, stride)
-            for name in (setup.coordinate, "volume_A3", "engine_energy_eV")
+        coordinate, volume = (
+            runs.series_of(own, name, stride) for name in (setup.coordinate, "volume_A3")
         )
-        order = setup.order(coordinate, atoms)
+        order, energy = setup.order(coordinate, atoms), runs.internal_energy_eV(own, stride)
         windows.append(Window(job.inputs["umbrella"], coordinate, order, volume, energy))
     return windows
 
@@ -221,6 +220,9 @@ def _measured(joined: Joined, best: Balance, atoms: Atoms, rng: np.random.Genera
     warmer = again(iter([samples.at(_WARMER * samples.temperature_K)]))
     rise_kT = warmer[0]["barrier_kT"] - values["barrier_kT"][0] if warmer else 0.0
     kurtosis, error = values["kurtosis"]
+    sides = (samples.order >= best.divide).astype(int)
+    squares = 2 * best.weights * (samples.volume_A3 - best.volumes_A3[sides]) ** 2
+    compressibilities = np.bincount(sides, squares) / best.volumes_A3 * samples.per_GPa_A3
     verdict = TWO_PHASES if kurtosis < CRITICAL_KURTOSIS else ONE_PHASE
     return {
         "verdict": verdict if abs(kurtosis - CRITICAL_KURTOSIS) > _VERDICT_SIGMAS * error else None,
@@ -229,6 +231,7 @@ def _measured(joined: Joined, best: Balance, atoms: Atoms, rng: np.random.Genera
         # The part of each window that is used, in those of the pressure and the two densities.
         "variances": np.array([variances / kT_per_GPa**2, *of_densities]),
         "kT_per_GPa": kT_per_GPa,
+        "compressibilities_per_GPa": compressibilities[phases],
         "barrier_slope_kT_per_K": rise_kT / ((_WARMER - 1) * samples.temperature_K),
         "hysteresis_sigmas": reweighting.hysteresis_sigmas(influence),
         "drift_sigmas": reweighting.drift_sigmas(influence),

@@ -10,8 +10,9 @@ from aimd_flows.analysis.free_energy.reweighting import WALKERS
 from aimd_flows.analysis.free_energy.two_phases import CRITICAL_KURTOSIS
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.md.order_parameters import describe
+from aimd_flows.spec.model import is_frozen
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
-from aimd_flows.studies.coexistence import checking, figures, runs
+from aimd_flows.studies.coexistence import checking, correcting, figures, runs
 from aimd_flows.studies.coexistence.critical import Critical
 from aimd_flows.studies.coexistence.figures import GIBBS_DUHEM, UMBRELLA, Point
 from aimd_flows.studies.coexistence.following import Followed
@@ -63,12 +64,18 @@ def summary(
     lines: list[Followed],
     end: Critical | None,
     timestep: dict[str, Any],
+    phases: list[dict[str, Any]] | None = None,
+    correction: Summary | None = None,
 ) -> Summary:
+    """The last two are for a frozen surrogate."""
     atoms, asked = study.atoms, study.keys.temperature_K
     sampled = [family for family in families if family.sampled]
     found = {x.setup.temperature_K: _sampled_point(x, setup) for x in families}
     for line in lines:
         found |= {x["temperature_K"]: x for x in _followed_points(line, setup, atoms)}
+    if is_frozen(study.engine):
+        found = {kelvin: correcting.corrected(x, correction) for kelvin, x in found.items()}
+    points = [found[kelvin] for kelvin in asked]
     critical = _critical_point(end.fit) if end and end.fit else None
     helpers = {x.setup.temperature_K for x in families if x.for_critical_point}
     on_line = [x for key, x in found.items() if x["verdict"] == TWO_PHASES and key not in helpers]
@@ -82,6 +89,9 @@ def summary(
             warnings += [f"At {kelvin:g} K: {text}" for text in texts]
     warnings += [text for line in lines for text in line.warnings]
     warnings += _critical_warnings(end) if end else []
+    warnings += correcting.warnings(points, correction, bool(critical))
+    followed = any(line.points for line in lines)
+    methods = _methods(study, setup, timestep["note"], followed, bool(critical))
     crystals = [x.found.get("crystals_seen", 0) for x in sampled if not x.fault]
     if count := sum(crystals) + sum(line.crystals_seen for line in lines):
         warnings.append(
@@ -90,7 +100,7 @@ def summary(
         )
     return Summary(
         {
-            "points": [found[kelvin] for kelvin in asked],
+            "points": points,
             "critical_point": critical,
             "atoms": len(atoms),
             "order_parameter": {"name": _name(setup), **setup.settings},
@@ -98,10 +108,9 @@ def summary(
         },
         warnings,
         figures=[*drawn, *(figures.of_family(family, atoms) for family in sampled)],
-        tables=_checks(sampled),
-        methods=" ".join(
-            _methods(study, setup, timestep["note"], any(x.points for x in lines), bool(critical))
-        ),
+        tables=[*(correcting.tables(points) if correction else ()), *_checks(sampled)],
+        methods=" ".join([*methods, *correcting.methods(correction)]),
+        model=None if phases is None else {"phases": phases},
     )
 
 

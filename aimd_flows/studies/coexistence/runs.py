@@ -21,6 +21,7 @@ from aimd_flows.studies.running_job import RunningJob
 
 #: What a bias on the density acts on. A fluid's width in it changes little from gas to liquid.
 LOG_VOLUME = "log_volume"
+_ENTROPY_TERM = "entropy_term_eV"
 ITEM_STEPS = 1000  # of each walker
 STAGE_STEPS = 500  # of a sweep
 SAMPLE_STEPS = 20
@@ -227,6 +228,15 @@ def series_of(items: list[dict[str, Any]], name: str, stride: int = 1) -> np.nda
     return values[:, values.shape[1] % 2 :]
 
 
+def internal_energy_eV(items: list[dict[str, Any]], stride: int = 1) -> np.ndarray:
+    """E = F + TS = d(F/T)/d(1/T), which heats and reweighting in temperature need.
+
+    Items that were stored without TS are of Hamiltonians that have none.
+    """
+    totals = [{"total": x["engine_energy_eV"] + x.get(_ENTROPY_TERM, 0.0)} for x in items]
+    return series_of(totals, "total", stride)
+
+
 def last_frames(items: list[dict[str, Any]]) -> list[Atoms]:
     return next(item["frames"] for item in reversed(items) if "frames" in item)
 
@@ -282,7 +292,7 @@ def _isobaric(setup: Setup, umbrella: Umbrella, atoms: int, steps: int) -> MDRun
         pressure_GPa=umbrella.pressure_GPa,
         barostat_time_fs=barostat_steps * setup.timestep_fs,
         bias=bias,
-        observables=(setup.coordinate, "volume_A3", "engine_energy_eV"),
+        observables=(setup.coordinate, "volume_A3", "engine_energy_eV", _ENTROPY_TERM),
         settings={setup.coordinate: setup.settings},
         sample_interval_steps=SAMPLE_STEPS,
         stop=Stop(steps=steps),

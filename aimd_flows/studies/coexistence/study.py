@@ -2,9 +2,9 @@
 
 import math
 from functools import cached_property
+from itertools import product
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field, PlainValidator, field_validator
 
 from aimd_flows.errors import InputError
@@ -12,12 +12,23 @@ from aimd_flows.md.order_parameters import OrderParameterBlock
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, Time, positive, suggestion
 from aimd_flows.spec.campaign_file import quantities
-from aimd_flows.studies.coexistence import checking, critical, following, report, runs, sampling
+from aimd_flows.spec.model import is_frozen
+from aimd_flows.studies.coexistence import (
+    checking,
+    correcting,
+    critical,
+    following,
+    report,
+    runs,
+    sampling,
+)
+from aimd_flows.studies.coexistence.correcting import CorrectionKey
 from aimd_flows.studies.coexistence.following import Followed
 from aimd_flows.studies.coexistence.joining import TWO_PHASES
 from aimd_flows.studies.coexistence.runs import Setup
 from aimd_flows.studies.coexistence.sampling import Allowed, Family
-from aimd_flows.studies.protocol import Plan, Study, Summary
+from aimd_flows.studies.correction.study import Correction
+from aimd_flows.studies.protocol import Plan, Setting, Study, Summary
 from aimd_flows.studies.running_job import RunningJob
 
 _MOST_TEMPERATURES = 20
@@ -72,6 +83,7 @@ class Coexistence(Study):
         order_parameter: OrderParameterBlock = OrderParameterBlock.read("density")
         critical_point: bool | None = None
         timestep_fs: Time | None = Field(None, alias="timestep")
+        correction: CorrectionKey = Field(None, exclude_if=lambda given: given is None)
 
         @field_validator("temperature_K")
         @classmethod
@@ -84,6 +96,15 @@ class Coexistence(Study):
                 raise InputError(f"give 1 to {_MOST_TEMPERATURES} temperatures, each once.")
             return temperatures
 
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        # It counts in the keys of the part's jobs alone, so results stored without it stay whole.
+        self._correction = vars(self.keys).pop("correction")
+
+    @property
+    def _corrects(self) -> bool:
+        return is_frozen(self.engine) and self._correction is not False
+
     @property
     def seeks_critical_point(self) -> bool:
         if self.keys.critical_point is None:
@@ -95,11 +116,23 @@ class Coexistence(Study):
         return keys["density_g_cm3"][0]  # molecules may not fit at the other end
 
     def check(self) -> list[str]:
-        return checking.check(self, self._first_pass_s)
+        if self._correction and not is_frozen(self.engine):
+            raise InputError("correction: only a frozen surrogate is corrected. Remove this key.")
+        warnings = checking.check(self, self._first_pass_s)
+        if self._corrects:
+            return [*warnings, *self._likely_correction().cost_warnings()]
+        return [*warnings, correcting.UNCORRECTED] if is_frozen(self.engine) else warnings
 
     def estimate(self) -> float:
         families = len(self.keys.temperature_K) + self.seeks_critical_point
-        return min(self.budget_s, sampling.USUAL_PASSES * self._first_pass_s * families)
+        sampling_s = min(self.budget_s, sampling.USUAL_PASSES * self._first_pass_s * families)
+        return sampling_s + ((self._likely_correction().estimate() or 0) if self._corrects else 0)
+
+    def _likely_correction(self) -> Correction:
+        """For estimates, with the fluids at the ends of the range."""
+        states = product(self.keys.temperature_K, self.keys.density_g_cm3)
+        phases = [{"temperature_K": kelvin, "density_g_cm3": x} for kelvin, x in states]
+        return correcting.part(self, self._correction, phases)
 
     @cached_property
     def _first_pass_s(self) -> float:
@@ -133,13 +166,28 @@ class Coexistence(Study):
         if self.seeks_critical_point:
             plans.append(critical.search(self, known, self._near_critical))
         found = yield plans
+        corrected = yield from self._correct()
         return {
             "setup": self._setup,
             "families": sorted(self._families.values(), key=lambda x: x.setup.temperature_K),
             "lines": list(self._lines.values()),
             "end": found[-1] if self.seeks_critical_point else None,
             "timestep": timestep,
+            **corrected,
         }
+
+    def _correct(self) -> Plan:
+        """It comes last, so that its cost is no part of any share of the sampling's budget."""
+        if not is_frozen(self.engine) or self.engine.get("pilot"):
+            return {}
+        families, lines = list(self._families.values()), list(self._lines.values())
+        phases = yield from correcting.phases_of(self, self._setup, families, lines)
+        if not self._corrects:
+            self.warnings.append(correcting.UNCORRECTED)
+        if not (self._corrects and phases):
+            return {"phases": phases}
+        correction = yield correcting.part(self, self._correction, phases)
+        return {"phases": phases, "correction": correction}
 
     def summarise(self, job: RunningJob, **found: Any) -> Summary:
         return report.summary(self, **found)
@@ -221,10 +269,7 @@ class Coexistence(Study):
         if not rest:
             return
         setup, found = anchor.setup, anchor.found
-        orders = setup.order(np.array(found["means"])[found["used"]], self.atoms)
-        nearest = [found["used"][np.abs(orders - x).argmin()] for x in anchor.value("orders")]
-        windows = [anchor.windows[k] for k in nearest]
-        frames = yield self.job(f"{setup.name}-phases", following.frames_of, windows=windows)
+        frames = yield following.frames_job(self, anchor)
         self._lines[setup.temperature_K] = yield from following.follow(
             self,
             setup,

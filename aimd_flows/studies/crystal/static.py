@@ -9,7 +9,7 @@ from ase import Atoms
 from pydantic import AfterValidator, Field
 
 from aimd_flows.engines.kmesh import centred, cube_width_A, mesh_of_width, takes_mesh, with_kpts
-from aimd_flows.engines.limits import dft_warnings, is_metal
+from aimd_flows.engines.limits import dft_warnings, is_metal, spin_warnings
 from aimd_flows.engines.protocol import STATIC_SMEARING_K
 from aimd_flows.engines.registry import CLASSICAL, SURROGATE, engine_class, theory_of
 from aimd_flows.errors import InputError, RunError
@@ -18,7 +18,7 @@ from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, above_zero
 from aimd_flows.spec.campaign_file import quantities
 from aimd_flows.spec.kpoints import Sampling, kpts_words
-from aimd_flows.spec.model import GAMMA_ASKED, IONS, electronic_temperature, is_own_dft
+from aimd_flows.spec.model import GAMMA_ASKED, IONS, electronic_temperature, is_frozen, is_own_dft
 from aimd_flows.spec.rungs import ONE_STEP
 from aimd_flows.studies.crystal.symmetry import Crystal, reduce_crystal, without_symmetry
 from aimd_flows.studies.protocol import Setting, Study
@@ -190,6 +190,12 @@ class StaticStudy(Study):
 
     def engine_warnings(self, cell: Atoms) -> list[str]:
         """Where the model is known to be unfit, for the cell that the engine is given."""
+        if is_frozen(self.engine):
+            return [
+                *spin_warnings(self.engine, cell),
+                "These are the surrogate's own values. It grades every structure and learns those "
+                "that it does not know, but its fit has an error, which is not corrected here.",
+            ]
         if self.engine["name"] != SURROGATE:
             return dft_warnings(self.engine, cell)
         return [

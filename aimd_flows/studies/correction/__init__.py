@@ -1,0 +1,1 @@
+"""From a frozen surrogate's free energies to those of its reference."""

@@ -1,0 +1,167 @@
+"""The job that runs a phase on the surrogate, and asks the reference about frames of it."""
+
+import shutil
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+
+from aimd_flows.engines.kmesh import takes_mesh, with_kpts
+from aimd_flows.engines.surrogate.guard import LeftTrustedRegion
+from aimd_flows.errors import RunError
+from aimd_flows.mlip import labels
+from aimd_flows.spec.kpoints import kpoints_of, read_kpts
+from aimd_flows.spec.model import (
+    GAMMA_ASKED,
+    IONS,
+    electronic_temperature,
+    is_own_dft,
+    teacher_of,
+)
+from aimd_flows.studies.correction import cumulants, phases, signature
+from aimd_flows.studies.correction.cumulants import mean_of, scatter_of
+from aimd_flows.studies.correction.phases import Stretch, Walker
+from aimd_flows.studies.correction.signature import ENERGY, PRESSURE
+from aimd_flows.studies.running_job import RunningJob
+
+#: With fewer, an error bar would be a guess.
+FEWEST_FRAMES = 6
+_FEWEST_ATOMS_AT_GAMMA = 129
+_MOST_TRIES = 4
+_MOST_LOST = 0.2  # of the frames, beyond which those that are left are no fair sample
+
+
+def reference_for(engine: Mapping[str, Any], cell: Atoms) -> dict[str, Any]:
+    """The surrogate's whole reference. The labels' spacing may leave this cell only Γ."""
+    teacher = teacher_of(engine)
+    if not takes_mesh(teacher) or teacher.get(GAMMA_ASKED) or len(cell) >= _FEWEST_ATOMS_AT_GAMMA:
+        return teacher
+    if kpoints_of(teacher.get("kpts"), cell).points.any():
+        return teacher
+    return with_kpts(teacher, read_kpts([2, 2, 2]))
+
+
+def measure(
+    job: RunningJob,
+    ready: dict[str, Any],
+    temperature_K: float,
+    reference: dict[str, Any],
+    stretches: int,
+) -> dict[str, Any]:
+    """Each item is so many more stretches, and their last frame. `ready` is from `settle`."""
+    with Walker(job, temperature_K, ready["timestep_fs"]) as walker:
+        for _ in job.remaining():
+            start = ready["frame"] if job.carried is None else job.carried
+            run = None
+            item: dict[str, Any] = {"strays": 0}
+            while not run and item["strays"] < _MOST_TRIES:
+                if not (run := _within_phase(walker, start, ready, stretches)):
+                    item["strays"] += 1
+                    start = walker.with_new_velocities(start)
+            if run:
+                item |= _compared(job, run[-1].atoms, temperature_K, reference)
+                item |= {"features": [x.features for x in run]}
+            job.commit(item, carry=run[-1].atoms if run else start)
+    return _statistics(job.items, ready, temperature_K)
+
+
+def _within_phase(
+    walker: Walker, start: Atoms, ready: dict[str, Any], stretches: int
+) -> list[Stretch] | None:
+    try:
+        run = walker.stretches(start, stretches)
+    except LeftTrustedRegion:
+        return None
+    atoms, features, _ = run[-1]
+    if phases.is_other_matter(atoms, ready["crystal"]):
+        return None
+    return run if signature.belongs(features, ready["signature"], len(atoms)) else None
+
+
+def _compared(
+    job: RunningJob, atoms: Atoms, temperature_K: float, settings: dict[str, Any]
+) -> dict[str, Any]:
+    frame = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
+    frame.wrap()
+    kelvin = electronic_temperature(settings) if is_own_dft(settings) else 0.0
+    electrons_K = temperature_K if kelvin == IONS else float(kelvin)
+    reference, scratch = job.engine_of(settings), job.folder / "reference"
+    shutil.rmtree(scratch, ignore_errors=True)
+    try:
+        if hasattr(reference, "label"):
+            label, levels = reference.label(frame, temperature_K, scratch)
+        else:
+            label, levels = reference.evaluate(frame, temperature_K, scratch, electrons_K > 0)
+    except RunError as error:
+        if type(error) is not RunError:  # its kind tells how to recover
+            raise
+        return {"error": str(error)}
+    shutil.rmtree(scratch, ignore_errors=True)
+    # The engine's own calculator, which has all that its dynamics had, such as dispersion.
+    frame.calc = job.engine.calculator(frame, job.folder, temperature_K)
+    found = {"label": labels.as_item(label), **labels.differences(frame, label)._asdict()}
+    if levels and electrons_K > 0:
+        terms = labels.electronic_terms(levels, electrons_K)
+        found["ground_state_eV_per_atom"] = terms[labels.FREEZING] / len(frame)
+        if kelvin == IONS:
+            missing_eV = terms[labels.ENTROPY_TERM] - frame.calc.results["entropy_term"]
+            found["missing_entropy_term_eV_per_atom"] = missing_eV / len(frame)
+    return found
+
+
+def _statistics(
+    items: list[dict[str, Any]], ready: dict[str, Any], temperature_K: float
+) -> dict[str, Any]:
+    """`values`, each as (value, error), if there are enough frames; or else perhaps a `fault`."""
+    good, atoms = [item for item in items if "label" in item], len(ready["frame"])
+    errors = [item["error"] for item in items if "error" in item]
+    strays = sum(item["strays"] for item in items)
+    found: dict[str, Any] = {"frames": len(good), "strays": strays, "failures": len(errors)}
+    most_lost = 1 + _MOST_LOST * len(items)
+    if strays > most_lost:
+        fault = f"Its runs left the phase or the trusted region {strays} times. Raise `atoms`."
+        return found | {"fault": fault}
+    if len(errors) > most_lost:
+        return found | {"fault": f"The reference failed on {len(errors)} frames. {errors[0]}"}
+    if len(good) < FEWEST_FRAMES:
+        return found
+    seen = signature.signature_of([x for item in good for x in item["features"]], atoms)
+    if name := signature.unlike(seen, ready["signature"], atoms):
+        return found | {"fault": f"The frames' {name} is not that of the phase. Raise `atoms`."}
+
+    def column(name: str) -> np.ndarray:
+        return np.array([item.get(name, 0.0) for item in good])
+
+    energies, pressures = column("energy_difference_eV_per_atom"), column("pressure_difference_GPa")
+    forces, kT_eV = column("force_difference_eV_per_A"), units.kB * temperature_K
+    correction, second = cumulants.perturbation(-energies, atoms, kT_eV)
+    rms = float(np.sqrt(np.mean(forces**2)))
+    values = {
+        "free_energy_correction": correction,
+        "second_order": second,
+        "energy_difference": mean_of(energies),
+        "energy_scatter": scatter_of(energies),
+        "force_difference": (rms, mean_of(forces**2).error / (2 * rms) if rms else 0.0),
+        "force_scatter": scatter_of(forces),
+    }
+    has_stress = bool(np.isfinite(pressures).all())
+    if has_stress:
+        values["pressure_difference"] = mean_of(pressures)
+        values["pressure_scatter"] = scatter_of(pressures)
+    if "ground_state_eV_per_atom" in good[0]:
+        values["ground_state_rise"] = mean_of(column("ground_state_eV_per_atom"))
+
+    def adapting(name: str) -> np.ndarray:
+        own = np.array([item["features"][-1][name] for item in good])
+        return cumulants.response(-energies, own, atoms, kT_eV)
+
+    # dΔF/d ln T = ΔF - ΔE, with E the internal energy; and dΔF/d ln V = -V ΔP.
+    by_temperature = second.value - adapting(ENERGY) - column("missing_entropy_term_eV_per_atom")
+    by_volume = (adapting(PRESSURE) - np.nan_to_num(pressures)) * units.GPa
+    rates = {
+        "temperature": by_temperature,
+        "volume": by_volume * ready["frame"].cell.volume / atoms,
+    }
+    sensitivity = {name: float(np.hypot(*mean_of(x))) for name, x in rates.items()}
+    return found | {"values": values, "sensitivity": sensitivity if has_stress else None}

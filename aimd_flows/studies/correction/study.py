@@ -1,0 +1,331 @@
+"""`correction`: its keys, its checks, and the plan that measures each phase to a target."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, Any, Self
+
+import numpy as np
+from ase import Atoms
+from ase.units import kB
+from pydantic import Field, model_validator
+
+from aimd_flows.engines.kmesh import kpoints_known
+from aimd_flows.engines.limits import spin_warnings
+from aimd_flows.engines.surrogate.engine import STEPS_PER_LABEL
+from aimd_flows.errors import InputError
+from aimd_flows.mlip.corrections import shipped_near
+from aimd_flows.spec import units
+from aimd_flows.spec.blocks import Block, Density, Pressure, Temperature
+from aimd_flows.spec.kpoints import kpoints_of
+from aimd_flows.spec.model import is_frozen, is_own_dft
+from aimd_flows.spec.rungs import ONE_STEP
+from aimd_flows.structures.cells import density_g_cm3, filled_cell, scaled_to_density
+from aimd_flows.structures.liquid import is_hopelessly_dense
+from aimd_flows.studies.correction import measuring, phases, report, signature
+from aimd_flows.studies.correction.report import Phase
+from aimd_flows.studies.learning.cells import cell_of_size
+from aimd_flows.studies.learning.study import is_crystal
+from aimd_flows.studies.protocol import Plan, Study, Summary
+from aimd_flows.studies.running_job import RunningJob
+from aimd_flows.views.formats import duration
+
+CellSize = Annotated[int, Field(ge=16, le=100_000)]
+_DFT_ATOMS = 64
+_USUAL_ERROR_KT = 0.01  # an atom, on a difference: 2 meV at 2300 K
+_USUAL_S = 3600.0  # for each phase
+_TIMED_FRAMES, _FIRST_FRAMES, _USUAL_FRAMES, _MOST_FRAMES = 2, 12, 20, 5000
+_LEAST_GROWTH, _MOST_GROWTH = 1.25, 2.0
+# Beside a DFT frame the dynamics cost little, so they run long enough for a slow fluid.
+_DFT_SETTLING, _DFT_STRETCHES, _MOST_STRETCHES = 2, 16, 64
+_NO_PHASES = (
+    "phases: list them, as in [{temperature: 2000 K, density: 1.4 g/cm3}], or name a "
+    "`coexistence` study on this surrogate in `from`."
+)
+
+
+class StateBlock(Block):
+    temperature_K: Temperature = Field(alias="temperature")
+    density_g_cm3: Density | None = Field(None, alias="density")
+    pressure_GPa: Pressure | None = Field(None, alias="pressure")
+
+    @model_validator(mode="after")
+    def _one_of_them(self) -> Self:
+        if (self.density_g_cm3 is None) == (self.pressure_GPa is None):
+            raise InputError("give either a `density` or a `pressure`.")
+        return self
+
+
+class PhaseBlock(StateBlock):
+    name: str | None = Field(None, min_length=1, max_length=40)
+    via: StateBlock | None = None
+
+
+class Correction(Study):
+    """Its budget counts only its own jobs, also when it is a part.
+
+    A study that hands it phases, as `phases` or in its summary's `model`, may add to each one: a
+    `frame` of it, its `timestep_fs`, its `compressibility_per_GPa`, and an `order` parameter
+    (`name`, `settings`, its `own` value and the `other` phase's).
+    """
+
+    kind = "correction"
+    error_dimension = units.ENERGY
+    default_budget_s = math.inf  # it then goes by the number of phases
+
+    class Keys(Block):
+        phases: list[PhaseBlock] | None = Field(None, min_length=1, max_length=40)
+        frame_atoms: CellSize | None = Field(None, alias="atoms")
+        reuse: bool = True
+
+    def states(self) -> dict[str, Any]:
+        if not self.keys.phases:
+            raise InputError(_NO_PHASES)
+        states = list(_states(self.keys.phases))
+        found = {"temperature_K": [x["temperature_K"] for x in states]}
+        for key in ("density_g_cm3", "pressure_GPa"):
+            if all(x.get(key) is not None for x in states):
+                return found | {key: [x[key] for x in states]}
+        raise InputError(
+            "phases: for a surrogate that has yet to learn, give all of them by `density` or all "
+            "by `pressure`. Or put a `learn` study before this one, and name it in `from`."
+        )
+
+    def check(self) -> list[str]:
+        if not is_frozen(self.engine):
+            raise InputError(
+                "kind: `correction` is for a frozen surrogate. Give the campaign a `learn` block, "
+                "as in learn: {budget: 2 h}, and this study no engine of its own."
+            )
+        if not self.keys.phases:
+            return ["With no `phases`, it takes those of a `coexistence` study that `from` names."]
+        for state in _states(self.keys.phases):
+            density = state.get("density_g_cm3")
+            if density and is_hopelessly_dense(scaled_to_density(self.atoms, density)):
+                raise InputError(
+                    f"phases: the structure's atoms would overlap at {density:g} g/cm3. Check the "
+                    "unit."
+                )
+        return [*self.cost_warnings(), *spin_warnings(self.engine, self.atoms)]
+
+    def cost_warnings(self) -> Iterator[str]:
+        cells = [self._template(phase) for phase in self.keys.phases]
+        frame_s, budget_s = np.mean([self._frame_s(x) for x in cells]), self._limit_s(len(cells))
+        references = [(measuring.reference_for(self.engine, x), x) for x in cells]
+        sampling = ""
+        if kpoints_known(references[0][0]):
+            count = max(len(kpoints_of(own.get("kpts"), x).points) for own, x in references)
+            sampling = f" with {count} k-point{'s' if count > 1 else ''}"
+        yield (
+            f"The correction takes {_FIRST_FRAMES} or more frames of each of {len(cells)} phases, "
+            f"unless the potential ships with it. One of {len(cells[0])} atoms{sampling} costs "
+            f"about {duration(frame_s)} of one core, and it may spend {duration(budget_s)}."
+        )
+        if budget_s < (needed_s := _FIRST_FRAMES * len(cells) * frame_s):
+            yield f"The correction's budget is too small. Allow {duration(2 * needed_s)} or more."
+
+    def estimate(self) -> float | None:
+        if not self.keys.phases:
+            return None
+        steps = 5 * self._settling * phases.STRETCH_STEPS
+        settling_s = steps * self._step_s(self.atoms)
+        frames_s = [_USUAL_FRAMES * self._frame_s(self._template(x)) for x in self.keys.phases]
+        return min(self._limit_s(len(frames_s)), sum(settling_s + x for x in frames_s))
+
+    def plan(self) -> Plan:
+        given = self.keys.phases or self._handed_on()
+        if self.engine.get("pilot"):
+            return {"found": []}
+        found = [Phase.given(number, keys) for number, keys in enumerate(given, 1)]
+        before_s = self.spent_s
+        yield [self._prepare(phase) for phase in found]
+        budget_s = self._limit_s(len(found))
+        while longer := self._longer(found, budget_s - (self.spent_s - before_s)):
+            results = yield [phase.job for phase in longer]
+            for phase, result in zip(longer, results, strict=True):
+                phase.measured, phase.fault = result, result.get("fault")
+            self.show(tables=[report.phases_table(found)])
+        self.warnings += self._shortfall(found, self.spent_s - before_s)
+        return {"found": found}
+
+    def summarise(self, job: RunningJob, found: list[Phase]) -> Summary:
+        return report.summary(self, job, found)
+
+    def _handed_on(self) -> list[dict[str, Any]]:
+        model = self.source.model if self.source else None
+        if not (isinstance(model, dict) and "phases" in model):
+            raise InputError(_NO_PHASES)
+        if not model["phases"] and not self.engine.get("pilot"):
+            raise InputError("from: that study found no two phases, so there is none to correct.")
+        return model["phases"]
+
+    @property
+    def _on_dft(self) -> bool:
+        return is_own_dft(self.engine["teacher"])
+
+    @property
+    def _settling(self) -> int:
+        return phases.STRETCHES * (_DFT_SETTLING if self._on_dft else 1)
+
+    def _limit_s(self, count: int) -> float:
+        return self.budget_s if math.isfinite(self.budget_s) else _USUAL_S * count
+
+    def _size(self, atoms: Atoms) -> int:
+        """Of the cells for the reference: whole formula units, and no more than there are."""
+        wanted = self.keys.frame_atoms or (_DFT_ATOMS if self._on_dft else len(atoms))
+        unit = sum(phases.formula_of(atoms).values())
+        return min(len(atoms), unit * max(1, round(wanted / unit)))
+
+    def _wanted_eV(self, phase: Phase) -> float:
+        """An atom, on a difference. That may well be zero, so a percentage is of kT."""
+        kT_eV = kB * phase.temperature_K
+        return self.target_error.of(kT_eV) if self.target_error else _USUAL_ERROR_KT * kT_eV
+
+    def _prepare(self, phase: Phase) -> Plan:
+        keys = {key: x for key, x in phase.keys.items() if key not in ("frame", "name")}
+        if (start := phase.keys.get("frame")) is None:
+            start = self.atoms
+            if is_crystal(self):
+                count = self.keys.frame_atoms or _DFT_ATOMS
+                start = cell_of_size(start, None, count, np.random.default_rng(0))
+        name, count = f"phase{phase.number}", self._settling
+        ready = yield self.job(
+            f"{name}-settle", phases.settle, start=start, phase=keys, count=count
+        )
+        if fault := ready.get("fault"):
+            phase.fault = fault
+            return
+        phase.settled, size = ready, self._size(start)
+        if self._takes_shipped(phase, size):
+            return
+        if size < len(start) and not ready["crystal"]:
+            ready = yield self.job(
+                f"{name}-shrink",
+                phases.shrink,
+                settled=ready,
+                temperature_K=phase.temperature_K,
+                atoms=size,
+                count=count,
+            )
+            if fault := ready.get("fault"):
+                phase.fault = fault
+                return
+        least = _DFT_STRETCHES if self._on_dft else 1
+        phase.job = self.job(
+            f"{name}-frames",
+            measuring.measure,
+            length=_TIMED_FRAMES,
+            ready=ready,
+            temperature_K=phase.temperature_K,
+            reference=measuring.reference_for(self.engine, ready["frame"]),
+            stretches=int(np.clip(round(ready["memory_stretches"]), least, _MOST_STRETCHES)),
+        )
+        phase.measured = yield phase.job
+        phase.fault = phase.measured.get("fault")
+
+    def _takes_shipped(self, phase: Phase, size: int) -> bool:
+        """The best record of the same structure, if its error is small enough once carried here."""
+        frame, share_eV = phase.settled["frame"], self._wanted_eV(phase) / math.sqrt(2)
+        state = phases.formula_of(frame), phase.temperature_K, density_g_cm3(frame)
+        usable = []
+        for record, added_eV in shipped_near(self.engine, *state) if self.keys.reuse else ():
+            error_eV = math.hypot(record["values"]["free_energy_correction"][1], added_eV)
+            atoms = record["atoms"]
+            if (
+                (atoms >= size or not self.keys.frame_atoms)
+                and record["crystal"] == phase.settled["crystal"]
+                and (error_eV if self.target_error else added_eV) <= share_eV
+                and not signature.unlike(record["signature"], phase.settled["signature"], atoms)
+            ):
+                usable.append((error_eV, record))
+        if usable:
+            phase.take(*min(usable, key=lambda x: x[0]))
+        return bool(usable)
+
+    def _frame_cost_s(self, phase: Phase) -> float:
+        assert phase.job
+        return max(self.spent[phase.job.key] / phase.job.length, 1e-6)
+
+    def _wanted_frames(self, found: list[Phase]) -> Iterator[tuple[Phase, float]]:
+        """Those that are short of the target, with the count that would meet it most cheaply."""
+        for phase in found:
+            if not phase.job or phase.fault or phase.is_hopeless:
+                continue
+            if phase.measured["frames"] < _FIRST_FRAMES:
+                yield phase, phase.job.length + _FIRST_FRAMES - phase.measured["frames"]
+                continue
+            wanted_eV, needed = self._wanted_eV(phase), 0.0
+            pairs = [list(pair) for pair in report.pairs_of(found) if phase in pair] or [[phase]]
+            for pair in ([x for x in pair if x.has_values] for pair in pairs):
+                if math.hypot(*(x.correction.error for x in pair)) <= wanted_eV:
+                    continue
+                room = wanted_eV**2 - sum(x.correction.error**2 for x in pair if not x.job)
+                # Neyman's allocation: each phase's share of the variance is as its error × √cost.
+                weight = {
+                    x.number: x.correction.error * math.sqrt(self.spent[x.job.key])
+                    for x in pair
+                    if x.job
+                }
+                share = weight[phase.number] / max(sum(weight.values()), 1e-300)
+                variance = max(share * max(room, wanted_eV**2 / 2), 1e-300)
+                needed = max(needed, phase.job.length * phase.correction.error**2 / variance)
+            if needed > phase.job.length:
+                yield phase, needed
+
+    def _longer(self, found: list[Phase], left_s: float) -> list[Phase]:
+        """Lengthen the jobs of the next round, as far as the budget allows."""
+        more = []
+        for phase, needed in self._wanted_frames(found):
+            assert phase.job
+            if (now := phase.job.length) >= _FIRST_FRAMES:
+                needed = min(max(needed, _LEAST_GROWTH * now), _MOST_GROWTH * now, _MOST_FRAMES)
+            more.append((phase, math.ceil(needed) - now))
+        cost_s = sum(count * self._frame_cost_s(phase) for phase, count in more)
+        share = min(1.0, left_s / cost_s) if cost_s else 0.0
+        longer = []
+        for phase, count in more:
+            if phase.job and (added := int(share * count)) > 0:
+                phase.job = replace(phase.job, length=phase.job.length + added)
+                longer.append(phase)
+        return longer
+
+    def _shortfall(self, found: list[Phase], spent_s: float) -> list[str]:
+        if not (short := list(self._wanted_frames(found))):
+            return []
+        more_s = sum(
+            (max(needed, _USUAL_FRAMES) - phase.job.length) * self._frame_cost_s(phase)
+            for phase, needed in short
+            if phase.job
+        )
+        names = ", ".join(phase.name for phase, _ in short)
+        if max(needed for _, needed in short) > _MOST_FRAMES:
+            advice = f"That would take over {_MOST_FRAMES} frames. Let the surrogate learn more."
+        else:
+            minutes = math.ceil((spent_s + _LEAST_GROWTH * more_s) / 60)
+            advice = f"A `budget` of about {minutes} min for it would do: raise it with `extend`."
+        return [f"The correction stopped short of its target error, in {names}. {advice}"]
+
+    def _template(self, phase: dict[str, Any]) -> Atoms:
+        """A cell like those that the reference will be given, for estimates."""
+        formula = phases.formula_of(self.atoms)
+        size = self._size(self.atoms)
+        if is_crystal(self):
+            count = self.keys.frame_atoms or _DFT_ATOMS
+            size = len(cell_of_size(self.atoms, None, count, np.random.default_rng(0)))
+        symbols = [x for x, n in formula.items() for _ in range(n * size // sum(formula.values()))]
+        density = phase.get("density_g_cm3") or density_g_cm3(self.atoms)
+        return filled_cell(symbols, density, "cubic")
+
+    def _step_s(self, atoms: Atoms) -> float:
+        return self.engine_for_estimates().estimate(atoms, ONE_STEP).seconds_per_step
+
+    def _frame_s(self, cell: Atoms) -> float:
+        steps = (_DFT_STRETCHES if self._on_dft else 1) * phases.STRETCH_STEPS
+        reference = self.on(measuring.reference_for(self.engine, cell)).engine_for_estimates()
+        label_s = STEPS_PER_LABEL * reference.estimate(cell, ONE_STEP).seconds_per_step
+        return label_s + steps * self._step_s(cell)
+
+
+def _states(given: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    for phase in given:
+        yield from filter(None, (phase, phase.get("via")))
