@@ -10,15 +10,17 @@ if TYPE_CHECKING:
     from aimd_flows.campaigns.campaign import Campaign
     from aimd_flows.campaigns.results import Results
     from aimd_flows.engines.pyscf.calculator import PySCFCalculator
+    from aimd_flows.mlip.calculator import SurrogateCalculator
 
 __version__ = "0.2.0"
-__all__ = ["Campaign", "PySCFCalculator", "Results", "__version__"]
+__all__ = ["Campaign", "PySCFCalculator", "Results", "SurrogateCalculator", "__version__"]
 
 # Imported on first use, so that the command line starts without PySCF or pymongo.
 _MODULE_OF = {
     "Campaign": "aimd_flows.campaigns.campaign",
     "PySCFCalculator": "aimd_flows.engines.pyscf.calculator",
     "Results": "aimd_flows.campaigns.results",
+    "SurrogateCalculator": "aimd_flows.mlip.calculator",
 }
 
 

@@ -1,11 +1,10 @@
 """`fit`, `labels` and `confirm`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
-from aimd_flows import __version__
 from aimd_flows.cli.analysis_options import ElementsOption, FormatOption, UnitsOption, file_hints
 from aimd_flows.cli.options import (
     HomeOption,
@@ -27,46 +26,54 @@ def fit(
     spacing: Annotated[
         str, typer.Option(metavar="TIME", help="Between the frames taken from DFT dynamics.")
     ] = "50 fs",
+    model: Annotated[
+        Literal["ace", "pod"], typer.Option(help="Non-linear, or linear and for one element.")
+    ] = "ace",
+    refit: Annotated[
+        bool, typer.Option("--refit", help="Fit anew, though the one source has a potential.")
+    ] = False,
+    steps: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="The most that the optimiser takes.")
+    ] = None,
+    temperature: Annotated[
+        str | None,
+        typer.Option(metavar="T", help="Of the stability test, and of the electrons for LAMMPS."),
+    ] = None,
+    md_steps: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=0, help="Of each run of the stability test; 0 skips it."),
+    ] = None,
     format: FormatOption = None,
     elements: ElementsOption = None,
     units: UnitsOption = None,
     as_json: JsonOption = False,
     home: HomeOption = None,
 ) -> None:
-    """Fit a surrogate to DFT frames, with held-out errors."""
+    """Fit a surrogate to labelled frames, test it, and write it for ASE and LAMMPS."""
     from functools import cache
 
-    from aimd_flows.engines.registry import SURROGATE, engine_class
-    from aimd_flows.mlip import bundle
-    from aimd_flows.mlip.pod import fitting
-    from aimd_flows.postprocessing.fit_sources import gather, unfitted_potential
+    from aimd_flows.errors import InputError
+    from aimd_flows.mlip.bundle import require_new
+    from aimd_flows.postprocessing.fit_sources import gather
+    from aimd_flows.postprocessing.fitting import ACE, Request, fit_into
     from aimd_flows.spec.blocks import quantity
-    from aimd_flows.spec.units import TIME
+    from aimd_flows.spec.units import TEMPERATURE, TIME
     from aimd_flows.store.connection import open_store
     from aimd_flows.views import formats
-    from aimd_flows.views.learning import differences_table
+    from aimd_flows.views.learning import fit_text
 
-    bundle.require_new(output)
-    software = {"aimd-flows": __version__, "lammps": engine_class(SURROGATE).installation()}
+    require_new(output)
+    if steps and model != ACE:
+        raise InputError("--steps: a linear fit takes none. Leave the option out.")
+    kelvin = quantity("--temperature", temperature, TEMPERATURE)
     spacing_fs = quantity("--spacing", spacing, TIME) or 0.0
-    hints = file_hints(format, elements, units)
-    sources = gather(names, cache(lambda: open_store(home)), spacing_fs, note, hints)
-    labels = [frame for source in sources for frame in source.frames]
-    potential, errors = fitting.fit(unfitted_potential(sources, note), labels, note)
-    record = {
-        "sources": [
-            {"name": x.name, "labels": len(x.frames), "spec": x.origin, "reading": x.reading}
-            for x in sources
-        ],
-        "teacher": potential.teacher,
-        "electronic_temperature_K": potential.electronic_temperature_K,
-        "software": software,
-        "held_out": errors,
-    }
-    bundle.write_bundle(output, potential, labels, record)
-    table = f"The potential less DFT, on frames held out of its fit:\n{differences_table(errors)}"
-    print(formats.as_json(record) if as_json else table)
-    note(f"It is in {output}. Name that as `learn.potential`: a plain fit can be unstable alone.")
+    hints, store = file_hints(format, elements, units), cache(lambda: open_store(home))
+    sources = gather(names, store, spacing_fs, note, hints, analytic_dispersion=model == ACE)
+    record = fit_into(output, sources, Request(model, refit, steps, kelvin, md_steps), note)
+    print(formats.as_json(record) if as_json else fit_text(record))
+    if record["stability"] and not record["stability"]["passed"]:
+        note("warning: it failed the stability test. Name it as `learn.potential`, to learn more.")
+    note(f"It is in {output}. Name that as `learn.potential`, or give it to SurrogateCalculator.")
 
 
 def labels(name: NameArgument, as_json: JsonOption = False, home: HomeOption = None) -> None:

@@ -1,4 +1,4 @@
-"""How far a potential is from DFT, for each phase and size of cell."""
+"""How far a potential is from its reference, for each composition, phase and size of cell."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,21 +13,33 @@ from aimd_flows.analysis.phosphorus import MOLECULAR, NETWORK
 from aimd_flows.analysis.phosphorus.molecular_liquid import PHOSPHORUS
 from aimd_flows.analysis.phosphorus.molecules import find_p4_units
 from aimd_flows.analysis.trajectory import Trajectory
-from aimd_flows.mlip.labels import Differences
+from aimd_flows.mlip.labels import NO_ENERGY, Differences, is_bulk
 from aimd_flows.structures import density_g_cm3
 
 _NAMES = (("force", "eV_per_A"), ("pressure", "GPa"), ("energy", "eV_per_atom"))
 
 
 def by_phase(compared: Iterable[tuple[Atoms, Differences]]) -> list[dict[str, Any]]:
-    groups: dict[tuple[int, str], list[Differences]] = defaultdict(list)
+    """Where there are several compositions, each has its own rows, which name it."""
+    groups: dict[tuple[str, int, str], list[Differences]] = defaultdict(list)
     for frame, found in compared:
-        groups[len(frame), phase_of(frame)].append(found)
-    return [_row(*key, found) for key, found in sorted(groups.items())]
+        if not is_bulk(frame):  # its pressure tells only of its box
+            found = found._replace(pressure_difference_GPa=np.nan)
+        if frame.info.get(NO_ENERGY):
+            found = found._replace(energy_difference_eV_per_atom=np.nan)
+        composition = frame.get_chemical_formula(empirical=True)
+        groups[composition, len(frame), phase_of(frame)].append(found)
+    several = len({composition for composition, *_ in groups}) > 1
+    return [
+        ({"composition": composition} if several else {}) | _row(atoms, phase, found)
+        for (composition, atoms, phase), found in sorted(groups.items())
+    ]
 
 
 def phase_of(frame: Atoms) -> str:
     """Phosphorus by its molecules, and anything else by its density in steps of 0.5 g/cm3."""
+    if not is_bulk(frame):
+        return str(frame.info["reason"])
     if not (frame.numbers == PHOSPHORUS).all():
         low = 0.5 * int(2 * density_g_cm3(frame) + 1e-6)
         return f"{low:.1f} to {low + 0.5:.1f} g/cm3"

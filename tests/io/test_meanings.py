@@ -113,7 +113,8 @@ def test_a_models_energy_is_not_paired_with_the_reference_forces(write):
     lone = f"1\n{columns} REF_energy=-1 config_type=IsolatedAtom\nSi 0 0 0 0 0 0\n"
     zeros = 'REF_stress="0 0 0 0 0 0"'
     path = write("a.xyz", f"{lone}2\n{CUBE} {columns} energy=-7 REF_energy=-8 {zeros}\n{PAIR}")
-    (label,) = labels(path)
+    atom, label = labels(path)
+    assert (atom.info["reason"], atom.get_potential_energy()) == ("atom", -1)
     assert label.get_potential_energy() == -8 and "stress" not in label.calc.results
 
 

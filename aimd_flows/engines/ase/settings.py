@@ -17,6 +17,7 @@ from aimd_flows.spec.campaign import Record
 _MOST_FILE_BYTES = 500_000_000  # every worker holds them in memory
 # What calculators call their program and their output. A file of such a name is no model.
 _NOT_INPUTS = ("command", "txt", "label", "log", "logfile", "directory")
+_FOLDER_KEYS = "dir|path|folder|^potential$"
 
 
 def _import_path(text: str) -> str:
@@ -79,7 +80,7 @@ class ASEBlock(Block):
 
         def stored(key: str, text: str) -> str:
             path = beside / os.path.expanduser(text)
-            if os.path.isdir(path) and ("/" in text or re.search("dir|path|folder", key.lower())):
+            if os.path.isdir(path) and ("/" in text or re.search(_FOLDER_KEYS, key.lower())):
                 return os.path.abspath(path)  # it will run in another folder
             if not os.path.isfile(path):
                 return text

@@ -10,6 +10,7 @@ from aimd_flows.studies.learning.exploring import Region
 from aimd_flows.studies.learning.labelling import labels_in
 from aimd_flows.studies.protocol import Summary
 from aimd_flows.studies.running_job import RunningJob
+from aimd_flows.views.learning import phase_text
 from aimd_flows.views.table import Table
 
 _FEW_ATOMS = 3000  # in all labels
@@ -32,7 +33,7 @@ def errors_table(rows: list[dict[str, Any]], caption: str) -> Table:
         known = [None if mean[0] is None else mean for mean in means]
         return [
             row["atoms"],
-            row["phase"],
+            phase_text(row),
             row["frames"],
             *known,
             row["energy_scatter_eV_per_atom"],
