@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from ase import Atoms
 
+from aimd_flows.engines.lammps.failures import BlowUp
 from aimd_flows.spec.rungs import Conditions
 
 _COMPONENTS = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]  # in LAMMPS's order
@@ -30,8 +31,8 @@ ModelFor = Callable[[Atoms, Conditions], Model]
 class External:
     COMMANDS = ("fix model all external pf/callback 1 1", "fix_modify model energy yes virial yes")
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, atoms: int) -> None:
+        self.model, self._atoms = model, atoms
         self.stress = np.zeros((3, 3))  # the latest, in ASE's units
 
     def attach(self, lammps: Any) -> None:
@@ -41,6 +42,8 @@ class External:
         self, lammps: Any, step: int, count: int, ids: np.ndarray, x: np.ndarray, added: np.ndarray
     ) -> None:
         added[:] = 0  # LAMMPS ends the step even if this fails
+        if count != self._atoms:
+            raise BlowUp("atoms moved too far in one step")
         low, high, xy, yz, xz, *_ = lammps.extract_box()
         a, b, c = (top - bottom for bottom, top in zip(low, high, strict=True))
         order, positions = ids.ravel() - 1, np.empty_like(x)

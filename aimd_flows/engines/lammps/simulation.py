@@ -69,7 +69,7 @@ class Simulation:
         A `model` adds its energy to the pair style's.
         """
         self._settings, self._atoms = settings, atoms.copy()
-        self._external = External(model(atoms, conditions)) if model else None
+        self._external = External(model(atoms, conditions), len(atoms)) if model else None
         self._placings = 0
         self._mass = float(atoms.get_masses().sum())
         self._lammps, self._scratch = library.start(), TemporaryDirectory()

@@ -11,6 +11,7 @@ from aimd_flows.errors import RunError
 from aimd_flows.mlip.ace.evaluation import Evaluator
 
 GRADED_STEPS = 50
+_ALARMING = 2.0  # times the largest force of any graded frame
 
 
 class Visit(NamedTuple):
@@ -65,24 +66,35 @@ class GuardedModel:
         self._evaluator, self._guard = evaluator, guard
         self._numbers, self._temperature_K = numbers, temperature_K
         self._ungraded: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=GRADED_STEPS)
+        self._usual_force = 0.0
+        self._grade = math.nan
 
     def __call__(
         self, step: int, positions: np.ndarray, cell: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         results = self._evaluator(positions, cell)
         self._ungraded.append((positions, cell))
-        if step % GRADED_STEPS == 0 or not math.isfinite(results[0]):
-            grade = self._evaluator.grade(self._guard.leniency)
-            if not grade <= self._guard.trusted_grade:
-                self._trace_back()
-            self._guard.note(self._visit(positions, cell, grade))
-            self._ungraded.clear()
+        # A fall into a hole can be over in a few steps, and shows first in the forces.
+        force = np.abs(results[1]).max()
+        if step % GRADED_STEPS == 0 or not force < _ALARMING * self._usual_force:
+            self._usual_force = max(self._usual_force, force)
+            self.grade()
         return results
+
+    def grade(self) -> float:
+        """Of the last positions. Raises LeftTrustedRegion."""
+        if self._ungraded:
+            self._grade = self._evaluator.grade(self._guard.leniency)
+            if not self._grade <= self._guard.trusted_grade:
+                self.trace_back()
+            self._guard.note(self._visit(*self._ungraded[-1], self._grade))
+            self._ungraded.clear()
+        return self._grade
 
     def columns(self) -> dict[str, float]:
         return {"entropy_term_eV": self._evaluator.entropy_term_eV()}
 
-    def _trace_back(self) -> None:
+    def trace_back(self) -> None:
         """Raise at the first frame that was too far out, since later ones may be absurd."""
         for positions, cell in self._ungraded:
             self._evaluator(positions, cell)

@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 
 from aimd_flows.mlip.ace.neighbours import NeighbourList
+from aimd_flows.mlip.labels import UNTRUSTED
 
 # The cutoff, in nearest-neighbour distances. Short bonds still leave layers and molecules 3 to 4 Å
 # apart, and in a gas the nearest neighbour tells nothing.
@@ -27,7 +28,8 @@ def scales_of(labels: Sequence[Atoms], elements: Sequence[str]) -> Scales:
     numbers = np.array([atomic_numbers[symbol] for symbol in elements])
     closest = np.full((len(numbers),) * 2, np.inf)
     nearest: list[list[float]] = [[] for _ in numbers]
-    for label in labels:
+    # A frame from a hole in an earlier potential would draw the core inwards, and widen the hole.
+    for label in [x for x in labels if x.info.get("reason") != UNTRUSTED] or labels:
         kinds = (label.numbers[:, None] == numbers).argmax(axis=1)
         search = NeighbourList(kinds, len(numbers), _SEARCH_A)
         pairs = search.pairs(label.positions, label.cell.array)

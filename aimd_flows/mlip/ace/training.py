@@ -24,7 +24,9 @@ STEPS = 12_000
 _MOST_EPOCHS, _FEWEST_STEPS = 200, 600
 _BATCH_ATOMS, _SURVEYED_ATOMS = 216, 5000
 _RATES = Weights(*np.array([0.02, 0.006, 0.006]))
-_DECAY, _WARM_UP_STEPS = 0.3, 50  # of the densities' weights, for a rate of 1
+_WARM_UP_STEPS = 50
+# Of the densities' weights, for a rate of 1 and so many atoms. It falls as their root.
+_DECAY, _DECAY_ATOMS, _MOST_DECAY = 3.0, 1500, 10.0
 _FIRST_DENSITY, _FIRST_EMBEDDING, _FIRST_LINEAR = 0.5, 0.05, 0.3
 _RIDGE = 0.5  # in the grade, of each descriptor's mean square: a prior worth half an atom
 _SINGLE = np.float32
@@ -82,13 +84,14 @@ def train(
     networks = [learner.network for learner in learners]
     atoms = sum(len(sample.pairs.kinds) for sample in samples)
     steps = min(steps, max(_FEWEST_STEPS, _MOST_EPOCHS * atoms // _BATCH_ATOMS))
+    decay = min(_DECAY * math.sqrt(_DECAY_ATOMS / atoms), _MOST_DECAY)
     batches = _batches(samples, _BATCH_ATOMS, rng)
     for step in range(1, steps + 1):
         on_step(step, steps)
         rate = min(step / _WARM_UP_STEPS, 1.0, 1.5 * (1 - step / steps) + 0.002)
         found = gradients(networks, Batch(next(batches)), scales)
         for learner, own in zip(learners, found, strict=True):
-            learner.step(own, rate)
+            learner.step(own, rate, decay)
     if not all(np.isfinite(x).all() for network in networks for x in network.weights):
         raise RunError("The fit diverged. Look for labels with overlapping atoms or huge forces.")
     return ACEPotential(
@@ -152,6 +155,8 @@ class _Learner:
     ) -> None:
         rows, self._isolated = len(radii) * shape.radial, isolated
         size = rows + len(shape.products) * shape.channels
+        # The linear density is a pair potential. Products that nothing tamed would dig holes.
+        self._unused = np.s_[0, rows:]
         sizes = (
             (shape.degree + 1, shape.channels, rows),
             (shape.densities, size),
@@ -173,21 +178,23 @@ class _Learner:
         self._optimisers = [SOAP(x) for x in self._parameters]
         self._set_weights()
 
-    def step(self, gradient: Weights | None, rate: float) -> None:
+    def step(self, gradient: Weights | None, rate: float, decay: float) -> None:
         if gradient is None:  # the batch had no such atom
             return
         if self._isolated is not None:
             gradient.embedding[-1] = 0
+        gradient.densities[self._unused] = 0
         own = Weights(
             gradient.mixing @ self._units.radial.mT,
             gradient.densities * self._units.descriptors,
             gradient.embedding,
         )
-        self._parameters.densities[:] *= 1 - rate * _DECAY * float(_RATES.densities)
+        self._parameters.densities[:] *= 1 - rate * decay * float(_RATES.densities)
         for values, optimiser, slope, usual in zip(
             self._parameters, self._optimisers, own, _RATES, strict=True
         ):
             values -= rate * float(usual) * optimiser.step(slope)
+        self._parameters.densities[self._unused] = 0
         self._set_weights()
 
     def _set_weights(self) -> None:
