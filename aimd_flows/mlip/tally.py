@@ -51,6 +51,8 @@ def tally(store: Store, name: str) -> dict[str, Any]:
         "checks": by_phase(
             (label, Differences(*(label.info[key] for key in Differences._fields)))
             for label in checks
+            # Those of a frozen potential that has since been replaced do not count.
+            if label.info.get("potential") == checks[-1].info.get("potential")
         ),
     }
     if not frozen:
