@@ -21,8 +21,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Or each of the hundreds of processes that the tests start would compile the package anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-for variable in list(os.environ):
-    if variable.startswith("AIMD_FLOWS_") and variable != "AIMD_FLOWS_CPMD":
+for variable in os.environ.keys() - {"AIMD_FLOWS_CPMD", "AIMD_FLOWS_LMP"}:
+    if variable.startswith("AIMD_FLOWS_"):
         del os.environ[variable]
 os.environ.pop("CPMD_PP_LIBRARY_PATH", None)
 PSEUDOPOTENTIAL_LIBRARY = os.environ.pop("PP_LIBRARY_PATH", None)

@@ -45,6 +45,8 @@ learn: {budget: 1 h, potential: phosphorus, trusted_grade: 10, force_tolerance: 
 ladders: [{name: up, temperature: 1500 K, pressure: [1 GPa, 2 GPa]}]
 """
 
+QUICK = "--steps=5", "--md-steps=0"
+
 
 @pytest.fixture(scope="module")
 def pupil(shared_program, wait_until):
@@ -88,11 +90,14 @@ def test_a_campaign_learns_from_nothing_and_dft_checks_it(shared_program, pupil)
 
 
 def test_its_labels_and_archive_serve_elsewhere(shared_program, pupil):
-    fitted = shared_program.json("fit", "pupil", "-o", "my fit")
+    fitted = shared_program.json("fit", "pupil", "-o", "my fit", "--model=pod", "--md-steps=10")
+    assert fitted["stability"]["runs"][0]["highest_grade"] > 0
+    assert "model.pod" in fitted["lammps"]["pair_coeff"][0]
     assert fitted["teacher"]["xc"] == "lda"
     labels = ase.io.read(shared_program.folder / "my fit" / "labels.extxyz.gz", ":")
     assert sum(row["frames"] for row in fitted["held_out"]) == len(labels)
-    again = shared_program.json("fit", "my fit/potential.npz", "pupil", "-o", "again")
+    again = shared_program.json("fit", "my fit/potential.npz", "pupil", "-o", "again", *QUICK)
+    assert again["electronic_temperature_K"] == fitted["electronic_temperature_K"]
     assert [source["labels"] for source in again["sources"]] == [len(labels), 0]
     assert "exists" in shared_program("fit", "pupil", "-o", "my fit", status=2).stderr
     assert "zeros" in shared_program("fit", "pupil", "carbon", "-o", "both", status=2).stderr
@@ -177,9 +182,12 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
     shared_program("run", shared_program.write(tiny, "tiny.yaml"))
     shared_program("import", recorded("bo-nvt"), "--name", "waves")
     for name, count in (("tiny", 20), ("waves", 10)):
-        fitted = shared_program.json("fit", name, "--spacing", "0.1 fs", "-o", name + "-fit")
+        fitted = shared_program.json("fit", name, "--spacing=0.1 fs", "-o", f"{name}-fit", *QUICK)
         assert fitted["sources"][0]["labels"] == count
+        assert fitted["depends_on_electronic_temperature"] == (name == "tiny")
     frames = ase.io.read(shared_program.folder / "tiny-fit" / "labels.extxyz.gz", ":")
+    assert {frame.info["electronic_temperature_K"] for frame in frames} == {1500}
+    assert all("entropy_term_eV" in frame.info for frame in frames)
     del frames[3].calc.results["forces"]
     ase.io.write(shared_program.folder / "mine.xyz", frames)
     refusal = shared_program("fit", "mine.xyz", "-o", "mine", status=2).stderr
