@@ -89,13 +89,16 @@ class Campaign(StoredCampaign):
             overrides: Keys to change, as in {"dynamics.production": "2 ps"}.
             home, uri, say: As for `Campaign`.
         """
-        from aimd_flows.campaigns.earlier_editions import as_stored
+        from aimd_flows.campaigns.earlier_editions import as_stored, stored_edition
         from aimd_flows.campaigns.plan import read_source
         from aimd_flows.campaigns.python_values import as_overrides
 
         campaign = cls.stored(str(path), home=home, uri=uri, say=say)
-        campaign._source = read_source(str(path), campaign._assumed.append)
-        campaign._overrides = as_stored(str(path), as_overrides(overrides), campaign._home)
+        say, changes = campaign._assumed.append, as_overrides(overrides)
+        source = read_source(str(path), say)
+        stored = stored_edition(source, changes, campaign._home, say)
+        campaign._source = stored or source
+        campaign._overrides = changes if stored else as_stored(str(path), changes, campaign._home)
         return campaign
 
     @classmethod

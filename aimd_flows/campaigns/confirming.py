@@ -7,6 +7,7 @@ from dataclasses import replace
 from ase.io.extxyz import write_extxyz
 
 from aimd_flows.campaigns.plan import Plan, TypedCampaign, make_plan, resolve_source
+from aimd_flows.campaigns.python_values import as_tree
 from aimd_flows.campaigns.session import Session
 from aimd_flows.errors import InputError
 from aimd_flows.execution import machine
@@ -14,6 +15,7 @@ from aimd_flows.execution.supervisor import Allocation
 from aimd_flows.mlip.settings import smears
 from aimd_flows.mlip.training_set import FOLDER, learning_spec
 from aimd_flows.spec.campaign import CampaignSpec
+from aimd_flows.spec.model import is_own_dft
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.home import read_campaign, replacing
@@ -94,8 +96,14 @@ def _continuing(store: Store, spec: CampaignSpec, key: str) -> TypedCampaign:
     typed = TypedCampaign(**read_campaign(file)["source"])
     # A tolerance that serves single frames would make the energy drift.
     engine = {word: x for word, x in typed.file().engine.items() if word != "scf_tolerance"}
-    if smears(spec.engine["teacher"]):
-        engine["electronic_temperature"] = f"{spec.engine['electronic_temperature_K']} K"
+    teacher, kelvin = spec.engine["teacher"], spec.engine["electronic_temperature_K"]
+    if is_own_dft(teacher) and smears(teacher) and kelvin is not None:  # or else the ions'
+        engine["electronic_temperature"] = f"{kelvin} K"
+    # The file may have left these to the potential, or to a default for labels.
+    if teacher.get("kpts"):
+        engine["kpts"] = as_tree({key: x for key, x in teacher["kpts"].items() if x is not None})
+    if teacher["name"] == "pyscf":
+        engine |= {"basis": teacher["basis"], "cutoff": f"{teacher['cutoff_Ry']:.15g} Ry"}
     point = {"temperature": f"{rung.point.temperature_K} K", "ensemble": rung.ensemble}
     if rung.point.pressure_GPa is not None:
         point["pressure"] = f"{rung.point.pressure_GPa} GPa"

@@ -6,7 +6,7 @@ from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aimd_flows.campaigns.first_defaults import Begun, begun_in, with_first_defaults
+from aimd_flows.campaigns.first_defaults import Begun, begun_in, kept_learning, with_first_defaults
 from aimd_flows.campaigns.magnetism import refuse_magnetic_start, with_stored_structure
 from aimd_flows.campaigns.sampling import SamplingCost, sampling_cost, step_cost
 from aimd_flows.engines.protocol import Estimate, Resources
@@ -25,12 +25,13 @@ from aimd_flows.spec.campaign_file import (
 from aimd_flows.spec.model import is_frozen
 from aimd_flows.spec.names import stored_name
 from aimd_flows.spec.overrides import dropped_key_warnings
-from aimd_flows.spec.resolve import resolve_schedule
+from aimd_flows.spec.resolve import resolve_schedule, typed_exploration
 from aimd_flows.spec.rungs import Rung, plan_rungs, wall_seconds
 from aimd_flows.spec.studies import is_ladder, places_as_typed
 from aimd_flows.spec.yaml_text import with_override
 from aimd_flows.store.home import Home
 from aimd_flows.structures.start import resolve_structure, template_atoms
+from aimd_flows.studies.ladder.learning import learning_notices, with_learning
 from aimd_flows.studies.ladder.planning import estimate_rungs
 from aimd_flows.studies.ladder.runs.preparing import resolve_preparation
 from aimd_flows.studies.resolving import (
@@ -140,7 +141,8 @@ def plan_source(
     with places_as_typed(source.tree):
         plan = make_plan(spec, workers, memory)
     dropped = dropped_key_warnings(typed.tree, source.tree, overrides)
-    return replace(plan, source=source, warnings=assumed + dropped + plan.warnings)
+    notices = learning_notices(source.file(), spec)
+    return replace(plan, source=source, warnings=assumed + dropped + notices + plan.warnings)
 
 
 def resolve_source(
@@ -168,7 +170,8 @@ def resolve_source(
             stored = earlier[1].engine
             return stored | limits_of(file.learn, timestep_fs, is_frozen(stored))
         teacher = resolve_block(file.engine, atoms, beside)
-        return resolve_learning(file, teacher, atoms, beside, timestep_fs)
+        kept = kept_learning(file, beside, begun, revising=earlier is not None)
+        return resolve_learning(file, teacher, atoms, beside, timestep_fs, kept)
 
     with places_as_typed(source.tree):
         density = first_density(file)
@@ -187,7 +190,7 @@ def resolve_source(
                 raise InputError(
                     f"studies.{place}.name: a ladder is called {study.name!r} too. Rename one."
                 )
-    return CampaignSpec(
+    spec = CampaignSpec(
         **file.model_dump(include={"description", "seed", "replicas"}),
         name=stored_name(file.name, [earlier[1].name] if earlier else []),
         structure=structure,
@@ -199,6 +202,9 @@ def resolve_source(
         ladders=ladders,
         studies=_in_their_places(studies, source.tree.get("studies") or []),
     )
+    exploring = typed_exploration(file, dynamics.timestep_fs, structure)
+    with places_as_typed(source.tree):
+        return with_learning(spec, exploring, begun[1] if begun else None)
 
 
 def _in_their_places(studies: list[StudySpec], listed: list[Any]) -> list[StudySpec]:
@@ -218,7 +224,8 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
     refuse_magnetic_start(spec)
     rungs = plan_rungs(spec)
     branches = len({rung.key for rung in rungs} - {rung.parent for rung in rungs})
-    if spec.studies:  # how many jobs they will run side by side is not known
+    working = [study for study in spec.studies if not study.is_idle]
+    if working:  # how many jobs they will run side by side is not known
         branches = workers + 1
     used = min(workers, branches, machine.cores())
     resources = machine.share(used, memory)
@@ -232,7 +239,7 @@ def make_plan(spec: CampaignSpec, workers: int = 1, memory: str | None = None) -
         start = template_atoms(spec.structure, spec.structure.density_g_cm3)
         samplings.append(sampling_cost(None, spec.engine, start, resources))
     studies, studies_GB = [], 0.0
-    for own, study in zip(spec.studies, estimate_studies(spec), strict=True):
+    for own, study in zip(working, estimate_studies(spec), strict=True):
         structure, atoms = spec.structure_of(own), study.engine_atoms
         if atoms is None:  # a supercell that the study makes of it will need more
             atoms = template_atoms(structure, structure.density_g_cm3)

@@ -50,6 +50,7 @@ def results_text(store: Store, campaign_ids: list[str]) -> str:
 def _results_json(store: Store, campaign_ids: list[str]) -> str:
     """As `query` prints them if there are only ladders, and otherwise as `results` does."""
     campaigns = list(filter(None, map(store.find_campaign, campaign_ids)))
-    if any(campaign["spec"].get("studies") for campaign in campaigns):
+    studies = [study for campaign in campaigns for study in campaign["spec"].get("studies", ())]
+    if not all(study.get("added") for study in studies):
         return formats.as_json([x for each in campaigns for x in study_records(store, each)])
     return formats.as_json_rows(listing.rows(store, {"campaign_id": {"$in": campaign_ids}}))

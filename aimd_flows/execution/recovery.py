@@ -16,7 +16,7 @@ from aimd_flows.errors import InputError, Interrupted, RunError, Superseded
 from aimd_flows.execution.drivers import driver_of
 from aimd_flows.execution.launchpad import fireworks_of
 from aimd_flows.execution.outcomes import fail
-from aimd_flows.execution.workflow import clear_stale_lock, reconcile
+from aimd_flows.execution.workflow import clear_stale_lock, outdated_fireworks, reconcile
 from aimd_flows.store.documents import Document, Store, now
 from aimd_flows.store.home import Home
 from aimd_flows.store.leases import Lease, lease_if_free, lost_after_seconds
@@ -38,6 +38,7 @@ def recover(store: Store, launchpad: LaunchPad, homes: Mapping[str, Home]) -> No
         taken["$nor"] = [
             {"state": "FIZZLED", "name": {"$in": [job["_id"] for job in failed]}},
             {"name": {"$in": _heard_from_elsewhere(store, campaign_id)}},
+            outdated_fireworks(campaign_id, store.rungs_edition(campaign_id)),
         ]
         with suppress(Interrupted, Superseded):
             for candidate in list(launchpad.fireworks.find(taken, ["name"])):

@@ -14,9 +14,10 @@ from aimd_flows.errors import Interrupted
 from aimd_flows.execution.drivers import driver_for, driver_of
 from aimd_flows.execution.launchpad import JOB_ID, campaign_folder, fireworks_of, workflows_of
 from aimd_flows.execution.workflow_lock import clear_if_stale, update_workflow
-from aimd_flows.store.documents import JOBS, RUNGS, Document, Store
+from aimd_flows.store.documents import JOBS, RUNGS, Document, Store, collection_of
 from aimd_flows.store.home import Home
 
+_EDITION = "edition"  # in the spec of a firework whose rung runs on a frozen potential
 #: Set by a worker to have the job in hand save a checkpoint and stop.
 stop_requested = Event()
 
@@ -34,16 +35,22 @@ class RunJob(FiretaskBase):
 def reconcile(
     store: Store, launchpad: LaunchPad, campaign_id: str, again: Collection[str] = ()
 ) -> None:
-    """Give each job one firework, queue anew those in `again`, and let ready ones be READY."""
+    """Give each job one firework, queue anew those in `again`, and let ready ones be READY.
+
+    Rungs that are held back have none, and get new ones when they are let go.
+    """
     if not launchpad.workflows.count_documents(workflows_of([campaign_id])):
         return
     if not again and not _at_odds(store, launchpad, campaign_id):
         return
 
+    dropped: list[int] = []
+
     def mend(workflow: Workflow) -> set[int]:
         strays = fireworks_of([campaign_id]) | {"fw_id": {"$nin": list(workflow.id_fw)}}
-        launchpad.fireworks.delete_many(strays)  # half added
-        known = _fireworks(launchpad, campaign_id)
+        _delete(launchpad, strays)  # half added, or outdated
+        edition = store.rungs_edition(campaign_id)
+        known = _fireworks(launchpad, campaign_id, edition)
         workflow.fw_states |= {found["fw_id"]: found["state"] for found in known.values()}
         changed = set()
         for identifier in known.keys() & again | _extended(store, campaign_id, known):
@@ -52,18 +59,30 @@ def reconcile(
             workflow.fw_states[firework.fw_id] = "WAITING"
             changed.add(firework.fw_id)
         ids = {identifier: found["fw_id"] for identifier, found in known.items()}
-        for firework, before in _new_fireworks(store, campaign_id, ids):
+        for firework, before in _new_fireworks(store, campaign_id, ids, edition):
             workflow.id_fw[firework.fw_id], workflow.links[firework.fw_id] = firework, []
             workflow.fw_states[firework.fw_id] = "WAITING"
             for fw_id in before:
                 workflow.links[fw_id].append(firework.fw_id)
             changed.add(firework.fw_id)
+        outdated = launchpad.fireworks.distinct("fw_id", outdated_fireworks(campaign_id, edition))
+        if workflow.id_fw.keys() - outdated:  # a workflow cannot be empty
+            for fw_id in outdated:  # no other waits for one
+                del workflow.id_fw[fw_id], workflow.links[fw_id], workflow.fw_states[fw_id]
+            dropped.extend(outdated)
         for fw_id in _misplaced(workflow.links.parent_links, workflow.fw_states):
             changed |= workflow.refresh(fw_id)
         return changed
 
     if not update_workflow(launchpad, workflows_of([campaign_id]), mend):
         raise Interrupted(f"{campaign_id} has been removed.")
+    if dropped:
+        update_workflow(launchpad, workflows_of([campaign_id]), mend)  # which deletes them
+
+
+def outdated_fireworks(campaign_id: str, edition: str | None) -> Document:
+    """A query for those of rungs that have been held back since they were queued."""
+    return fireworks_of([campaign_id]) | {f"spec.{_EDITION}": {"$exists": True, "$ne": edition}}
 
 
 def add_workflow(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
@@ -72,7 +91,8 @@ def add_workflow(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
         return
     launchpad.fireworks.delete_many(fireworks_of([campaign_id]))  # left by an interrupted submit
     fireworks, links = [], dict[int, list[int]]()
-    for firework, before in _new_fireworks(store, campaign_id, {}):
+    edition = store.rungs_edition(campaign_id)
+    for firework, before in _new_fireworks(store, campaign_id, {}, edition):
         fireworks.append(firework)
         links[firework.fw_id] = []
         for fw_id in before:
@@ -83,7 +103,7 @@ def add_workflow(store: Store, launchpad: LaunchPad, campaign_id: str) -> None:
 
 
 def remove_workflow(launchpad: LaunchPad, campaign_id: str) -> None:
-    ids = [found["fw_id"] for found in _fireworks(launchpad, campaign_id).values()]
+    ids = launchpad.fireworks.distinct("fw_id", fireworks_of([campaign_id]))
     launchpad.launches.delete_many({"fw_id": {"$in": ids}})
     launchpad.fireworks.delete_many(fireworks_of([campaign_id]))
     launchpad.workflows.delete_many(workflows_of([campaign_id]))
@@ -94,25 +114,41 @@ def clear_stale_lock(launchpad: LaunchPad, campaign_id: str) -> None:
     clear_if_stale(launchpad, workflows_of([campaign_id]))
 
 
-def _fireworks(launchpad: LaunchPad, campaign_id: str) -> dict[str, Document]:
-    found = launchpad.fireworks.find(fireworks_of([campaign_id]), ["fw_id", "state", "name"])
+def _delete(launchpad: LaunchPad, which: Document) -> None:
+    if ids := launchpad.fireworks.distinct("fw_id", which):
+        # A worker still needs the launch that it is in.
+        ended = {"fw_id": {"$in": ids}, "state": {"$in": ["COMPLETED", "FIZZLED"]}}
+        launchpad.launches.delete_many(ended)
+        launchpad.fireworks.delete_many(which)
+
+
+def _fireworks(launchpad: LaunchPad, campaign_id: str, edition: str | None) -> dict[str, Document]:
+    current = fireworks_of([campaign_id]) | {"$nor": [outdated_fireworks(campaign_id, edition)]}
+    found = launchpad.fireworks.find(current, ["fw_id", "state", "name"])
     return {firework["name"]: firework for firework in found}
 
 
 def _new_fireworks(
-    store: Store, campaign_id: str, ids: dict[str, int]
+    store: Store, campaign_id: str, ids: dict[str, int], edition: str | None
 ) -> Iterator[tuple[Firework, list[int]]]:
     """For the jobs not in `ids`, each with the ids that it waits for. Their ids are negative."""
     waits_for: dict[str, list[str]] = {}
-    for collection in (RUNGS, JOBS):
+    for collection in _queued(edition):
         if store.database[collection].find_one({"campaign_id": campaign_id}, ["_id"]):
             waits_for |= driver_for(collection).prerequisites(store, campaign_id)
     new = [identifier for identifier in waits_for if identifier not in ids]
     ids = ids | {identifier: order - len(new) for order, identifier in enumerate(new)}
     for identifier in new:
         spec = {JOB_ID: identifier, "_add_launchpad_and_fw_id": True}
+        if edition and collection_of(identifier) == RUNGS:
+            spec[_EDITION] = edition
         firework = Firework(RunJob(), spec=spec, name=identifier, fw_id=ids[identifier])
         yield firework, [ids[before] for before in waits_for[identifier]]
+
+
+def _queued(edition: str | None) -> tuple[str, ...]:
+    """The collections whose jobs are to have fireworks."""
+    return (JOBS,) if edition is None else (RUNGS, JOBS)
 
 
 def _extended(store: Store, campaign_id: str, known: Mapping[str, Document]) -> set[str]:
@@ -124,15 +160,19 @@ def _extended(store: Store, campaign_id: str, known: Mapping[str, Document]) -> 
 def _at_odds(store: Store, launchpad: LaunchPad, campaign_id: str) -> bool:
     """It may also be so for a moment while all is well."""
     workflow = launchpad.workflows.find_one(workflows_of([campaign_id])) or {}
-    known, own = _fireworks(launchpad, campaign_id), {"campaign_id": campaign_id}
+    edition, own = store.rungs_edition(campaign_id), {"campaign_id": campaign_id}
+    known = _fireworks(launchpad, campaign_id, edition)
     states = {found["fw_id"]: found["state"] for found in known.values()}
-    rungs, jobs = (store.database[name].count_documents(own) for name in (RUNGS, JOBS))
+    counts = {name: store.database[name].count_documents(own) for name in _queued(edition)}
     noted = {int(fw_id): state for fw_id, state in workflow.get("fw_states", {}).items()}
     parents = {int(fw_id): ids for fw_id, ids in workflow.get("parent_links", {}).items()}
     return (
         noted != states
-        or rungs + jobs > len(states)
-        or bool(jobs and _extended(store, campaign_id, known))
+        or sum(counts.values()) > len(states)
+        or bool(
+            edition != "" and launchpad.fireworks.find_one(outdated_fireworks(campaign_id, edition))
+        )
+        or bool(counts[JOBS] and _extended(store, campaign_id, known))
         or bool(_misplaced(parents, states))
     )
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase import Atoms
 from ase.data import covalent_radii
@@ -22,6 +22,7 @@ from aimd_flows.mlip.pod.potential import Potential
 from aimd_flows.mlip.potentials import AnyPotential, potential_content, unpack_potential
 from aimd_flows.spec.campaign import Record, differences
 from aimd_flows.spec.campaign_file import CampaignFile, LearnBlock
+from aimd_flows.spec.engine_files import is_reference
 from aimd_flows.spec.kpoints import kpts_words
 from aimd_flows.spec.model import FROZEN, GAMMA_ASKED, ON_THE_FLY, fixed_model, is_own_dft
 
@@ -83,9 +84,34 @@ class Settings(Record):
         return Potential(basis, self.teacher, self.electronic_temperature_K)
 
 
+class Kept(NamedTuple):
+    """What a stored campaign began with, where its file leaves the choice to this program."""
+
+    mode: str | None = None
+    potential: bytes | None = None
+    kpts: dict[str, Any] | None = None
+    electronic_temperature_K: float | None = None
+
+    @classmethod
+    def of(cls, engine: Mapping[str, Any], with_its_potential: bool) -> Kept:
+        text = engine["files"].get(_GIVEN) if with_its_potential else None
+        return cls(
+            engine.get("mode", ON_THE_FLY),
+            base64.b64decode(text) if text and not is_reference(text) else None,
+            engine["teacher"].get("kpts"),
+            engine["electronic_temperature_K"],
+        )
+
+
 def smears(teacher: dict[str, Any]) -> bool:
     """CPMD's other methods have whole occupations, at any temperature."""
     return teacher.get("method", "free-energy") == "free-energy"
+
+
+def has_hot_electrons(settings: FrozenSettings) -> bool:
+    """Whether the reference is known to give a free energy, E - TS."""
+    teacher = settings.teacher
+    return is_own_dft(teacher) and smears(teacher) and settings.electronic_temperature_K != 0
 
 
 def without_dispersion(teacher: dict[str, Any]) -> dict[str, Any]:
@@ -112,21 +138,26 @@ def limits_of(block: LearnBlock, timestep_fs: float, frozen: bool = False) -> di
 
 
 def resolve_learning(
-    file: CampaignFile, teacher: dict[str, Any], atoms: Atoms, beside: Path, timestep_fs: float
+    file: CampaignFile,
+    teacher: dict[str, Any],
+    atoms: Atoms,
+    beside: Path,
+    timestep_fs: float,
+    kept: Kept | None = None,
 ) -> dict[str, Any]:
     assert file.learn is not None
-    block, given, content = file.learn, None, b""
+    block, given, content, kept = file.learn, None, b"", kept or Kept()
     if teacher.get("method") == "cp":
         raise InputError(
             "engine.method: the reference DFT takes no steps. Choose bo or free-energy."
         )
     if block.potential:
-        content = potential_content(block.potential, beside, "learn.potential")
+        content = kept.potential or potential_content(block.potential, beside, "learn.potential")
         given = unpack_potential(content, f"learn.potential: {block.potential}")
         teacher = _with_its_defaults(teacher, given, file.engine)
         _require_same_model(given, teacher, atoms)
-    if not isinstance(given, Potential) and _freezes(file, given, teacher, atoms):
-        return _frozen(block, teacher, atoms, given, content)
+    if not isinstance(given, Potential) and _freezes(file, given, teacher, atoms, kept.mode):
+        return _frozen(block, teacher, atoms, given, content, kept.kpts)
     assert not isinstance(given, ACEPotential)
     if given and block.mode == FROZEN:
         raise InputError(
@@ -137,6 +168,8 @@ def resolve_learning(
     kelvin = teacher.get("electronic_temperature_K")
     if given and kelvin is None:
         kelvin = given.electronic_temperature_K
+    if kelvin is None:
+        kelvin = kept.electronic_temperature_K
     if kelvin is None:  # one surface must serve every rung
         kelvin = (min(kelvins, default=0.0) + max(kelvins, default=0.0)) / 2
     if fault := _beyond_pod(teacher, atoms):
@@ -151,7 +184,11 @@ def resolve_learning(
 
 
 def _freezes(
-    file: CampaignFile, given: ACEPotential | None, teacher: dict[str, Any], atoms: Atoms
+    file: CampaignFile,
+    given: ACEPotential | None,
+    teacher: dict[str, Any],
+    atoms: Atoms,
+    stored_mode: str | None,
 ) -> bool:
     assert file.learn is not None
     if given and file.learn.mode == ON_THE_FLY:
@@ -159,9 +196,12 @@ def _freezes(
             f"learn.mode: {file.learn.potential} is not linear, and so cannot be refitted on the "
             "fly. Remove this key."
         )
-    if file.learn.mode:
-        return file.learn.mode == FROZEN
-    return bool(given or file.studies or _beyond_pod(teacher, atoms))
+    if given or (mode := file.learn.mode or stored_mode):
+        return bool(given) or mode == FROZEN
+    if file.learn.explore is None and "label_interval" not in file.learn.model_fields_set:
+        return True
+    # Those keys ask for refits on the fly, if such can serve the campaign.
+    return bool(file.studies or _beyond_pod(teacher, atoms))
 
 
 def _beyond_pod(teacher: dict[str, Any], atoms: Atoms) -> str | None:
@@ -176,13 +216,14 @@ def _frozen(
     atoms: Atoms,
     given: ACEPotential | None,
     content: bytes,
+    stored_kpts: dict[str, Any] | None,
 ) -> dict[str, Any]:
     kelvin = teacher.get("electronic_temperature_K") if is_own_dft(teacher) else None
     if given and kelvin is None:
         kelvin = given.electronic_temperature_K
     chosen = given and given.teacher or {"kpts", GAMMA_ASKED} & set(teacher)
     if takes_mesh(teacher) and not chosen:
-        teacher = with_kpts(teacher, label_kpts(atoms))
+        teacher = with_kpts(teacher, stored_kpts or label_kpts(atoms))
     settings = FrozenSettings(
         teacher=teacher, electronic_temperature_K=kelvin, **limits_of(block, 0.0, frozen=True)
     ).model_dump(mode="json")

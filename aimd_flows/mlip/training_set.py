@@ -27,9 +27,9 @@ from aimd_flows.mlip.potentials import POTENTIAL
 from aimd_flows.mlip.settings import Settings
 from aimd_flows.spec.campaign import CampaignSpec
 from aimd_flows.store.documents import Store
-from aimd_flows.store.home import SCHEMA_VERSION, readable, replacing
+from aimd_flows.store.home import LEARNING, SCHEMA_VERSION, readable, replacing
 
-FOLDER = "learning"
+FOLDER = LEARNING
 _unpacked = lru_cache(maxsize=2)(Potential.unpacked)
 
 
@@ -80,16 +80,12 @@ class TrainingSet:
             raise LabellingFailed(str(error)) from error
         shutil.rmtree(self._scratch, ignore_errors=True)
         seconds = round((time.monotonic() - began) * self._resources.threads, 2)
-        name = f"{time.time_ns() // 10**6}-{secrets.token_hex(3)}"
-        label.info = {"schema": SCHEMA_VERSION, "name": name, "reason": reason}
-        label.info |= self._origin | info | {"core_seconds": seconds}
+        info = {"reason": reason} | self._origin | info | {"core_seconds": seconds}
         if by:
-            label.info |= by.differences(label)._asdict()
+            info |= by.differences(label)._asdict()
             if by.teacher is None:  # it has another zero
-                label.info["energy_difference_eV_per_atom"] = math.nan
-        write_extxyz(text := io.StringIO(), [label])
-        with replacing(self._folder / "labels" / f"{name}.extxyz") as file:
-            file.write(text.getvalue().encode())
+                info["energy_difference_eV_per_atom"] = math.nan
+        keep_label(self._folder, label, info)
         return label, levels
 
     def refit(self) -> Potential:
@@ -103,6 +99,16 @@ class TrainingSet:
         with replacing(self._folder / POTENTIAL) as file:
             file.write(potential.packed())
         return potential
+
+
+def keep_label(folder: Path, label: Atoms, info: dict[str, Any]) -> None:
+    """In a campaign's `learning` folder. `info` replaces the label's own."""
+    name = f"{time.time_ns() // 10**6}-{secrets.token_hex(3)}"
+    label.info = {"schema": SCHEMA_VERSION, "name": name} | info
+    write_extxyz(text := io.StringIO(), [label])
+    (folder / "labels").mkdir(parents=True, exist_ok=True)
+    with replacing(folder / "labels" / f"{name}.extxyz") as file:
+        file.write(text.getvalue().encode())
 
 
 def learning_spec(store: Store, name: str) -> CampaignSpec:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from aimd_flows.spec.engine_files import short_digest, with_files
 
 SPEC_FORMAT = 1
+LEARN = "learn"  # the kind of study that makes a frozen surrogate's potential
 MOST_RUNGS = 10_000
 MOST_ATOMS = 50_000
 MOST_STEPS = 10**9
@@ -194,6 +195,12 @@ class StudySpec(Record):
     target_error: TargetError | None
     budget_s: float | None  # of one core
     ladders_after: int = 0  # how many ladders the file lists below it, for the order of results
+    added: bool = False  # by the campaign, to learn for its ladders; its file does not list it
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it has nothing to do until a rung leaves the potential that was given."""
+        return self.added and not self.keys
 
 
 class Settings(Record):
@@ -240,6 +247,12 @@ class CampaignSpec(Record):
     @property
     def measuring_ladders(self) -> list[LadderSpec]:
         return [ladder for ladder in self.ladders if not ladder.exploring_atoms]
+
+    @property
+    def ladders_study(self) -> StudySpec | None:
+        """The one whose frozen potential the ladders run on."""
+        learning = [study for study in self.studies if study.kind == LEARN]
+        return learning[-1] if learning and self.ladders and "teacher" in self.engine else None
 
     def ladder(self, name: str) -> LadderSpec:
         return next(ladder for ladder in self.ladders if ladder.name == name)

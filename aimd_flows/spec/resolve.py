@@ -41,12 +41,19 @@ def resolve_schedule(
     dynamics = _dynamics(file, defaults, timestep_fs, ladders)
     if file.learn is None or frozen:
         return dynamics, ladders
-    exploring = _ladders(file, file.learn.explore or [], "learn.explore", timestep_fs, structure)
+    exploring = typed_exploration(file, timestep_fs, structure)
     if file.learn.explore is None and file.learn.potential is None:
         exploring = default_exploration(ladders, structure)
     if twice := {x.name.lower() for x in ladders} & {x.name.lower() for x in exploring}:
         raise InputError(f"ladders: an exploring one is called {min(twice)!r} too. Rename one.")
     return dynamics, exploring + ladders
+
+
+def typed_exploration(
+    file: CampaignFile, timestep_fs: float, structure: StructureSpec
+) -> list[LadderSpec]:
+    blocks = file.learn.explore if file.learn else None
+    return _ladders(file, blocks or [], "learn.explore", timestep_fs, structure)
 
 
 def _ladders(

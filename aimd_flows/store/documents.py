@@ -70,6 +70,23 @@ class Store:
         among = {"_id": {"$in": list(campaign_ids)}, "stopped": True}
         return set(self.database.campaigns.distinct("_id", among))
 
+    def hold_rungs(self, campaign_id: str) -> None:
+        """While their potential is learned, they have no fireworks."""
+        self.database.campaigns.update_one({"_id": campaign_id}, {"$set": {"edition": None}})
+
+    def release_rungs(self, campaign_id: str, potential: str, edition: str) -> None:
+        changes = {"potential": potential, "edition": edition}
+        self.database.campaigns.update_one({"_id": campaign_id}, {"$set": changes})
+
+    def rungs_edition(self, campaign_id: str) -> str | None:
+        """What its rungs' fireworks must be marked with. None: they are held. "": never held."""
+        found = self.database.campaigns.find_one({"_id": campaign_id}, ["edition"]) or {}
+        return found.get("edition", "")
+
+    def remove_rung(self, identifier: str) -> None:
+        for collection in BY_CAMPAIGN:
+            self.database[collection].delete_one({"_id": identifier})
+
     def remove_campaign(self, campaign_id: str) -> None:
         for collection in BY_CAMPAIGN:
             self.database[collection].delete_many(

@@ -32,6 +32,7 @@ _FULL_DISK_BYTES = 1_000_000
 CAMPAIGN_FILE, FILES, FAILED = "campaign.json", "files", "failed"
 REVISION_FILE = "revision.json"
 STUDIES = "studies"  # with a folder for each study, and in that one for each job
+LEARNING = "learning"  # a surrogate's labels and potentials
 # In a job's folder.
 JOB_FILE, ITEMS = "job.json", "items.jsonl"
 # In a rung's folder.

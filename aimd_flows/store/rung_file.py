@@ -2,7 +2,7 @@
 
 Its keys are `plan`, `provenance`, `error`, the analysis's `options`, a search's `decision`, and
 `extended`, which is true while a rung that had completed is being run longer. An imported
-run that was killed has `cut_short`.
+run that was killed has `cut_short`, and one on a frozen surrogate the digest of its `potential`.
 """
 
 from pathlib import Path

@@ -16,12 +16,22 @@ from aimd_flows.studies.protocol import Job, Shown, Summary, plain
 from aimd_flows.studies.replay import Progress, Replay, replay_studies
 from aimd_flows.studies.study_folder import keep_results, kept_results
 
+_RUNG_WAIT_SECONDS = 2.0
+
 
 def advance(store: Store, campaign_id: str, should_stop: Callable[[], bool] = bool) -> None:
     """Safe to repeat. All that it stores follows from the folders, so it also rebuilds."""
+    while not try_to_advance(store, campaign_id, should_stop):
+        if should_stop():
+            raise Interrupted("Stopped while waiting for a rung to stop.")
+        time.sleep(_RUNG_WAIT_SECONDS)
+
+
+def try_to_advance(store: Store, campaign_id: str, should_stop: Callable[[], bool]) -> bool:
+    """False if a rung that is running on an outdated potential has yet to stop."""
     home = store.home_of(campaign_id)
     if not home.spec(campaign_id, with_contents=False).studies:
-        return
+        return True
     folder = home.folder("campaigns", campaign_id, STUDIES)
     with _planning_alone(folder, should_stop):
         campaign = home.spec(campaign_id)  # an `extend` may have changed it meanwhile
@@ -36,6 +46,12 @@ def advance(store: Store, campaign_id: str, should_stop: Callable[[], bool] = bo
             elif kept := kept_results(folder / name):
                 fields = {key: kept.get(key, value) for key, value in fields.items()}
             save_study(store, f"{campaign_id}/{name}", own | fields)
+        if (learning := campaign.ladders_study) is None:
+            return True
+        from aimd_flows.studies.ladder.runs.redoing import follow_potential  # slow to import
+
+        unfenced = Store(store.database, home)  # a job's own store writes to no rung
+        return follow_potential(unfenced, campaign, replays[learning.name].ladders_engine)
 
 
 @contextmanager

@@ -19,6 +19,7 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.campaign import CampaignSpec, StudySpec
 from aimd_flows.store.job_folder import JobFolder, JobState
 from aimd_flows.studies.learning.producing import learn_and_produce, learns
+from aimd_flows.studies.learning.setbacks import learn_from_setbacks
 from aimd_flows.studies.learning.visits import LEFT
 from aimd_flows.studies.protocol import (
     Allowance,
@@ -38,6 +39,9 @@ Costs = dict[str, float]  # core seconds, by job key
 _MOST_REASONS_SHOWN = 5
 _PILOT = "A pilot run is finding frames for the surrogate to learn."
 _LEFT = "The surrogate left its trusted region. It learns more, and the study then starts again."
+_RUNG_LEFT = (
+    "A rung left the trusted region. The surrogate learns more, and the ladders start again."
+)
 
 
 class _Unfinished(Exception):
@@ -69,6 +73,7 @@ class Replay:
         self.installed = True  # its kind, and that of its source
         self._failures: list[Exception] = []
         self.study: Study | None = None  # on the engine that it ended with
+        self.ladders_engine: dict[str, Any] | None = None  # if it has a potential ready for them
         self._cut_short: list[dict[str, Any]] = []  # the results of jobs that a surrogate ended
         self._waits = 0  # how often a job was asked for that has not finished
 
@@ -90,6 +95,32 @@ class Replay:
             notice = f"It will fail once its other jobs have ended. {_reasons(self._failures)}"
             self.progress.warnings = [*self.progress.warnings, notice]
         return None
+
+    def serve_ladders(self, study: Study, revision: int) -> None:
+        """Go on from the study's potential, for as long as rungs leave each one."""
+        assert self._folder is not None
+        progress, earlier_waits = self.progress, self._waits
+        try:
+            with self._noting_failure():
+                plan = learn_from_setbacks(study, self._folder, revision)
+                rungs, _ = self._plan(plan, study, progress, {}, Allowance(math.inf))
+        except _Unfinished:
+            progress.summary, progress.engine = None, study.engine
+            if self._waits == earlier_waits:
+                progress.error = _reasons(self._failures)
+            else:
+                progress.warnings = [*progress.warnings, _RUNG_LEFT]
+            return
+        self.ladders_engine = progress.engine = study.engine
+        summary = progress.summary or Summary({}).stored()
+        values = {"ladders_potential": study.engine["digest"], "setbacks": len(rungs)}
+        progress.summary = summary | {"values": summary["values"] | values}
+        if left := ", ".join(dict.fromkeys(rungs)):
+            progress.warnings = [
+                *progress.warnings,
+                f"It learned more, and the ladders began again, after {left} had left "
+                "the trusted region. The earlier runs are in the campaign's folder, under failed/.",
+            ]
 
     def _learning(self, study: Study) -> Summary:
         earlier_waits = self._waits
@@ -248,8 +279,11 @@ def replay_studies(campaign: CampaignSpec, folder: Path, keep: bool = False) -> 
         try:
             source, given = done[spec.source] if spec.source else (None, None)
             study = new_study(campaign, spec, source, given, folder / spec.name, keep)
-            if summary := replay.run(study):
-                done[spec.name] = replay.study or study, summary
+            engine = study.engine if spec.is_idle else None
+            if not spec.is_idle and (summary := replay.run(study)):
+                done[spec.name], engine = (replay.study or study, summary), summary.engine
+            if engine and spec is campaign.ladders_study:
+                replay.serve_ladders(study.on(engine), len(campaign.earlier))
         except (InputError, RunError) as error:
             replay.progress.error = str(error)
             replay.installed = not isinstance(error, NotInstalled)

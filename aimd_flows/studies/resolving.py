@@ -49,7 +49,8 @@ def resolve_studies(
 
     In a campaign that is `learning`, only an engine of a study's own takes it off the surrogate.
     """
-    before = list(zip(earlier[0].studies, earlier[1].studies, strict=True)) if earlier else []
+    listed = [study for study in earlier[1].studies if not study.added] if earlier else []
+    before = list(zip(earlier[0].studies, listed, strict=True)) if earlier else []
     studies: dict[str, StudySpec] = {}
     starts: dict[str | None, tuple[StructureSpec, dict[str, Any]]] = {}
     starts[None] = structure, file.engine
@@ -103,10 +104,12 @@ def first_density(file: CampaignFile) -> float | None:
 
 
 def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
-    """Raises InputError if one cannot start."""
+    """Of all but an idle one. Raises InputError if one cannot start."""
     estimates: list[StudyEstimate] = []
     for place, spec in enumerate(campaign.studies):
-        with _naming(f"studies.{place}"):
+        if spec.is_idle:
+            continue
+        with _naming("learn" if spec.added else f"studies.{place}"):
             study = new_study(campaign, spec)
             warnings, seconds = study.check(), study.estimate()
             if learns(study):

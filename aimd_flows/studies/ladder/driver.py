@@ -15,9 +15,17 @@ _PLAN_FIELDS = [
 
 
 def run(store: Store, identifier: str, should_stop: Callable[[], bool]) -> bool:
+    from aimd_flows.studies.ladder.runs.frozen_potential import AwaitsPotential
     from aimd_flows.studies.ladder.runs.runner import run_rung  # a supervisor needs no engine
 
-    searching = run_rung(store, identifier, should_stop).role is not None
+    try:
+        searching = run_rung(store, identifier, should_stop).role is not None
+    except AwaitsPotential:
+        from aimd_flows.studies.advancing import try_to_advance
+
+        campaign_id = identifier.partition("/")[0]
+        retry_through_outages(lambda: try_to_advance(store, campaign_id, should_stop), should_stop)
+        return True
     if searching:
         continue_search(store, identifier, should_stop)
     return searching

@@ -84,7 +84,13 @@ def _on_lengths(spec: CampaignSpec, rungs: list[Rung], usual_fs: float) -> list[
                 f"{ladder.name!r} is a search. The estimate is for its {len(ladder.points())} "
                 f"rungs of forward sweep, and its budget is {ladder.search.max_rungs} rungs in all."
             )
-    if budget_s := spec.engine.get("budget_s"):
+    if (budget_s := spec.engine.get("budget_s")) and spec.ladders_study:
+        warnings.append(
+            "A frozen surrogate does the stepping. If a rung leaves its trusted region, it learns "
+            f"more, within {budget_s / 3600:.3g} core hours in all, and the ladders start again. "
+            "That is not in the estimate."
+        )
+    elif budget_s:
         warnings.append(
             "A surrogate does the stepping. Any first labels and those of untrusted frames are not "
             f"in the estimate, and may take up to the budget of {budget_s / 3600:.3g} core hours."

@@ -106,6 +106,7 @@ def _follow_folder(
             plan=rung.model_dump(),
             planned_steps=rung.steps,
             provenance=recorded.get("provenance", []),
+            potential=recorded.get("potential"),
             **counts(commit),
         )
     if commit.step or error:

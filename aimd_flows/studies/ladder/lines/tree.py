@@ -178,14 +178,17 @@ def _notes(rows: Sequence[Row], search: Row | None) -> list[str]:
         )
     if checked := [row for row in rows if row.get("dft_force_difference_eV_per_A") is not None]:
         forces = [row["dft_force_difference_eV_per_A"] for row in checked]
-        pressures = np.array([row["dft_pressure_difference_GPa"] for row in checked])
-        error = float(pressures.std(ddof=1) / np.sqrt(len(checked))) if len(checked) > 1 else None
         span = " to ".join(dict.fromkeys(f"{x:.2f}" for x in (min(forces), max(forces))))
-        notes.append(
+        note = (
             f"A surrogate ran {ladder}, and only its gaps are DFT's. Rung by rung its "
-            f"forces differ from DFT's by {span} eV/Å, and its "
-            f"pressure by {with_error(float(pressures.mean()), error)} GPa on average."
+            f"forces differ from DFT's by {span} eV/Å"
         )
+        pressures = [row["dft_pressure_difference_GPa"] for row in checked]
+        if None not in pressures:
+            count, mean = len(pressures), float(np.mean(pressures))
+            error = float(np.std(pressures, ddof=1) / np.sqrt(count)) if count > 1 else None
+            note += f", and its pressure by {with_error(mean, error)} GPa on average"
+        notes.append(f"{note}.")
     if beyond := [row["rung"] for row in checked if not row["agrees_with_dft"]]:
         notes.append(f"Beyond a tolerance, by their own checks alone: {', '.join(beyond)}.")
     if changed := sum(any(x.startswith(CHANGED_SETTINGS) for x in r["warnings"]) for r in rows):

@@ -38,7 +38,10 @@ def methods_paragraph(campaign: Document, rungs: Sequence[Document]) -> str:
     plans = [Rung(**rung["plan"]) for rung in rungs] or plan_rungs(latest)
     spec = next(plan for plan in plans if not plan.exploring_atoms).own_spec(latest)
     ensembles = {ladder.ensemble for ladder in spec.measuring_ladders}
-    model = engine_class(spec.engine["name"]).describe(spec.engine, ensembles, spec.dynamics)
+    engine = spec.engine
+    if (potential := campaign.get("potential")) and potential != engine.get("digest"):
+        engine = engine | {"digest": potential, "files": {}}
+    model = engine_class(engine["name"]).describe(engine, ensembles, spec.dynamics)
     paragraphs = [
         [_system(spec.structure), model, *_timing(spec, ensembles), *_exploration(spec)],
         [

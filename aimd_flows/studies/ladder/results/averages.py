@@ -7,7 +7,7 @@ import numpy as np
 from ase.units import GPa
 
 from aimd_flows.analysis.statistics.averages import Average, average
-from aimd_flows.mlip.tolerances import DIFFERENCES
+from aimd_flows.mlip.tolerances import DIFFERENCES, ENERGY_DIFFERENCE
 from aimd_flows.spec.rungs import Rung
 
 Series = Mapping[str, np.ndarray]
@@ -62,8 +62,8 @@ def _entropy_is_rare(series: Series) -> bool:
 def dft_differences(series: Series) -> dict[str, Average]:
     """Of a surrogate, over all of a rung's checks, which are too far apart to be correlated."""
     found = {}
-    for name, key in DIFFERENCES.items():
-        if (values := series[key][~np.isnan(series[key])]).size:
+    for name, key in (DIFFERENCES | ENERGY_DIFFERENCE).items():
+        if key in series and (values := series[key][~np.isnan(series[key])]).size:
             error = float(values.std(ddof=1) / np.sqrt(values.size)) if values.size > 1 else None
             found[name] = average(values)._replace(error=error)
     return found

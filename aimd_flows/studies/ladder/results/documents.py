@@ -74,6 +74,7 @@ def _new_rung(spec: CampaignSpec, rung: Rung, seconds_per_step: float) -> Docume
         "analysis": None,
         "located_at": _located_at(rung, summary),
         "provenance": [],
+        "potential": None,
         "updated": now(),
     }
 

@@ -9,7 +9,13 @@ from typing import Any, NamedTuple
 
 from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH
 from aimd_flows.errors import InputError, RunError
-from aimd_flows.spec.model import electronic_temperature, is_own_dft, model_label, teacher_of
+from aimd_flows.spec.model import (
+    electronic_temperature,
+    is_frozen,
+    is_own_dft,
+    model_label,
+    teacher_of,
+)
 from aimd_flows.store.home import Home, read_json
 
 Row = Mapping[str, Any]
@@ -56,8 +62,9 @@ class Model(NamedTuple):
         names = model_label(engine), model_label(teacher), f"{teacher['name']}, {teacher['xc']}"
         if "teacher" not in engine:
             return cls(*names, False, [])
-        # A surrogate is fitted to the free energy, to which the reference forces belong.
-        includes_TS = bool(electronic_temperature(teacher))
+        # A surrogate is fitted to the free energy, to which the reference forces belong. The
+        # series of a frozen one says whether it knows the entropy.
+        includes_TS = bool(electronic_temperature(teacher)) and not is_frozen(engine)
         warnings = [INCLUDES_TS] if includes_TS else []
         if teacher["name"] == "cpmd":
             warnings.append(_TEACHER_WITHOUT_PULAY)

@@ -1,7 +1,8 @@
 """A rung's document as one flat row: what `query` prints and `Results.rungs` gives."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from aimd_flows.analysis.statistics.length import length_advice, needed_ps
@@ -21,6 +22,7 @@ QUANTITIES = {
     "pulay": "GPa",
     "dft_force_difference": "eV_per_A",
     "dft_pressure_difference": "GPa",
+    "dft_energy_difference": "eV_per_atom",
 }
 TOO_SHORT = "Too short"  # how each such warning begins
 
@@ -59,7 +61,7 @@ COLUMNS = (
     *("model", "energy_includes_TS", "levels_model", "broadening_eV", "p4_bond_A"),
     *_AS_ANALYSED,
     *("coordination_by_element", "coordination_error_by_element"),
-    *("needed_production_ps", "advice"),
+    *("needed_production_ps", "advice", "potential"),
 )
 _MEANS = [(name, f"{name}_{unit}", f"{name}_error_{unit}") for name, unit in QUANTITIES.items()]
 _PLANNED = ("ladder", "index", "replica", "parent", "ensemble", "role", "seed")
@@ -78,7 +80,7 @@ _ELEMENTS = """
 #: All that `rung_rows` reads.
 ROW_FIELDS = (
     *_OWN,
-    "campaign_id",
+    *("campaign_id", "potential"),
     *(f"plan.{name}" for name in ("key", "point", "exploring_atoms", "revision", *_PLANNED)),
     *(f"summary.{name}" for name in ("production_ps", "too_short", "agrees_with_dft", "warnings")),
     "summary.needed_production_ps",
@@ -93,9 +95,10 @@ _BLANK_ROW: dict[str, Any] = dict.fromkeys(COLUMNS)
 
 
 class _Campaign(NamedTuple):
-    models: list[Model]  # by revision
+    model: Callable[[int, str | None], Model]  # of a revision, on a frozen potential
     imported: bool
     home: Home | None  # if its files can be reached
+    potential: str | None  # the frozen one that its rungs were last given
 
 
 def rung_rows(store: Store, documents: Iterable[Document]) -> list[dict[str, Any]]:
@@ -112,19 +115,27 @@ def rung_rows(store: Store, documents: Iterable[Document]) -> list[dict[str, Any
 
 
 def _campaigns(store: Store, identifiers: set[str]) -> dict[str, _Campaign]:
-    fields = ["spec.engine", "spec.earlier.engine", "origin", "home"]
+    fields = ["spec.engine", "spec.earlier.engine", "origin", "home", "potential"]
     found = {}
     for campaign in store.database.campaigns.find({"_id": {"$in": list(identifiers)}}, fields):
         revisions = [*campaign["spec"].get("earlier", []), campaign["spec"]]
-        models = [Model.of(settings["engine"]) for settings in revisions]
+        model = cache(partial(_model, [settings["engine"] for settings in revisions]))
         homes = store.home, Home.locate(campaign.get("home", store.home.path))
         home = next((x for x in homes if os.path.exists(x.campaign_file(campaign["_id"]))), None)
-        found[campaign["_id"]] = _Campaign(models, "origin" in campaign, home)
+        found[campaign["_id"]] = _Campaign(
+            model, "origin" in campaign, home, campaign.get("potential")
+        )
     return found
 
 
+def _model(engines: list[Document], revision: int, potential: str | None) -> Model:
+    engine = engines[min(revision, len(engines) - 1)]
+    return Model.of(engine | {"digest": potential} if potential else engine)
+
+
 def _add_model(row: dict[str, Any], document: Document, campaign: _Campaign) -> None:
-    model = campaign.models[min(document["plan"].get("revision", 0), len(campaign.models) - 1)]
+    potential = row["potential"] or campaign.potential
+    model = campaign.model(document["plan"].get("revision", 0), potential)
     row["model"], row["levels_model"] = model.label, levels_model(document, model, campaign.home)
     if model.warnings and row["steps"] and not row["exploring"]:
         row["warnings"] = row["warnings"] + model.warnings
@@ -173,6 +184,7 @@ def rung_row(document: Document) -> dict[str, Any]:
     row.update(
         measured_columns(summary["averages"], analysis),
         rung=plan["key"],
+        potential=document.get("potential"),
         exploring=bool(plan.get("exploring_atoms")),
         agrees_with_dft=summary.get("agrees_with_dft"),
         production_ps=summary["production_ps"],

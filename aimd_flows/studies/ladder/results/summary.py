@@ -36,6 +36,7 @@ from aimd_flows.studies.ladder.results.rows import QUANTITIES, TOO_SHORT
 _OFF_TARGET = {"temperature": 10.0, "pressure": 1.0}  # the least miss that matters, in K and GPa
 # Of the ions' kinetic energy. Blöchl and Parrinello's target is about 0.1 for carbon.
 _FICTITIOUS_SHARE = 0.2
+_AS_TEXT = {"dft_force_difference": "{:.3f} eV/Å", "dft_pressure_difference": "{:.2f} GPa"}
 
 
 def store_summary(
@@ -105,7 +106,7 @@ def summarise(series: Series, rung: Rung, atoms: int, timestep_fs: float) -> dic
 def _compare_with_dft(
     summary: dict[str, Any], series: Series, engine: Mapping[str, Any], final: bool
 ) -> None:
-    if engine["exploring"]:
+    if engine.get("exploring"):
         summary["warnings"] = ["It only gathers labels, and its potential changes as it goes."]
         summary["too_short"], summary["needed_production_ps"] = False, None
         return
@@ -118,11 +119,16 @@ def _compare_with_dft(
     means = {name: average.mean for name, average in found.items()}
     summary["agrees_with_dft"] = within_tolerance(shares_of_tolerance(means, engine))
     if not summary["agrees_with_dft"]:
-        force, pressure = (abs(means[name]) for name in TOLERANCES)
-        limits = [engine[key] for key in TOLERANCES.values()]
+        known = [name for name in TOLERANCES if name in means]
+        differences = " and ".join(_AS_TEXT[name].format(abs(means[name])) for name in known)
+        limits = " and ".join(f"{engine[TOLERANCES[name]]:g}" for name in known)
         summary["warnings"].append(
-            f"The surrogate is too far from DFT: {force:.3f} eV/Å and {pressure:.2f} GPa, where "
-            f"{limits[0]:g} and {limits[1]:g} are allowed."
+            f"The surrogate is too far from DFT: {differences}, where {limits} "
+            f"{'are' if known[1:] else 'is'} allowed."
+        )
+    if "dft_pressure_difference" not in means:
+        summary["warnings"].append(
+            "The reference gives no stress, so nothing has checked the surrogate's pressure."
         )
 
 

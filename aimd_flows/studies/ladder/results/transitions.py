@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from aimd_flows.engines.registry import theory_of
 from aimd_flows.errors import InputError
-from aimd_flows.mlip.tolerances import TOLERANCES, shares_of_tolerance
+from aimd_flows.mlip.tolerances import shares_of_tolerance
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.studies.ladder.diagram.phase_diagram import diagram_of, phase_diagram
 from aimd_flows.studies.ladder.diagram.phases import numbered_crystals
@@ -113,10 +113,10 @@ def _still_searching(rows: Sequence[Row], latest: Mapping[tuple[str, int], Row])
 
 def _off_dft(rung: Document, spec: Document) -> tuple[float, ...]:
     averages = rung["summary"]["averages"]
-    if not TOLERANCES.keys() <= averages.keys():
+    if "dft_force_difference" not in averages:
         return ()
     engine = [*spec["earlier"], spec][rung["plan"]["revision"]]["engine"]
-    return tuple(shares_of_tolerance({name: averages[name]["mean"] for name in TOLERANCES}, engine))
+    return tuple(shares_of_tolerance({name: x["mean"] for name, x in averages.items()}, engine))
 
 
 def _some_lines(store: Store, campaign: Document) -> list[Line]:

@@ -51,6 +51,7 @@ def conclude(
         plan=rung.model_dump(),
         planned_steps=rung.steps,
         provenance=read_rung_file(folder.path).get("provenance", []),
+        potential=read_rung_file(folder.path).get("potential"),
         **counts(folder.last_commit()),
     )
 

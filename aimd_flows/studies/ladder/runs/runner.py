@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from aimd_flows.engines.protocol import Checkpoint
+from aimd_flows.engines.protocol import Checkpoint, Segment
 from aimd_flows.engines.provenance import software_versions
 from aimd_flows.engines.registry import engine_class
+from aimd_flows.engines.surrogate.guard import LeftTrustedRegion
 from aimd_flows.errors import Interrupted, RunError
 from aimd_flows.execution import machine
 from aimd_flows.execution.outcomes import recording_the_outcome, retry_through_outages
 from aimd_flows.execution.reporter import Reporter
-from aimd_flows.spec.rungs import REPLICA, Rung
+from aimd_flows.spec.rungs import REPLICA, Conditions, Rung
 from aimd_flows.store.documents import Store, rung_id
 from aimd_flows.store.fencing import FencedStore
 from aimd_flows.store.leases import Lease, leasing
@@ -25,8 +26,10 @@ from aimd_flows.store.rung_file import read_rung_file, update_rung_file
 from aimd_flows.store.rung_folder import RungFolder
 from aimd_flows.studies.ladder.results.summary import store_summary
 from aimd_flows.studies.ladder.runs.concluding import conclude, counts, is_stored, prolonged
+from aimd_flows.studies.ladder.runs.frozen_potential import AwaitsPotential, FrozenPotential
 from aimd_flows.studies.ladder.runs.preparing import prepared_atoms
 from aimd_flows.studies.ladder.runs.start import continuing_atoms, draw_first_velocities
+from aimd_flows.studies.learning.setbacks import note_setback
 
 
 def run_rung(store: Store, identifier: str, should_stop: Callable[[], bool]) -> Rung:
@@ -64,7 +67,11 @@ class _Runner:
         campaign = store.home_of(document["campaign_id"]).spec(document["campaign_id"])
         self.spec = self.rung.own_spec(campaign)
         self.folder, self.resources = RungFolder(lease.path), machine.share(1)
-        self.engine = engine_class(self.spec.engine["name"])(self.spec.engine, self.resources)
+        self._frozen, self._revision = None, len(campaign.earlier)
+        if campaign.ladders_study:
+            self._frozen = FrozenPotential(campaign, lease.folder.parent)
+        self._settings = self._engine_settings()
+        self.engine = engine_class(self._settings["name"])(self._settings, self.resources)
         self.reporter = Reporter(store, identifier, self._summarise)
         self.should_stop = lambda: should_stop() or self.reporter.halted.is_set()
         self._program_versions: dict[str, str] | None = None  # known after the first segment
@@ -92,6 +99,16 @@ class _Runner:
         retry_through_outages(
             lambda: conclude(self.store, self.spec, self.rung, self.folder), self.should_stop
         )
+
+    def _engine_settings(self) -> dict[str, Any]:
+        if self._frozen is None:
+            return self.spec.engine
+        if (digest := self._frozen.digest()) is None:
+            raise AwaitsPotential
+        if (begun_on := read_rung_file(self.lease.path).get("potential", digest)) != digest:
+            self.store.update_job(self.id, potential=begun_on)  # so that it is set aside
+            raise AwaitsPotential
+        return self._frozen.put_in(self.spec.engine, digest)
 
     def _summarise(self) -> None:
         store_summary(self.store, self.spec, self.rung, self.folder, final=False)
@@ -139,15 +156,7 @@ class _Runner:
             while checkpoint.step < last_step:
                 if self.should_stop():
                     raise Interrupted(f"Stopped after step {checkpoint.step}.")
-                segment = self.engine.advance(
-                    checkpoint,
-                    conditions,
-                    last_step - checkpoint.step,
-                    self.folder.path,
-                    self._report_step,
-                    self.should_stop,
-                    interval,
-                )
+                segment = self._segment(checkpoint, conditions, last_step, interval)
                 self.lease.require()
                 if segment.versions != self._program_versions:
                     self._program_versions = segment.versions
@@ -157,6 +166,23 @@ class _Runner:
                 commit, self._notes = self.folder.commit(segment, now - began), []
                 checkpoint, began, self._first_timed = segment.checkpoint, now, None
                 self.reporter.tell(saved=True, live=None, **counts(commit))
+
+    def _segment(
+        self, start: Checkpoint, conditions: Conditions, last_step: int, seconds: float
+    ) -> Segment:
+        if self._frozen and self._frozen.digest() != self._settings["digest"]:
+            raise AwaitsPotential
+        steps, folder = last_step - start.step, self.folder.path
+        try:
+            return self.engine.advance(
+                start, conditions, steps, folder, self._report_step, self.should_stop, seconds
+            )
+        except LeftTrustedRegion as left:
+            assert self._frozen is not None
+            self.lease.require()
+            path = self._frozen.setback_path(self._settings["digest"])
+            note_setback(path, self.rung.key, self._revision, left.visit, conditions)
+            raise AwaitsPotential from None
 
     def _report_step(self, row: dict[str, float]) -> None:
         now = time.monotonic()
@@ -175,5 +201,7 @@ class _Runner:
                 where = {"host": gethostname(), "platform": platform.platform()}
                 history.append({"first_step": step + 1, "versions": versions} | where)
         record: dict[str, Any] = {"plan": self.rung.model_dump(), "provenance": history}
+        if self._frozen:
+            record["potential"] = self._settings["digest"]
         update_rung_file(self.folder.path, error=None, **record)
         self.reporter.tell(planned_steps=self.rung.steps, **record)

@@ -18,7 +18,8 @@ from aimd_flows.studies.ladder.results.transitions import judged_rows
 
 def plan_next_rung(store: Store, identifier: str, folder: Path) -> None:
     """The decision goes into the rung's folder first, and the one that is there stands."""
-    document = store.rung(identifier)
+    if (document := store.rung(identifier))["state"] == "waiting":
+        return  # it has just been set aside, with the potential that it ran on
     spec = CampaignSpec.model_validate(store.campaign(document["campaign"])["spec"])
     if not (known := decisions(store, _id=identifier)):
         decision = read_rung_file(folder).get("decision") or _decide(store, spec, document)
