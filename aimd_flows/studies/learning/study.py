@@ -120,6 +120,8 @@ class Learn(Study):
         region, engine = self._region, self.engine
         rounds: list[dict[str, Any]] = []
         sources: list[Job] = []
+        # Ions with fixed charges have no neutral atom, and a given potential has its own.
+        lacks_dimers = not engine["teacher"].get("charges") and not engine.get("digest")
         while count := self._next_count(rounds):
             if sources:
                 engine = yield from fitted(self, f"fit{len(rounds)}", engine, sources)
@@ -138,7 +140,8 @@ class Learn(Study):
             if not rounds[-1]["labels"]:
                 raise RunError(f"The reference gave no label. {rounds[-1]['errors'][0]}")
             sources = list(jobs)
-            if len(rounds) == 2 and self._wants_dimers:
+            if lacks_dimers and self._ready_for_dimers(rounds):
+                lacks_dimers = False
                 extra, spent = yield from self._dimers(engine, sources)
                 sources += extra
                 rounds[-1]["seconds"] += spent["seconds"]
@@ -186,10 +189,11 @@ class Learn(Study):
         whole_s = self.engine["budget_s"]
         return SHARE * whole_s if math.isinf(self.budget_s) else min(self.budget_s, whole_s)
 
-    @property
-    def _wants_dimers(self) -> bool:
-        """Ions with fixed charges have no neutral atom, and a given potential has its own."""
-        return not self.engine["teacher"].get("charges") and not self.engine.get("digest")
+    def _ready_for_dimers(self, rounds: list[dict[str, Any]]) -> bool:
+        """Before it knows how bonds saturate, a potential would give every pair a dimer's bond."""
+        atoms, asked, spent_s = (sum(x[k] for x in rounds) for k in ("atoms", "asked", "seconds"))
+        halfway = 2 * asked >= self._most_labels or 2 * spent_s >= self._budget_s
+        return atoms >= _YOUNG_ATOMS or halfway
 
     def _next_count(self, rounds: list[dict[str, Any]]) -> int:
         """How many labels the next round makes."""
