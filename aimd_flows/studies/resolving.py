@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -109,7 +109,7 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
     for place, spec in enumerate(campaign.studies):
         if spec.is_idle:
             continue
-        with _naming("learn" if spec.added else f"studies.{place}"):
+        with nullcontext() if spec.added else _naming(f"studies.{place}"):
             study = new_study(campaign, spec)
             warnings, seconds = study.check(), study.estimate()
             if learns(study):
