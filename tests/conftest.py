@@ -184,15 +184,19 @@ def load(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def ready_labels():
-    """The DFT frames that trained a ready potential, by its name."""
-    import ase.io
+def released_potentials():
+    """The folder of the linear POD potentials that version 0.1.0 shipped."""
+    return Path(__file__).parent / "data" / "released" / "potentials"
 
-    from aimd_flows.shipped import shipped_folder
+
+@pytest.fixture(scope="session")
+def ready_labels(released_potentials):
+    """The DFT frames that trained one of those, by its name."""
+    import ase.io
 
     @cache
     def ready_labels(name):
-        packed = (shipped_folder("potentials") / name / "labels.extxyz.gz").read_bytes()
+        packed = (released_potentials / name / "labels.extxyz.gz").read_bytes()
         # ASE seeks to each frame, which in a compressed file means starting over.
         return ase.io.read(io.StringIO(gzip.decompress(packed).decode()), ":", "extxyz")
 

@@ -148,9 +148,12 @@ def as_format_1(campaign, in_file, in_database):
     return spec
 
 
-def test_a_campaign_too_large_for_its_document_is_repaired_and_never_grows_again(campaign):
-    campaign.file = "phosphorus-llpt"
-    spec = as_format_1(campaign.submit("structure.atoms=8"), in_file=3, in_database=2)
+def test_a_campaign_too_large_for_its_document_is_repaired_and_never_grows_again(
+    campaign, released_potentials
+):
+    campaign.file = str(released_potentials.with_name("phosphorus-llpt.yaml"))
+    campaign.submit("structure.atoms=8", f"learn.potential={released_potentials / 'phosphorus'}")
+    spec = as_format_1(campaign, in_file=3, in_database=2)
     assert (campaign.folder / "campaign.json").stat().st_size > 20e6
 
     Session(campaign.store.home.path)

@@ -76,7 +76,7 @@ def test_pyscf_keeps_one_mesh_in_whatever_order_the_strains_come(tmp_path):
     assert abs(on_its_own_mesh - in_order) > 1e-5
 
 
-def test_a_surrogate_gives_its_own_numbers_or_refuses(tmp_path, ready_labels):
+def test_a_surrogate_gives_its_own_numbers_or_refuses(tmp_path, ready_labels, released_potentials):
     label = ready_labels("phosphorus")[0]
     settings = {
         "teacher": resolve_block(CHEAP_DFT, label, Path()),
@@ -91,7 +91,9 @@ def test_a_surrogate_gives_its_own_numbers_or_refuses(tmp_path, ready_labels):
     surrogate = engine_class("surrogate")
     with pytest.raises(InputError, match="learn.potential: a study needs a finished potential"):
         surrogate(settings, Resources(1, 2.0)).calculator(label, tmp_path)
-    content = base64.b64encode(locate_potential("phosphorus", tmp_path).read_bytes()).decode()
+    content = base64.b64encode(
+        locate_potential("phosphorus", released_potentials).read_bytes()
+    ).decode()
     engine = surrogate(settings | {"files": {"potential": content}}, Resources(1, 2.0))
     calculator = engine.calculator(label, tmp_path)
     calculator.get_forces(strained(label, [0.1] * 6))

@@ -5,16 +5,21 @@ import os
 import shutil
 import signal
 from dataclasses import replace
+from pathlib import Path
 
 import ase.io
 import numpy as np
 import pytest
 from ase import units
 
-from aimd_flows import PySCFCalculator, Results
+from aimd_flows import Campaign, PySCFCalculator, Results
+from aimd_flows.campaigns.session import Session
 from aimd_flows.engines.protocol import Checkpoint, Resources
+from aimd_flows.engines.pyscf import attempts
+from aimd_flows.engines.pyscf.scf import Controls
 from aimd_flows.engines.surrogate.trial import TrialSegment
 from aimd_flows.errors import InputError
+from aimd_flows.execution.worker import _launch_next
 from aimd_flows.md.dynamics import draw_velocities
 from aimd_flows.mlip.pod.grading import LeftTrustedRegion
 from aimd_flows.mlip.pod.potential import Potential
@@ -36,6 +41,7 @@ learn:
   explore: [{temperature: 600 K}]
 ladders: [{name: up, temperature: 300 K}]
 """
+RELEASED = Path(__file__).parents[1] / "data" / "released" / "potentials"
 TAUGHT = """\
 name: taught
 structure: {builder: p4-liquid, atoms: 8, density: 1.2 g/cm3}
@@ -43,7 +49,7 @@ engine: {name: pyscf, xc: blyp, cutoff: 50 Ry, scf_tolerance: 3.0e-3}
 dynamics: {equilibration: 0.2 ps, production: 1 ps, levels_interval: 1 ps}
 learn: {budget: 1 h, potential: phosphorus, trusted_grade: 10, force_tolerance: 1 meV/A}
 ladders: [{name: up, temperature: 1500 K, pressure: [1 GPa, 2 GPa]}]
-"""
+""".replace("phosphorus", json.dumps(str(RELEASED / "phosphorus")))
 
 QUICK = "--steps=5", "--md-steps=0"
 
@@ -100,14 +106,17 @@ def test_its_labels_and_archive_serve_elsewhere(shared_program, pupil):
     assert again["electronic_temperature_K"] == fitted["electronic_temperature_K"]
     assert [source["labels"] for source in again["sources"]] == [len(labels), 0]
     assert "exists" in shared_program("fit", "pupil", "-o", "my fit", status=2).stderr
-    assert "zeros" in shared_program("fit", "pupil", "carbon", "-o", "both", status=2).stderr
+    assert (
+        "zeros"
+        in shared_program("fit", "pupil", RELEASED / "carbon", "-o", "both", status=2).stderr
+    )
     shared_program("export", "--campaign", "pupil", "--archive")
     shared_program("import", "pupil.zip", "--name", "copy")
     assert shared_program.json("labels", "copy")["labels"] == len(labels)
 
 
 def test_an_untrusted_stretch_waits_for_budget_and_is_then_redone(shared_program, pupil):
-    hot = "--set", "structure.density=1.3 g/cm3", "--set", "dynamics.production=25 steps"
+    hot = "--set", "structure.density=1.15 g/cm3", "--set", "dynamics.production=25 steps"
     text = FROM_NOTHING.replace("pupil", "hot").replace("1 h", "0.001 s")
     start = shared_program.folder / "start.npz"
     shutil.copy(shared_program.home / "campaigns" / "pupil" / "learning" / "potential.npz", start)
@@ -124,7 +133,13 @@ def test_an_untrusted_stretch_waits_for_budget_and_is_then_redone(shared_program
     assert series["labels"][-1] > shared_program.json("labels", "pupil")["labels"]
 
 
-def test_a_frame_on_which_dft_fails_stops_only_a_rung_that_measures(shared_program, pupil):
+def test_a_frame_on_which_dft_fails_stops_only_a_rung_that_measures(
+    shared_program, pupil, monkeypatch
+):
+    """In this process, where the SCF can be made to give up after two cycles and not a hundred."""
+    brief = attempts.Attempt(Controls(mixing=0.9, cycles=2, coarse_iterations=2))
+    monkeypatch.setattr(attempts, "_attempts", lambda cold: (brief,))
+    monkeypatch.setenv("AIMD_FLOWS_HOME", str(shared_program.home))
     taught = shared_program.home / "campaigns" / "pupil" / "learning" / "potential.npz"
     # With no teacher on record it allows a coarser grid, on which the SCF is sooner at its end.
     untold = replace(Potential.unpacked(taught.read_bytes(), "pupil"), teacher=None)
@@ -132,8 +147,11 @@ def test_a_frame_on_which_dft_fails_stops_only_a_rung_that_measures(shared_progr
     changes = ("name=unmet", "engine.scf_tolerance=1e-30", "dynamics.production=25 steps")
     changes += ("engine.cutoff=20 Ry", "learn.potential=untold.npz", "learn.trusted_grade=100")
     path = shared_program.write(FROM_NOTHING, "unmet.yaml")
-    failed = shared_program("run", path, *(x for c in changes for x in ("--set", c)), status=1)
-    assert "did not converge" in failed.stderr
+    Campaign.from_file(path, changes).submit()
+    with Session(shared_program.home) as session:
+        while _launch_next(session.store, session.launchpad, {"unmet": session.home}):
+            pass
+    assert "did not converge" in shared_program("work", "unmet", status=1).stderr
     rows = shared_program.json("query", "--campaign", "unmet")
     assert [row["state"] for row in rows] == ["completed", "failed"]
     assert shared_program.json("labels", "unmet")["labels"] == 0
@@ -200,7 +218,7 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
         ("engine.xc=pbe", "trained with other settings"),
         ("engine.electronic_temperature=300 K", "electronic_temperature_K: was 1000"),
         ("learn.potential=phosphorous", "Did you mean 'phosphorus'"),
-        ("learn.potential=carbon", "it is for C, not P"),
+        (f"learn.potential={RELEASED / 'carbon'}", "it is for C, not P"),
         ("learn.potential=campaign.yaml", "is no potential"),
         ("learn.potential=~nobody-at-all/x", "is not from `fit`"),
         ("learn.explore=[{atoms: 6, temperature: 1 K}]", "explore.0.atoms: .* multiple of 4"),
@@ -211,7 +229,10 @@ def test_a_fit_takes_dft_dynamics_of_either_engine_and_files(shared_program, tin
         ("learn.explore=[{temperature: 1 K, search: true}]", "training run gives no verdict"),
         ("learn.budget=3", "learn.budget"),
         ("learn.explore=[{name: up, temperature: 1 K}]", "Rename one"),
-        ("engine={name: lammps, pair_style: zero 4, pair_coeff: '* *'}", "is the reference DFT"),
+        (
+            "engine={name: lammps, pair_style: zero 4, pair_coeff: '* *'}",
+            "trained with other settings",
+        ),
     ],
 )
 def test_bad_learning_is_refused(load, change, message):
@@ -220,7 +241,7 @@ def test_bad_learning_is_refused(load, change, message):
 
 
 def test_with_no_potential_it_explores_smaller_and_hotter_cells_first(load):
-    spec = load("learn={budget: 1 h}", "structure.atoms=64", text=TAUGHT)
+    spec = load("learn={budget: 1 h, mode: on-the-fly}", "structure.atoms=64", text=TAUGHT)
     found = [(x.exploring_atoms, x.temperature_K) for x in spec.ladders]
     assert found == [(32, [1500]), (32, [1950]), (64, [1500]), (None, [1500])]
 

@@ -12,15 +12,15 @@ from aimd_flows.errors import InputError
 from aimd_flows.mlip.accuracy import phase_of
 from aimd_flows.mlip.pod.grading import Grader, LeftTrustedRegion
 from aimd_flows.mlip.pod.potential import Potential
-from aimd_flows.shipped import shipped_folder
 from aimd_flows.structures import p4_liquid, scaled_to_density
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 
 
-def ready(name):
-    return Potential.unpacked(
-        (shipped_folder("potentials") / name / "potential.npz").read_bytes(), ""
+@pytest.fixture(scope="module")
+def ready(released_potentials):
+    return lambda name: Potential.unpacked(
+        (released_potentials / name / "potential.npz").read_bytes(), ""
     )
 
 
@@ -37,7 +37,7 @@ def labelled(frame, potential):
 
 
 @pytest.fixture(scope="module")
-def truth():
+def truth(ready):
     return ready("phosphorus")
 
 
@@ -152,7 +152,7 @@ def test_a_molecule_out_of_all_reach_adds_its_own_energy(truth):
 
 
 @pytest.mark.parametrize(("name", "bonds"), [("carbon", 0.8), ("phosphorus", 0.7)])
-def test_where_a_fit_outweighs_the_core_its_grade_says_so(name, bonds):
+def test_where_a_fit_outweighs_the_core_its_grade_says_so(ready, name, bonds):
     fit = ready(name)
     frame = dimer(fit, bonds).repeat((4, 4, 2))  # the expected error is that of 64 atoms
     assert labelled(frame, fit).get_forces()[1, 0] < 0

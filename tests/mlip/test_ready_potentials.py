@@ -1,4 +1,4 @@
-"""The potentials that ship, against their own labels, and those against DFT."""
+"""The POD potentials of version 0.1.0, against their own labels, and those against DFT."""
 
 import json
 from pathlib import Path
@@ -9,15 +9,15 @@ from ase.units import GPa
 
 from aimd_flows import PySCFCalculator
 from aimd_flows.mlip.pod.potential import Potential
-from aimd_flows.shipped import shipped_folder
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 CONVERGED = Path(__file__).parents[1] / "data" / "released" / "labels-0.1.0.json"
+POTENTIALS = CONVERGED.with_name("potentials")
 NAMES = ["phosphorus", "carbon"]
 
 
 def provenance(name):
-    return json.loads((shipped_folder("potentials") / name / "provenance.json").read_text())
+    return json.loads((POTENTIALS / name / "provenance.json").read_text())
 
 
 def labelled_again(name, labels, **changes):
@@ -52,7 +52,7 @@ def test_a_teachers_loose_scf_is_as_near_convergence_as_it_was(name, ready_label
 @pytest.mark.parametrize("name", NAMES)
 def test_a_potential_fits_its_full_size_labels_as_well_as_it_claims(name, ready_labels):
     """Its provenance has the errors on frames held out of the fit, which can only be larger."""
-    packed = (shipped_folder("potentials") / name / "potential.npz").read_bytes()
+    packed = (POTENTIALS / name / "potential.npz").read_bytes()
     potential, labels = Potential.unpacked(packed, name), ready_labels(name)
     rows = [row for row in provenance(name)["held_out"] if row["atoms"] == 64]
     found = np.array([potential.differences(label) for label in labels if len(label) == 64])

@@ -1,6 +1,5 @@
 import hashlib
 from itertools import combinations
-from pathlib import Path
 
 import pytest
 from ase import Atoms
@@ -9,7 +8,6 @@ from aimd_flows.engines.carrying import carried_over
 from aimd_flows.engines.registry import resolve_block
 from aimd_flows.errors import InputError
 from aimd_flows.mlip.pod.potential import Potential
-from aimd_flows.mlip.potentials import locate_potential
 from aimd_flows.mlip.settings import _require_same_model
 from aimd_flows.spec.kpoints import resolved_kpts
 from aimd_flows.spec.model import fixed_model, model_differences, model_label, teacher_of
@@ -102,8 +100,8 @@ def test_every_sampling_of_kpoints_is_a_model_of_its_own(resolved):
         assert carried_over(engines[3], {"name": name, "kpts": "gamma"}).block["kpts"] == "gamma"
 
 
-def test_a_ready_potential_refuses_a_teacher_with_other_kpoints():
-    ready = Potential.unpacked(locate_potential("carbon", Path()).read_bytes(), "carbon")
+def test_a_ready_potential_refuses_a_teacher_with_other_kpoints(released_potentials):
+    ready = Potential.unpacked((released_potentials / "carbon" / "potential.npz").read_bytes(), "")
     _require_same_model(ready, ready.teacher, CARBON)
     with pytest.raises(InputError, match=r"engine\.kpts: .* the Γ point, not .* Remove the key"):
         _require_same_model(ready, ready.teacher | {"kpts": resolved_kpts("2 2 2", CARBON)}, CARBON)

@@ -14,14 +14,13 @@ from aimd_flows.engines.surrogate.trial import TrialSegment
 from aimd_flows.errors import RunError
 from aimd_flows.mlip.pod.grading import LeftTrustedRegion
 from aimd_flows.mlip.pod.potential import Potential
-from aimd_flows.shipped import shipped_folder
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
 
 
 @pytest.fixture(scope="module")
-def carbon():
-    path = shipped_folder("potentials") / "carbon" / "potential.npz"
+def carbon(released_potentials):
+    path = released_potentials / "carbon" / "potential.npz"
     return Potential.unpacked(path.read_bytes(), "")
 
 
