@@ -127,7 +127,7 @@ class Learn(Study):
                 engine = yield from fitted(self, f"fit{len(rounds)}", engine, sources)
             young = not self.engine.get("digest") and sum(x["atoms"] for x in rounds) < _YOUNG_ATOMS
             used = [x for x in cells if not young or len(x) == min(map(len, cells))]
-            inputs = {"region": region, "cells": used, "engine": engine}
+            inputs: dict[str, Any] = {"region": region, "cells": used, "engine": engine}
             function: Any = exploring.first_labels
             if engine.get("digest"):
                 label_s = rounds[0]["seconds"] / rounds[0]["asked"] if rounds else 0.0
