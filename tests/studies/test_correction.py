@@ -70,7 +70,7 @@ def silicon(silicon_potential, tmp_path, monkeypatch):
 def test_a_known_term_is_measured_and_then_ships_with_the_potential(
     run_studies, load, silicon, tmp_path
 ):
-    replay = run_studies("studies.0.target_error=2.5 meV/atom", text=silicon())["correction"]
+    replay = run_studies("studies.0.target_error=3 meV/atom", text=silicon())["correction"]
     values = replay.progress.summary["values"]
     volumes = atomic_masses[14] * G_CM3_PER_AMU_A3 / np.array([2.3, 2.5])
     exact = ATTRACTION / volumes - KT * np.log(i0(RIPPLE / KT))
@@ -84,7 +84,7 @@ def test_a_known_term_is_measured_and_then_ships_with_the_potential(
         assert phase["pressure_difference_GPa"] == pytest.approx(pressure, rel=1e-4)
         assert phase["force_difference_eV_per_A"] < 1e-6
     (pair,) = values["differences"]
-    assert pair["free_energy_correction_error_eV_per_atom"] <= 0.0025
+    assert pair["free_energy_correction_error_eV_per_atom"] <= 0.003
     shift = -np.diff(exact)[0] / np.diff(volumes)[0] / units.GPa
     assert abs(pair["pressure_shift_GPa"] - shift) < 3 * pair["pressure_shift_error_GPa"]
     assert not list(tmp_path.glob("jobs/*/*/visited.json"))  # nothing is left to learn

@@ -32,20 +32,31 @@ def mean_of(series: ArrayLike) -> Measured:
 
 
 def scatter_of(series: np.ndarray) -> Measured:
-    variance = mean_of(_products(series, series))
+    variance = _variance_of(series)
     scatter = math.sqrt(variance.value)
     return Measured(scatter, variance.error / (2 * scatter) if scatter else 0.0)
 
 
 def perturbation(added_eV: np.ndarray, atoms: int, kT_eV: float) -> tuple[Measured, Measured]:
     """The change in the free energy, and its second-order term. All energies are per atom."""
-    second = -atoms * _products(added_eV, added_eV) / (2 * kT_eV)
-    return mean_of(added_eV + second), mean_of(second)
+    factor, first, variance = atoms / (2 * kT_eV), mean_of(added_eV), _variance_of(added_eV)
+    second = Measured(-factor * variance.value, factor * variance.error)
+    # Frame by frame, the error allows for a skewed difference, which ties the two terms together.
+    error = mean_of(added_eV - factor * _products(added_eV, added_eV)).error
+    return Measured(
+        first.value + second.value, max(error, math.hypot(first.error, second.error))
+    ), second
 
 
 def response(added_eV: np.ndarray, observed: np.ndarray, atoms: int, kT_eV: float) -> np.ndarray:
     """Each frame's part in the change of an observable's mean as the structure adapts to ΔU."""
     return -atoms * _products(added_eV, observed) / kT_eV
+
+
+def _variance_of(series: np.ndarray) -> Measured:
+    """Its error is at least a Gaussian's, since few frames understate a fourth moment."""
+    value, error = mean_of(_products(series, series))
+    return Measured(value, max(error, value * math.sqrt(2 / (len(series) - 1))))
 
 
 def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:

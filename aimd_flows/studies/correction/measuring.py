@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
+from aimd_flows.analysis.statistics.averages import FEWEST_TO_FIT
 from aimd_flows.engines.kmesh import takes_mesh, with_kpts
 from aimd_flows.engines.surrogate.guard import LeftTrustedRegion
 from aimd_flows.errors import RunError
@@ -25,8 +26,6 @@ from aimd_flows.studies.correction.phases import Stretch, Walker
 from aimd_flows.studies.correction.signature import ENERGY, PRESSURE
 from aimd_flows.studies.running_job import RunningJob
 
-#: With fewer, an error bar would be a guess.
-FEWEST_FRAMES = 6
 _FEWEST_ATOMS_AT_GAMMA = 129
 _MOST_TRIES = 4
 _MOST_LOST = 0.2  # of the frames, beyond which those that are left are no fair sample
@@ -124,7 +123,7 @@ def _statistics(
         return found | {"fault": fault}
     if len(errors) > most_lost:
         return found | {"fault": f"The reference failed on {len(errors)} frames. {errors[0]}"}
-    if len(good) < FEWEST_FRAMES:
+    if len(good) < FEWEST_TO_FIT:  # an error bar would be a guess
         return found
     seen = signature.signature_of([x for item in good for x in item["features"]], atoms)
     if name := signature.unlike(seen, ready["signature"], atoms):

@@ -27,7 +27,7 @@ STRETCH_STEPS = 250
 #: In each half of a run that is to show a steady state.
 STRETCHES = 12
 _MOST_DOUBLINGS = 3
-_THERMOSTAT_STEPS, _BAROSTAT_STEPS, _SAMPLE_STEPS = 50, 150, 25
+_THERMOSTAT_STEPS, _BAROSTAT_STEPS, _SAMPLE_STEPS = 100, 150, 25
 _RESCALING = 0.05  # of the volume or the atoms, in one step
 _CLEARLY_FLUID, _CLEARLY_CRYSTAL = 0.7, 1.5  # of `bragg_strength`
 _MOST_TRIES = 3
@@ -67,6 +67,7 @@ class Walker:
             ensemble="npt" if barostat else "nvt",
             timestep_fs=self._timestep_fs,
             temperature_K=self._temperature_K,
+            thermostat="langevin",  # one rescaling of all velocities leaves a molecule's modes cold
             thermostat_time_fs=_THERMOSTAT_STEPS * self._timestep_fs,
             barostat_time_fs=_BAROSTAT_STEPS * self._timestep_fs,
             observables=("engine_energy_eV", "pressure_GPa", "volume_A3"),
@@ -101,7 +102,8 @@ class Walker:
                 found = found[count:] + self.stretches(found[-1].atoms, 3 * count, **barostat)
                 count *= 2
             early, late = signature_of(found[:count]), signature_of(found[count:])
-            if not signature.unlike(early, late, 4 * len(atoms)):  # by half of a fluctuation
+            # Four times the atoms halve the fluctuation, which sets the tolerance.
+            if not signature.unlike(early, late, 4 * len(atoms), most_spreads=4.0):
                 return found
         return None
 

@@ -224,7 +224,7 @@ def _warnings(phase: Phase) -> Iterator[str]:
         yield (
             f"its correction is withheld. The second-order term is {second_kT:.2g} kT an atom, "
             "too large to leave out those beyond it. Let the surrogate learn more, until the "
-            f"energy's scatter falls from {1000 * scatter_eV:.2g} to under {1000 * enough_eV:.2g} "
+            f"energy's scatter falls from {1000 * scatter_eV:.3g} to under {1000 * enough_eV:.2g} "
             "meV/atom."
         )
     if record := phase.shipped:

@@ -23,7 +23,7 @@ _BOND = 1.2  # of the sum of two covalent radii
 _SHELLS = (0.75, 1.0, 1.25)  # in mean spacings
 _SHELL_WIDTH = 0.12
 _LEAST_COUNT_SPREAD = 0.05  # a count may be the same in nearly all frames
-_MEAN_SIGMAS, _FRAME_SPREADS = 3.0, 5.0
+_MEAN_SIGMAS, _MOST_SPREADS, _FRAME_SPREADS = 3.0, 2.0, 5.0
 
 
 def clusters_of(atoms: Atoms) -> np.ndarray:
@@ -60,15 +60,19 @@ def signature_of(frames: Sequence[Features], atoms: int) -> Signature:
     }
 
 
-def unlike(first: Signature, second: Signature, atoms: int) -> str | None:
+def unlike(
+    first: Signature, second: Signature, atoms: int, most_spreads: float = _MOST_SPREADS
+) -> str | None:
     """A feature whose means differ by more than a cell of so many atoms fluctuates.
 
-    That goes as 1/√N, while the size of a cell changes a mean only as 1/N.
+    That goes as 1/√N, while the size of a cell changes a mean only as 1/N. Their errors add to the
+    tolerance only up to `most_spreads` in all, since a drift makes those large.
     """
     for name, (mean, error, _) in first.items():
         other, other_error, _ = second[name]
-        spread = min(_spread(first, name, atoms), _spread(second, name, atoms))
-        if abs(mean - other) > spread + _MEAN_SIGMAS * math.hypot(error, other_error):
+        spread = (_spread(first, name, atoms) + _spread(second, name, atoms)) / 2
+        tolerance = spread + _MEAN_SIGMAS * math.hypot(error, other_error)
+        if abs(mean - other) > min(tolerance, most_spreads * spread):
             return name.rstrip(" 123")
     return None
 

@@ -119,7 +119,7 @@ class Correction(Study):
         yield (
             f"The correction takes {_FIRST_FRAMES} or more frames of each of {len(cells)} phases, "
             f"unless the potential ships with it. One of {len(cells[0])} atoms{sampling} costs "
-            f"about {duration(frame_s)} of one core, and it may spend {duration(budget_s)}."
+            f"about {duration(max(frame_s, 1))} of one core, and it may spend {duration(budget_s)}."
         )
         if budget_s < (needed_s := _FIRST_FRAMES * len(cells) * frame_s):
             yield f"The correction's budget is too small. Allow {duration(2 * needed_s)} or more."
