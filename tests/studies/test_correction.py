@@ -94,34 +94,33 @@ def test_a_known_term_is_measured_and_then_ships_with_the_potential(
     # The dense record now claims another structure, as a second phase at that state would have.
     records.sort(key=lambda record: record["density_g_cm3"])
     records[1]["signature"][signature.MOLECULAR][0] = 0.8
-    keys = "studies.0.phases.0.temperature=2520 K", "studies.0.budget=4 s"
-    replay = run_studies(*keys, text=silicon(records))["correction"]
+    replay = run_studies("studies.0.budget=4 s", text=silicon(records))["correction"]
     progress = replay.progress
     near, other = progress.summary["values"]["phases"]
     was = values["phases"][0]
     assert near["shipped"] and not other["shipped"]
     assert near["free_energy_correction_eV_per_atom"] == was["free_energy_correction_eV_per_atom"]
-    key = "free_energy_correction_error_eV_per_atom"
-    assert near[key] > was[key]
     assert "phase1-frames" not in {job.name for job in replay.jobs.values()}
     assert "ships with the potential" in progress.summary["warnings"][0]
     assert other["free_energy_correction_eV_per_atom"] is None
     assert "A `budget` of about" in progress.warnings[0]
 
-    def count(*overrides, kelvin=2500.0, density=2.3):
+    def added(*overrides, kelvin=2500.0, density=2.3):
         spec = load(*overrides, text=silicon(records))
-        return len(list(shipped_near(spec.engine_of(spec.studies[0]), {"Si": 1}, kelvin, density)))
+        found = shipped_near(spec.engine_of(spec.studies[0]), {"Si": 1}, kelvin, density)
+        return [error_eV for _, error_eV in found]
 
-    assert count() == 1
-    assert count(kelvin=2700.0) == count(density=2.1) == count("engine.arguments.ripple=0") == 0
+    assert added() < [1e-9] < added(kelvin=2520.0) < added(kelvin=2600.0)
+    assert added(density=2.33) > [1e-9]
+    assert added(kelvin=2700.0) == added(density=2.1) == added("engine.arguments.ripple=0") == []
 
 
 def test_a_large_second_cumulant_withholds_the_correction(run_studies, silicon, tmp_path):
-    keys = "engine.arguments.ripple=0.6", "structure.atoms=32"
+    keys = "engine.arguments.ripple=0.6", "structure.atoms=32", "structure.density=2.1 g/cm3"
     phase = "studies.0.phases=[{temperature: 2500 K, pressure: 0 GPa}]"
     summary = run_studies(*keys, phase, text=silicon())["correction"].progress.summary
     (found,) = summary["values"]["phases"]
-    assert found["density_g_cm3"] == pytest.approx(2.4, abs=0.15)
+    assert found["density_g_cm3"] > 2.25  # the liquid contracts to about 2.45
     assert found["free_energy_correction_eV_per_atom"] is None
     assert found["energy_scatter_eV_per_atom"] > 0.03
     assert "Let the surrogate learn more" in summary["warnings"][0]

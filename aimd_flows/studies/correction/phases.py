@@ -27,7 +27,8 @@ STRETCH_STEPS = 250
 #: In each half of a run that is to show a steady state.
 STRETCHES = 12
 _MOST_DOUBLINGS = 3
-_THERMOSTAT_STEPS, _BAROSTAT_STEPS, _SAMPLE_STEPS = 100, 150, 25
+_THERMOSTAT_STRETCHES = 0.4  # so that each stretch forgets the energy of the last
+_BAROSTAT_STEPS, _SAMPLE_STEPS = 150, 25
 _RESCALING = 0.05  # of the volume or the atoms, in one step
 _CLEARLY_FLUID, _CLEARLY_CRYSTAL = 0.7, 1.5  # of `bragg_strength`
 _MOST_TRIES = 3
@@ -68,7 +69,7 @@ class Walker:
             timestep_fs=self._timestep_fs,
             temperature_K=self._temperature_K,
             thermostat="langevin",  # one rescaling of all velocities leaves a molecule's modes cold
-            thermostat_time_fs=_THERMOSTAT_STEPS * self._timestep_fs,
+            thermostat_time_fs=_THERMOSTAT_STRETCHES * STRETCH_STEPS * self._timestep_fs,
             barostat_time_fs=_BAROSTAT_STEPS * self._timestep_fs,
             observables=("engine_energy_eV", "pressure_GPa", "volume_A3"),
             sample_interval_steps=_SAMPLE_STEPS,
