@@ -1,14 +1,9 @@
-"""Linear POD over a ZBL core, run by LAMMPS, as `aimd-flows fit` makes it at commit 972480c.
-
-Put a copy of that commit on PYTHONPATH.
-"""
+"""Linear POD over a ZBL core, run by LAMMPS, as `aimd-flows fit --model pod` makes it."""
 
 from aimd_flows.engines.lammps.calculator import LAMMPSCalculator
 from aimd_flows.engines.lammps.pod import design
 from aimd_flows.engines.lammps.simulation import AT_REST, Simulation
-
-# isort: split
-from aimd_flows.mlip.potential import Potential
+from aimd_flows.mlip.pod.potential import Potential
 
 SETTINGS = {
     "basis": "the built-in one for P: up to four bodies, blended over 7 environments",

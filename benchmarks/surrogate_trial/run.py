@@ -12,7 +12,7 @@ A family is a module in this folder with
     train(frames, folder)  fits a model and saves it there
     calculator(folder)     loads it as an ASE calculator with energy, forces and stress
 and optionally
-    stepper(folder, atoms) gives a function that takes one step in its own MD code, to be timed
+    stepper(folder, atoms) gives a function that takes one step in its own MD code, or its `count`
 """
 
 import os
@@ -124,7 +124,7 @@ def timed(step, atoms):
         step()
         seconds.append(time.process_time() - start)
     # Other work on the machine can only add to a time, so the gap between these shows the noise.
-    least, median = np.percentile(seconds, [0, 50]) * 1e6 / atoms
+    least, median = np.percentile(seconds, [0, 50]) * 1e6 / atoms / getattr(step, "count", 1)
     return {"median_us_per_atom": round(median, 1), "least_us_per_atom": round(least, 1)}
 
 

@@ -20,6 +20,7 @@ from aimd_flows.mlip.ace.calculator import ACECalculator, predicted
 from aimd_flows.mlip.ace.coupling import real_harmonics
 from aimd_flows.mlip.ace.evaluation import Evaluator
 from aimd_flows.mlip.ace.neighbours import NeighbourList
+from aimd_flows.mlip.ace.network import Shape
 from aimd_flows.mlip.ace.training import train
 from aimd_flows.mlip.potentials import unpack_potential
 from aimd_flows.structures.liquid import random_liquid
@@ -58,7 +59,7 @@ def alloy(labels_from):
         atoms.append(with_results(Atoms(symbol, cell=[20] * 3, pbc=True), results))
         atoms[-1].info = {"reason": labels.ATOM, labels.KELVIN: kelvin}
     learned = [x for number, x in enumerate(frames) if number % 4 != 2]
-    return train(learned + atoms, steps=500), frames[2::4]
+    return train(learned + atoms, steps=500, shape=Shape()), frames[2::4]
 
 
 def on(potential, atoms, kelvin=2000.0):
@@ -77,7 +78,7 @@ def small_cell():
 
 def test_projections_are_the_sums_that_define_them(alloy):
     potential, atoms = alloy[0], small_cell()
-    kinds = potential.kinds_of(atoms)
+    kinds, count = potential.kinds_of(atoms), potential.shape.radial
     pairs = NeighbourList(kinds, 2, potential.cutoff_A).pairs(atoms.positions, atoms.cell.array)
     found = potential.networks(np.float64)[0].project(pairs, np.array([0]))[:, :, 0]
     first, second, lengths, vectors = neighbor_list("ijdD", atoms, potential.cutoff_A)
@@ -85,10 +86,10 @@ def test_projections_are_the_sums_that_define_them(alloy):
         own = (first == 0) & (kinds[second] == kind)
         t = ((lengths[own] - innermost) / (whole - innermost)).clip(0, 1)
         square = (1 - lengths[own] / cutoff) ** 2
-        radial = chebvander(2 * square / (1 - innermost / cutoff) ** 2 - 1, 9)
+        radial = chebvander(2 * square / (1 - innermost / cutoff) ** 2 - 1, count - 1)
         radial *= (square * (10 * t**3 - 15 * t**4 + 6 * t**5))[:, None]
         angular = np.vstack([real_harmonics(l, vectors[own].T / lengths[own]) for l in range(5)])
-        assert found[:, 10 * kind : 10 * kind + 10] == pytest.approx(angular @ radial, abs=1e-11)
+        assert np.hsplit(found, 2)[kind] == pytest.approx(angular @ radial, abs=1e-11)
 
 
 @pytest.mark.parametrize("closest_A", [None, 1.7, 1.0])

@@ -15,8 +15,9 @@ from aimd_flows.mlip.dispersion.term import DispersionTerm
 
 _SKIN_A = 1.0
 _BLOCK = 240  # atoms at a time, whose stages stay in the cache
-# A pair that is this share closer than any in the training set adds 1 to the grade.
-_CLOSER = 0.1
+# A pair or a cell that is this share closer or denser than any label adds 1 to the grade.
+_CLOSER, _DENSER = 0.1, 0.04
+_MOST_LENIENT = 3.0
 
 
 class Evaluator:
@@ -50,6 +51,7 @@ class Evaluator:
         self._column = self._powers[:, None].astype(precision)
         self._zero_eV = float(potential.zeros_eV[kinds].sum())
         self._passes: Sequence[Forward] = ()
+        self._is_bulk = bool(atoms.pbc.all())
         self._dispersion = DispersionTerm(dispersion, atoms) if dispersion else None
 
     @one_thread()
@@ -58,6 +60,7 @@ class Evaluator:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The free energy, the forces, and the derivative by a strain [3, 3]."""
         pairs = self._pairs = self._list.pairs(positions, cell)
+        self._cell = cell
         core, gradients = core_terms(pairs, self._numbers, self._potential.radii)
         passes = []
         for kind, centres in self._blocks:
@@ -89,16 +92,24 @@ class Evaluator:
         return found
 
     def grade(self, leniency: float = 1.0) -> float:
-        """The root of the highest leverage of an atom, or more for a pair that is too close.
+        """The root of the highest leverage of an atom, which is at most 1 in the training set.
 
-        No atom of the training set has over 1. `leniency` divides that root.
+        It is higher for a pair that is closer than any there, or a cell that is denser. Those lie
+        along directions that many labels share, and so have little leverage.
+
+        Args:
+            leniency: Divides the root, and in part what the density adds.
         """
         leverage = max(np.einsum("ad,ad->a", x, x).max(initial=0) for x in self.whitened())
         first, second = self._pairs.kinds[self._pairs.atoms.T]
         shares = np.linalg.norm(self._pairs.vectors, axis=1)
-        shares /= self._potential.radii[first, second, 1]
-        squeezed = 1 + (1 - shares.min(initial=np.inf)) / _CLOSER
-        return float(max(np.sqrt(leverage) / leniency, squeezed if squeezed > 1 else 0.0))
+        closer = 1 - (shares / self._potential.closest_A[first, second]).min(initial=np.inf)
+        denser = 0.0
+        if self._is_bulk:
+            per_A3 = len(self._pairs.kinds) / abs(np.linalg.det(self._cell))
+            denser = (per_A3 / self._potential.densest_per_A3 - 1) / min(leniency, _MOST_LENIENT)
+        beyond = max(closer / _CLOSER, denser / _DENSER)
+        return float(max(np.sqrt(leverage) / leniency, 1 + beyond if beyond > 1e-6 else 0.0))
 
     def _embedded(self, factors: np.ndarray) -> float:
         total = 0.0

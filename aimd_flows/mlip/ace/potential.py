@@ -17,7 +17,14 @@ from aimd_flows.mlip import labels
 from aimd_flows.mlip.ace.network import Network, Shape, Weights
 
 FORMAT = 2  # of potential.npz; 1 is the linear POD model
-_DESCRIBED = ("elements", "teacher", "electronic_temperature_K", "reference_K", "corrections")
+_DESCRIBED = (
+    "elements",
+    "teacher",
+    "electronic_temperature_K",
+    "reference_K",
+    "corrections",
+    "densest_per_A3",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,8 @@ class ACEPotential:
     zeros_eV: np.ndarray  # by element, taken out so that single precision keeps the rest
     # By element, the inverse Cholesky factor of the training set's descriptors, for the grade.
     whitening: Sequence[np.ndarray]
+    closest_A: np.ndarray  # of any two atoms in the labels, by their elements
+    densest_per_A3: float  # of the labels, in atoms
     packed_labels: bytes
     teacher: dict[str, Any] | None = None  # the reference engine's settings, if they are known
     electronic_temperature_K: float | None = None  # of all labels, if they share one
@@ -82,6 +91,7 @@ class ACEPotential:
             header=json.dumps(header),
             radii=self.radii,
             zeros_eV=self.zeros_eV,
+            closest_A=self.closest_A,
             whitening=np.array([own[lower] for own in self.whitening]),
             labels=np.frombuffer(self.packed_labels, np.uint8),
             **arrays,
@@ -100,6 +110,7 @@ class ACEPotential:
             "embedding": (count, shape.densities + 1, len(powers(1.0, header["reference_K"]))),
             "radii": (count, count, 3),
             "zeros_eV": (count,),
+            "closest_A": (count, count),
             "whitening": (count, size * (size + 1) // 2),
         }
         arrays = {name: saved[name] for name in expected}
@@ -116,6 +127,7 @@ class ACEPotential:
             radii=arrays["radii"].astype(float),
             weights=[Weights(*(arrays[x][k] for x in Weights._fields)) for k in range(count)],
             zeros_eV=arrays["zeros_eV"],
+            closest_A=arrays["closest_A"],
             whitening=list(whitening),
             packed_labels=saved["labels"].tobytes(),
             **{name: header[name] for name in _DESCRIBED},

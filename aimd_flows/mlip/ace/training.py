@@ -28,7 +28,13 @@ _WARM_UP_STEPS = 50
 # Of the densities' weights, for a rate of 1 and so many atoms. It falls as their root.
 _DECAY, _DECAY_ATOMS, _MOST_DECAY = 3.0, 1500, 10.0
 _FIRST_DENSITY, _FIRST_EMBEDDING, _FIRST_LINEAR = 0.5, 0.05, 0.3
-_RIDGE = 0.5  # in the grade, of each descriptor's mean square: a prior worth half an atom
+_RIDGE = 0.5  # in the grade, of each descriptor's variance: a prior worth half an atom
+# By the atoms in all labels. A model that is too large for them extrapolates wildly.
+_SHAPES = (
+    (3000, Shape(radial=6, channels=6, densities=6)),
+    (12_000, Shape(radial=8, channels=12, densities=12)),
+    (math.inf, Shape()),
+)
 _SINGLE = np.float32
 
 
@@ -47,6 +53,7 @@ def train(
     *,
     electronic_temperature_K: float | None = None,
     steps: int = STEPS,
+    shape: Shape | None = None,
     seed: int = 0,
     on_step: Callable[[int, int], None] = lambda step, steps: None,
 ) -> ACEPotential:
@@ -57,6 +64,7 @@ def train(
             atoms among them fix each element's zero of energy.
         teacher: Kept with it, as is `electronic_temperature_K`.
         steps: The most to take. A small set takes fewer.
+        shape: By default it grows with the labels.
         on_step: Is told the step and their number, and may raise.
     """
     bulk = [label for label in labels if is_bulk(label)]
@@ -66,7 +74,8 @@ def train(
     reference_K = None
     if all(KELVIN in label.info for label in labels):
         reference_K = float(np.mean([label.info[KELVIN] for label in bulk]))
-    scales, shape, rng = scales_of(bulk, elements), Shape(), np.random.default_rng(seed)
+    scales, rng = scales_of(bulk, elements), np.random.default_rng(seed)
+    shape = shape or next(x for most, x in _SHAPES if sum(map(len, bulk)) < most)
     zeros_eV, isolated = _zeros(
         [x for x in labels if NO_ENERGY not in x.info], elements, reference_K
     )
@@ -101,6 +110,8 @@ def train(
         weights=[network.weights for network in networks],
         zeros_eV=zeros_eV,
         whitening=[_whitening(x, kind, samples) for kind, x in enumerate(networks)],
+        densest_per_A3=max(float(len(x) / x.cell.volume) for x in bulk),
+        closest_A=scales.closest_A,
         packed_labels=labelled.packed(labels),
         teacher=teacher,
         electronic_temperature_K=electronic_temperature_K,
@@ -238,11 +249,14 @@ def _first_densities(descriptors: np.ndarray, count: int, rng: np.random.Generat
 
 def _whitening(network: Network, kind: int, samples: Sequence[Sample]) -> np.ndarray:
     size = network.weights.densities.shape[1]
-    moments, count = np.zeros((size, size)), 0
+    moments, sums, count = np.zeros((size, size)), np.zeros(size), 0
     for first in range(0, len(samples), 16):
         pairs = joined([sample.pairs for sample in samples[first : first + 16]])
         if len(centres := np.flatnonzero(pairs.kinds == kind)):
             own = network.forward(pairs, centres).descriptors.astype(float)
-            moments, count = moments + own @ own.T, count + len(centres)
-    moments += np.diag(_RIDGE * moments.diagonal() / max(count, 1) + 1e-12)
+            moments, sums = moments + own @ own.T, sums + own.sum(axis=1)
+            count += len(centres)
+    squares = moments.diagonal() / max(count, 1)
+    variances = squares - (sums / max(count, 1)) ** 2
+    moments += np.diag(_RIDGE * variances + 1e-3 * squares + 1e-12)
     return solve_triangular(cholesky(moments, lower=True), np.eye(size), lower=True).astype(_SINGLE)

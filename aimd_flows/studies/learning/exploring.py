@@ -22,11 +22,12 @@ _MARGIN = 0.12  # beyond the temperatures, so that the ends of the range lie ins
 _DENSITY_MARGIN, _STRAIN = 0.04, 0.025
 _FRESH_SHARE, _BETWEEN_SHARE = 0.35, 0.35  # of the runs
 _RATTLES = (0.02, 0.04, 0.06, 0.08)  # of the shortest distance, for the first labels
+_NEAREST = 12  # labels, in density, of which a run starts from one
 _COMPRESSIONS = (1.0, 1.2, 0.85)
-_RESCALING, _RESCALING_STEPS = 0.05, 100  # in ln V
-_THERMOSTAT_STEPS, _BAROSTAT_STEPS = 50, 250
+_RESCALING, _RESCALING_STEPS = 0.05, 50  # in ln V
+_THERMOSTAT_STEPS, _BAROSTAT_STEPS = 200, 250
 _MOST_EXPANSION = 4.0  # from a run's start: a vapour beyond that costs much and teaches little
-_MATURE_ATOMS, _MOST_LENIENCY = 8000, 100.0  # in all labels; and of the trusted grade until then
+_MATURE_ATOMS, _MOST_LENIENCY = 6000, 30.0  # in all labels; and of the trusted grade until then
 
 
 class Region(NamedTuple):
@@ -61,7 +62,10 @@ def first_labels(job: RunningJob, region: Region, cells: list[Atoms], first: int
             frame = scaled_to_density(frame, factor * density_g_cm3(frame))
         shortest_A = pairs_within(frame.positions, frame.cell.array, 6.0).distances.min(initial=6.0)
         frame.rattle(_RATTLES[place % len(_RATTLES)] * shortest_A, rng=job.rng)
-        job.commit(label(job, Visit(frame, region.state(place)[0], 0.0), labels.FIRST))
+        item = label(job, Visit(frame, region.state(place)[0], 0.0), labels.FIRST)
+        if not item["label"] and number == 0:  # the settings are at fault, and not the frame
+            raise RunError(f"The reference failed on the starting structure. {item['error']}")
+        job.commit(item)
     return tally(job.items)
 
 
@@ -107,9 +111,14 @@ def _run(
 ) -> Atoms:
     """From the fresh cell or from a label, so that it meets each phase and the ways between."""
     rng = job.rng
-    alike = [x for x in known if np.array_equal(x.numbers, fresh.numbers)] or [fresh]
+    alike = [x for x in known if np.array_equal(x.numbers, fresh.numbers)]
+    # The earliest came from the poorest potentials, and an untrusted one perhaps from a hole.
+    alike = [x for x in alike[len(alike) // 3 :] if x.info.get("reason") != labels.UNTRUSTED]
+    alike = alike or [fresh]
     from_fresh = region.crystal or rng.random() < _FRESH_SHARE
     atoms = fresh.copy()
+    if region.density_g_cm3:  # the way to a distant density is long
+        alike = sorted(alike, key=lambda x: abs(math.log(density_g_cm3(x) / target)))[:_NEAREST]
     if not from_fresh:
         earlier = alike[rng.integers(len(alike))]
         atoms.cell, atoms.positions = earlier.cell, earlier.positions
@@ -123,6 +132,7 @@ def _run(
             ensemble="npt" if more else "nvt",
             timestep_fs=step_fs,
             temperature_K=temperature_K,
+            thermostat="langevin",  # a global one leaves a fresh molecule's vibrations cold
             thermostat_time_fs=_THERMOSTAT_STEPS * step_fs,
             barostat_time_fs=_BAROSTAT_STEPS * step_fs,
             observables=(),

@@ -1,6 +1,7 @@
 """`learn`: rounds of exploring, labelling and fitting, which end in one frozen potential."""
 
 import math
+from contextlib import suppress
 from typing import Annotated, Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from aimd_flows.studies.running_job import RunningJob
 SHARE = 0.85
 _STATIC_K = [50.0, 600.0]
 _DFT_ATOMS, _OTHER_ATOMS = [16, 16, 16, 16, 32], [64]
+_BUILT_DENSITIES = 4
 _JOBS = 4  # of a round, side by side
 _FIRST_LABELS, _GROWTH = 8, 0.4
 _ENOUGH_ATOMS = 30_000  # in all labels; the model is too small to gain much from more
@@ -116,7 +118,13 @@ class Learn(Study):
         return summary.engine or self.engine
 
     def plan(self) -> Plan:
-        cells = yield self.job("cells", _cells, **self._material, sizes=self._sizes)
+        cells = yield self.job(
+            "cells",
+            _cells,
+            **self._material,
+            sizes=self._sizes,
+            densities=self._region.density_g_cm3,
+        )
         region, engine = self._region, self.engine
         rounds: list[dict[str, Any]] = []
         sources: list[Job] = []
@@ -242,10 +250,21 @@ def is_crystal(study: Study) -> bool:
 
 
 def _cells(
-    job: RunningJob, atoms: Atoms, structure: dict[str, Any] | None, sizes: list[int]
+    job: RunningJob,
+    atoms: Atoms,
+    structure: dict[str, Any] | None,
+    sizes: list[int],
+    densities: list[float] | None,
 ) -> list[Atoms]:
+    """A liquid is built across a range of densities too, as far as its builder can go."""
     spec = StructureSpec.model_validate(structure) if structure else None
-    return [cell_of_size(atoms, spec, size, job.rng) for size in sizes]
+    cells = [cell_of_size(atoms, spec, size, job.rng) for size in sizes]
+    if spec and spec.builder in LIQUIDS and densities:
+        for density in np.linspace(densities[0], densities[1], _BUILT_DENSITIES + 1)[:0:-1]:
+            with suppress(InputError):
+                denser = spec.model_copy(update={"density_g_cm3": float(density)})
+                cells += [cell_of_size(atoms, denser, size, job.rng) for size in sizes]
+    return [cells[k] for k in job.rng.permutation(len(cells))]
 
 
 def summed(tallies: list[dict[str, Any]]) -> dict[str, Any]:
