@@ -13,7 +13,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import positive, suggestion
 from aimd_flows.spec.campaign import CampaignSpec, StructureSpec, StudySpec, TargetError
 from aimd_flows.spec.campaign_file import CampaignFile
-from aimd_flows.spec.model import model_label
+from aimd_flows.spec.model import is_frozen, model_label
 from aimd_flows.spec.studies import COMMON_KEYS, StudyBlock
 from aimd_flows.spec.units import Dimension
 from aimd_flows.structures.start import resolve_structure, template_atoms
@@ -120,7 +120,8 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
                 replay.run(study)
                 first_s = sum(job.length * job.seconds_per_item for job in replay.jobs.values())
                 seconds = first_s if seconds is None else seconds
-        if spec.engine is None and any(x.name == spec.source and x.varies_kpts for x in estimates):
+        finds_mesh = any(x.name == spec.source and x.varies_kpts for x in estimates)
+        if spec.engine is None and finds_mesh and not is_frozen(study.engine):
             warnings = [
                 f"It will run on the cutoff and k-points that {spec.source} finds. Those shown "
                 "here serve only the estimate.",

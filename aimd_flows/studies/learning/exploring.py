@@ -70,13 +70,19 @@ def first_labels(job: RunningJob, region: Region, cells: list[Atoms], first: int
 
 
 def explore(
-    job: RunningJob, region: Region, cells: list[Atoms], first: int, steps: int
+    job: RunningJob, region: Region, cells: list[Atoms], first: int, steps: int, learned_atoms: int
 ) -> dict[str, Any]:
-    """Each item is a run at the region's next state, and the label of one frame of it."""
+    """Each item is a run at the region's next state, and the label of one frame of it.
+
+    Args:
+        first: The number of its first state.
+        steps: The most that a run takes.
+        learned_atoms: In this region's labels so far.
+    """
     engine = frozen_engine(job)
     known = [x for x in engine.potential.labels if labels.is_bulk(x)]
     # With few labels every frame has a high grade, and no run would get anywhere.
-    youth = (_MATURE_ATOMS / sum(map(len, known))) ** 1.5
+    youth = (_MATURE_ATOMS / max(learned_atoms, 1)) ** 1.5
     engine.guard.leniency = float(np.clip(youth, 1, _MOST_LENIENCY))
     for number in job.remaining():
         place = first + number

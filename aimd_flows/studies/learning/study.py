@@ -133,13 +133,16 @@ class Learn(Study):
         while count := self._next_count(rounds):
             if sources:
                 engine = yield from fitted(self, f"fit{len(rounds)}", engine, sources)
-            young = not self.engine.get("digest") and sum(x["atoms"] for x in rounds) < _YOUNG_ATOMS
+            atoms = sum(x["atoms"] for x in rounds)
+            young = not self.engine.get("digest") and atoms < _YOUNG_ATOMS
             used = [x for x in cells if not young or len(x) == min(map(len, cells))]
             inputs: dict[str, Any] = {"region": region, "cells": used, "engine": engine}
             function: Any = exploring.first_labels
-            if engine.get("digest"):
+            # A given potential may know nothing of this crystal, and leave it at its first step.
+            if rounds or (engine.get("digest") and not region.crystal):
                 label_s = rounds[0]["seconds"] / rounds[0]["asked"] if rounds else 0.0
-                function, inputs["steps"] = exploring.explore, self._run_steps(label_s)
+                inputs |= {"steps": self._run_steps(label_s), "learned_atoms": atoms}
+                function = exploring.explore
             begun, jobs = sum(x["asked"] for x in rounds), []
             for number, own in enumerate(np.array_split(range(count), min(_JOBS, count)), 1):
                 name, first = f"round{len(rounds) + 1}-{number}", begun + int(own[0])
