@@ -23,10 +23,10 @@ from aimd_flows.mlip.labels import ATOM, KELVIN, NO_ENERGY, free_energy, is_bulk
 STEPS = 12_000
 _MOST_EPOCHS, _FEWEST_STEPS = 200, 600
 _BATCH_ATOMS, _SURVEYED_ATOMS = 216, 5000
-_RATES = Weights(*np.array([0.02, 0.006, 0.006]))
+_RATES = Weights(*np.array([0.02, 0.006, 0.02]))
 _WARM_UP_STEPS = 50
-# Of the densities' weights, for a rate of 1 and so many atoms. It falls as their root.
-_DECAY, _DECAY_ATOMS, _MOST_DECAY = 3.0, 1500, 10.0
+# Of the products' weights, for a rate of 1 and so many atoms. It falls as their root.
+_DECAY, _DECAY_ATOMS, _MOST_DECAY = 5.0, 1500, 10.0
 _FIRST_DENSITY, _FIRST_EMBEDDING, _FIRST_LINEAR = 0.5, 0.05, 0.3
 _RIDGE = 0.5  # in the grade, of each descriptor's variance: a prior worth half an atom
 # By the atoms in all labels. A model that is too large for them extrapolates wildly.
@@ -167,7 +167,7 @@ class _Learner:
         rows, self._isolated = len(radii) * shape.radial, isolated
         size = rows + len(shape.products) * shape.channels
         # The linear density is a pair potential. Products that nothing tamed would dig holes.
-        self._unused = np.s_[0, rows:]
+        self._unused, self._products = np.s_[0, rows:], np.s_[:, rows:]
         sizes = (
             (shape.degree + 1, shape.channels, rows),
             (shape.densities, size),
@@ -200,7 +200,7 @@ class _Learner:
             gradient.densities * self._units.descriptors,
             gradient.embedding,
         )
-        self._parameters.densities[:] *= 1 - rate * decay * float(_RATES.densities)
+        self._parameters.densities[self._products] *= 1 - rate * decay * float(_RATES.densities)
         for values, optimiser, slope, usual in zip(
             self._parameters, self._optimisers, own, _RATES, strict=True
         ):
