@@ -17,13 +17,14 @@ from aimd_flows.mlip.ace.optimiser import SOAP
 from aimd_flows.mlip.ace.potential import ACEPotential, powers
 from aimd_flows.mlip.ace.scales import scales_of
 from aimd_flows.mlip.ace.threads import one_thread
-from aimd_flows.mlip.labels import ATOM, KELVIN, NO_ENERGY, free_energy, is_bulk
+from aimd_flows.mlip.labels import ATOM, DIMER, KELVIN, NO_ENERGY, free_energy, is_bulk
 
 #: Steps of the optimiser, for a potential that is to be kept.
 STEPS = 12_000
 _MOST_EPOCHS, _FEWEST_STEPS = 200, 600
 _BATCH_ATOMS, _SURVEYED_ATOMS = 216, 5000
 _RATES = Weights(*np.array([0.02, 0.006, 0.02]))
+_DIMER_SHARE = 0.04  # of the atoms. Dimers are repeated up to it, or the rest would drown them
 _WARM_UP_STEPS = 50
 # Of the products' weights, for a rate of 1 and so many atoms. It falls as their root.
 _DECAY, _DECAY_ATOMS, _MOST_DECAY = 5.0, 1500, 10.0
@@ -79,12 +80,13 @@ def train(
     zeros_eV, isolated = _zeros(
         [x for x in labels if NO_ENERGY not in x.info], elements, reference_K
     )
-    samples = [
-        sample_of(label, elements, scales, zeros_eV, reference_K)
-        for label in labels
-        if label.info.get("reason") != ATOM
-    ]
-    surveyed = joined([x.pairs for x in next(_batches(samples, _SURVEYED_ATOMS, rng))])
+    samples, dimers = (
+        [sample_of(label, elements, scales, zeros_eV, reference_K) for label in own]
+        for own in (bulk, [x for x in labels if x.info.get("reason") == DIMER])
+    )
+    distinct = samples + dimers
+    surveyed = joined([x.pairs for x in next(_batches(distinct, _SURVEYED_ATOMS, rng))])
+    samples += dimers * math.ceil(_DIMER_SHARE * sum(map(len, bulk)) / (2 * len(dimers) or 1))
     energy_eV = 0.4 * scales.force_eV_per_A * scales.length_A
     learners = [
         _Learner(shape, radii, surveyed, kind, energy_eV, isolated.get(kind), reference_K, rng)
@@ -109,7 +111,7 @@ def train(
         radii=scales.radii,
         weights=[network.weights for network in networks],
         zeros_eV=zeros_eV,
-        whitening=[_whitening(x, kind, samples) for kind, x in enumerate(networks)],
+        whitening=[_whitening(x, kind, distinct) for kind, x in enumerate(networks)],
         densest_per_A3=max(float(len(x) / x.cell.volume) for x in bulk),
         closest_A=scales.closest_A,
         packed_labels=labelled.packed(labels),

@@ -27,6 +27,7 @@ _REWEIGHTING_REACH = 1.5  # in standard deviations of a window's volume
 #: What an answer usually costs, in first passes over the windows.
 USUAL_PASSES = 4.0
 _USUAL_S = 720.0
+_PILOT_ITEMS = 2
 _MENDING = 4.0  # how much more a failed check may cost than a missed target
 
 
@@ -125,6 +126,10 @@ class _Sampler:
             family.sampled, family.fault = True, _FROZE
             return
         placements = yield from self._first_placements(family.isotherm)
+        if self._study.engine.get("pilot"):  # a surrogate must see each window, however briefly
+            yield [replace(job, length=_PILOT_ITEMS) for job in self._add(placements)]
+            family.sampled, family.fault, family.windows = True, "This was only a pilot.", []
+            return
         needed_s = self._spent_s + len(placements) * FIRST_ITEMS * self._item_s
         if needed_s > self._allowed.share_s:
             advice = self._allowed.advice(USUAL_PASSES * needed_s)

@@ -10,40 +10,20 @@ from aimd_flows.studies.learning.exploring import Region
 from aimd_flows.studies.learning.labelling import labels_in
 from aimd_flows.studies.protocol import Summary
 from aimd_flows.studies.running_job import RunningJob
-from aimd_flows.views.learning import phase_text
 from aimd_flows.views.table import Table
 
 _FEW_ATOMS = 3000  # in all labels
 _UNTRUSTED_SHARE = 0.1  # of the last round's runs
-_COLUMNS = (("force", "eV_per_A"), ("pressure", "GPa"), ("energy", "eV_per_atom"))
 
 
 def rounds_table(rounds: list[dict[str, Any]]) -> Table:
     columns = "Round", "Labels", "From runs that left the trusted region", "Reference time (s)"
     rows = [[k, x["labels"], x["untrusted"], round(x["seconds"])] for k, x in enumerate(rounds, 1)]
-    return Table("Active learning", columns, rows, "The potential is fitted anew after each round.")
-
-
-def errors_table(rows: list[dict[str, Any]], caption: str) -> Table:
-    def cells(row: dict[str, Any]) -> list[Any]:
-        means = [
-            (row[f"{name}_difference_{unit}"], row[f"{name}_difference_error_{unit}"])
-            for name, unit in _COLUMNS
-        ]
-        known = [None if mean[0] is None else mean for mean in means]
-        return [
-            row["atoms"],
-            phase_text(row),
-            row["frames"],
-            *known,
-            row["energy_scatter_eV_per_atom"],
-        ]
-
-    columns = (
-        *("Atoms", "Phase", "Frames", "Force, RMS (eV/Å)", "Mean pressure (GPa)"),
-        *("Mean energy (eV/atom)", "Its scatter (eV/atom)"),
+    caption = (
+        "The potential is fitted anew after each round. The held-out errors are on the last "
+        "round's typical frames, before they were learned."
     )
-    return Table("The surrogate less its reference", columns, list(map(cells, rows)), caption)
+    return Table("Active learning", columns, rows, caption)
 
 
 def summary(
@@ -69,14 +49,10 @@ def summary(
         **{key: x for key, x in region._asdict().items() if isinstance(x, list)},
         "held_out": errors,
     }
-    caption = (
-        "On the last round's typical frames, before they were learned. The frozen potential has "
-        "learned them too, in a longer fit."
-    )
     return Summary(
         values,
         _warnings(rounds, sum(map(len, potential.labels))),
-        tables=[*([errors_table(errors, caption)] if errors else []), rounds_table(rounds)],
+        tables=[rounds_table(rounds)],
         methods=SurrogateEngine.describe(engine, ()),
         engine=engine,
     )
