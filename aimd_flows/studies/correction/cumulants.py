@@ -12,6 +12,7 @@ import numpy as np
 from ase import units
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
+from scipy.stats import chi2, norm
 
 from aimd_flows.analysis.statistics.averages import average
 
@@ -43,9 +44,11 @@ def perturbation(added_eV: np.ndarray, atoms: int, kT_eV: float) -> tuple[Measur
     second = Measured(-factor * variance.value, factor * variance.error)
     # Frame by frame, the error allows for a skewed difference, which ties the two terms together.
     error = mean_of(added_eV - factor * _products(added_eV, added_eV)).error
-    return Measured(
-        first.value + second.value, max(error, math.hypot(first.error, second.error))
-    ), second
+    whole = Measured(first.value + second.value, max(error, math.hypot(first.error, second.error)))
+    # Alone, a variance that is low by chance has a low error too. Two errors reach its χ² limit.
+    freedom = len(added_eV) - 1
+    reach = abs(second.value) * (freedom / float(chi2.ppf(norm.cdf(-2), freedom)) - 1)
+    return whole, Measured(second.value, max(second.error, reach / 2))
 
 
 def response(added_eV: np.ndarray, observed: np.ndarray, atoms: int, kT_eV: float) -> np.ndarray:
