@@ -124,7 +124,6 @@ class Outcome(NamedTuple):
 
     summary: Summary | None  # None if it did not get to its end
     jobs: list[Job]  # that have ended
-    left: bool  # whether one of them left the trusted region
 
 
 class Shown(NamedTuple):

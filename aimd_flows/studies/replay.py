@@ -150,7 +150,7 @@ class Replay:
             vars(progress).update(vars(own))
         if not ended or not (summary or attempt.pilot or left):
             raise _Unfinished
-        return Outcome(summary, jobs, left)
+        return Outcome(summary, jobs)
 
     def _study(
         self, study: Study, progress: Progress, before: Costs, allowance: Allowance

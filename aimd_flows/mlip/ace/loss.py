@@ -12,7 +12,7 @@ from ase import Atoms
 from ase.data import atomic_numbers
 
 from aimd_flows.mlip.ace.core import core_terms
-from aimd_flows.mlip.ace.neighbours import NeighbourList, Pairs, joined
+from aimd_flows.mlip.ace.neighbours import NeighbourList, Pairs, joined, kinds_among
 from aimd_flows.mlip.ace.network import Network, Weights
 from aimd_flows.mlip.ace.potential import entropy_powers, powers
 from aimd_flows.mlip.ace.scales import Scales
@@ -43,7 +43,7 @@ def sample_of(
     reference_K: float | None,
 ) -> Sample:
     numbers = np.array([atomic_numbers[symbol] for symbol in elements])
-    kinds = (label.numbers[:, None] == numbers).argmax(axis=1)
+    kinds = kinds_among(label.numbers, numbers)
     search = NeighbourList(kinds, len(numbers), scales.radii[..., 2].max())
     pairs = search.pairs(label.positions, label.cell.array)
     core, slopes = core_terms(pairs, numbers, scales.radii)

@@ -22,6 +22,11 @@ class Pairs(NamedTuple):
         return _forces(self.atoms, gradients, len(self.kinds))
 
 
+def kinds_among(present: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Each atomic number's place among the known ones."""
+    return (present[:, None] == known).argmax(axis=1)
+
+
 def joined(parts: Sequence[Pairs]) -> Pairs:
     atoms = np.cumsum([0, *(len(part.kinds) for part in parts)])
     pairs = np.cumsum([0, *(len(part.vectors) for part in parts)])

@@ -14,6 +14,7 @@ from ase.data import atomic_numbers
 
 from aimd_flows.errors import InputError
 from aimd_flows.mlip import labels
+from aimd_flows.mlip.ace.neighbours import kinds_among
 from aimd_flows.mlip.ace.network import Network, Shape, Weights
 
 FORMAT = 2  # of potential.npz; 1 is the linear POD model
@@ -71,7 +72,7 @@ class ACEPotential:
             raise InputError(
                 f"atoms: the potential is for {', '.join(self.elements)}, not {others[0]}."
             )
-        return (atoms.numbers[:, None] == self.numbers).argmax(axis=1)
+        return kinds_among(atoms.numbers, self.numbers)
 
     def networks(self, precision: type[np.floating]) -> list[Network]:
         return [

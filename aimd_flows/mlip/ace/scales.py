@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 
-from aimd_flows.mlip.ace.neighbours import NeighbourList
+from aimd_flows.mlip.ace.neighbours import NeighbourList, kinds_among
 from aimd_flows.mlip.labels import UNTRUSTED
 
 # The cutoff, in nearest-neighbour distances. Short bonds still leave layers and molecules 3 to 4 Å
@@ -30,7 +30,7 @@ def scales_of(labels: Sequence[Atoms], elements: Sequence[str]) -> Scales:
     approaches = np.full((len(labels), len(numbers), len(numbers)), np.inf)
     nearest: list[list[float]] = [[] for _ in numbers]
     for label, own_approaches in zip(labels, approaches, strict=True):
-        kinds = (label.numbers[:, None] == numbers).argmax(axis=1)
+        kinds = kinds_among(label.numbers, numbers)
         search = NeighbourList(kinds, len(numbers), _SEARCH_A)
         pairs = search.pairs(label.positions, label.cell.array)
         lengths, own = np.linalg.norm(pairs.vectors, axis=1), np.full(len(label), _SEARCH_A)

@@ -112,7 +112,7 @@ class Learn(Study):
         return count * (label_s + run_s) + fit_steps * _FIT_SECONDS_PER_STEP
 
     def engine_atoms(self) -> Atoms:
-        return cell_of_size(self.atoms, self.structure, max(self._sizes), np.random.default_rng(0))
+        return cell_of_size(self.atoms, self.structure, max(self._sizes), _rng())
 
     def reported_engine(self, summary: Summary) -> dict[str, Any]:
         return summary.engine or self.engine
