@@ -1,6 +1,6 @@
 """Kill and freeze workers, kill the database and fill the disk; then check that nothing was lost.
 
-    python benchmarks/faults/run.py FOLDER [--engine pyscf|lammps|cpmd] [--kills 50] [--seed 1]
+    python benchmarks/faults/run.py FOLDER [--engine pyscf|ase|lammps|cpmd] [--kills 50] [--seed 1]
 
 FOLDER is made anew. Space runs out through a limit on the size of files or, with --fill DISK,
 by filling DISK: a small file system of your own, on which the run folders are then kept.
@@ -32,12 +32,20 @@ from aimd_flows.store.home import Home
 from aimd_flows.store.rung_folder import RungFolder
 
 LOST_AFTER_S, OUTAGE_S, FULL_S = 3.0, 2.0, 2.0
+ASE_PAUSE_S = 0.06  # after each step, or its campaigns would end before the faults do
 # The system, the steps of a rung, and the seconds between checkpoints.
 ENGINES = {
     "pyscf": (
         "structure: {builder: p4-liquid, atoms: 4, density: 1.2 g/cm3}\n"
         "engine: {name: pyscf, xc: lda, basis: gth-szv, cutoff: 30 Ry}\n",
         *(60, 0.3),
+    ),
+    "ase": (
+        "structure: {builder: crystal, formula: Cu, lattice: fcc, a: 3.7 A, repeat: [1, 1, 1]}\n"
+        # It keeps no neighbour list, whose age would change the order of its sums.
+        "engine: {name: ase, calculator: ase.calculators.morse.MorsePotential,\n"
+        "  arguments: {epsilon: 0.34, r0: 2.87, rho0: 3.9, rcut1: 1.3, rcut2: 1.5}}\n",
+        *(36, 0.3),
     ),
     "lammps": (
         "structure: {file: argon.xyz}\n"
@@ -209,15 +217,22 @@ def check_each_step_is_stored_once(campaigns, engine):
         framed = [x.info["step"] for x in ase.io.iread(folder.path / "trajectory.extxyz")]
         assert framed == list(range(framed[0], last + 1, framed[0])), row["rung"]
         every = ENGINES[engine][1] // 2  # a search may add a rung with no equilibration
-        levels = [] if engine == "lammps" else list(range(every, last + 1, every))
+        levels = [] if engine in ("ase", "lammps") else list(range(every, last + 1, every))
         assert [x.step for x in folder.levels()] == levels, row["rung"]
     return rows
 
 
 def check_equal(broken, unbroken):
-    timeless = {"wall_time_s": None, "seconds_per_step": None}
+    def results(row):
+        """A rung that was broken while it saved its first steps says that it set them aside."""
+        warnings = [x for x in row["warnings"] if "kept in set-aside" not in x]
+        return row | {"wall_time_s": None, "seconds_per_step": None, "warnings": warnings}
+
     rows = broken.rows()
-    assert [row | timeless for row in rows] == [row | timeless for row in unbroken.rows()]
+    for ours, theirs in zip(map(results, rows), map(results, unbroken.rows()), strict=True):
+        assert ours == theirs, {
+            key: (x, theirs[key]) for key, x in ours.items() if x != theirs[key]
+        }
     for row in rows:
         for name in ("series.csv", "trajectory.extxyz", "levels.jsonl"):
             ours, theirs = (
@@ -242,6 +257,7 @@ def main():
     folder.mkdir(parents=True)
     write_campaigns(folder, given.engine, rungs=3 + given.kills // 2)
     broken = Campaigns(folder, (given.fill or folder).resolve() / "broken", interval_s, "broken")
+    broken.environment["STEP_PAUSE_S"] = str(ASE_PAUSE_S if given.engine == "ase" else 0)
     faults = Faults(broken, rng, given.fill)
     try:
         plan = [faults.kill] * given.kills + [faults.outage, faults.full_disk]
@@ -254,7 +270,7 @@ def main():
         print(f"{len(losses)} launches lost steps: at most {max(losses):.2f} s and one step")
         # CPMD is looked at four times a second, and then needs a moment to end.
         assert max(losses) <= interval_s + 0.5 * (given.engine == "cpmd")
-        if given.engine == "pyscf":
+        if given.engine in ("pyscf", "ase"):
             unbroken = Campaigns(folder, folder / "unbroken", 1000, "unbroken")
             assert unbroken.start("work", "--workers", "2").wait() == 0
             check_equal(broken, unbroken)

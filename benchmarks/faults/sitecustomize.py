@@ -13,5 +13,6 @@ if "aimd_flows.execution.worker" in sys.orig_argv:
         launch = f"{runner.id} {runner.lease.path.name}"
         os.write(pipe, f"{launch} {int(row['step'])} {time.time()}\n".encode())
         report(runner, row)
+        time.sleep(float(os.environ["STEP_PAUSE_S"]))
 
     _Runner._report_step = telling
