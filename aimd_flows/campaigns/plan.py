@@ -14,7 +14,7 @@ from aimd_flows.engines.registry import engine_class, resolve_block
 from aimd_flows.errors import InputError
 from aimd_flows.execution import machine
 from aimd_flows.md.dynamics import default_timestep_fs
-from aimd_flows.mlip.settings import limits_of, resolve_learning
+from aimd_flows.mlip.settings import frozen_limits_of, limits_of, resolve_learning
 from aimd_flows.spec.campaign import CampaignSpec, StudySpec
 from aimd_flows.spec.campaign_file import (
     CampaignFile,
@@ -168,7 +168,9 @@ def resolve_source(
         timestep_fs = file.dynamics.timestep_fs or default_timestep_fs(atoms)
         if earlier and first and _training(first) == _training(file):
             stored = earlier[1].engine
-            return stored | limits_of(file.learn, timestep_fs, is_frozen(stored))
+            if is_frozen(stored):
+                return stored | frozen_limits_of(file.learn, stored["teacher"], atoms)
+            return stored | limits_of(file.learn, timestep_fs)
         teacher = resolve_block(file.engine, atoms, beside)
         kept = kept_learning(file, beside, begun, revising=earlier is not None)
         return resolve_learning(file, teacher, atoms, beside, timestep_fs, kept)

@@ -17,6 +17,7 @@ from aimd_flows.analysis.electronic.fermi import entropy, fermi_dirac, weighted_
 FIRST, UNCERTAIN, UNTRUSTED, BREAK, CHECK = "first", "uncertain", "untrusted", "break", "check"
 TYPICAL, ATOM, DIMER = "typical", "atom", "dimer"
 NO_ENERGY = "other_zero"  # in `info`: its energy has another zero than the rest, and is not fitted
+OTHER_KPOINTS = "other_kpoints"  # in `info`: a check that did not have the labels' k-points
 # Keys of `info`, for electrons at the ions' temperature: that temperature, their TS, and how much
 # the free energy rises if they alone are cooled to COOLED of it, or to zero.
 KELVIN, ENTROPY_TERM = "electronic_temperature_K", "entropy_term_eV"

@@ -23,7 +23,7 @@ from aimd_flows.mlip.potentials import AnyPotential, potential_content, unpack_p
 from aimd_flows.spec.campaign import Record, differences
 from aimd_flows.spec.campaign_file import CampaignFile, LearnBlock
 from aimd_flows.spec.engine_files import is_reference
-from aimd_flows.spec.kpoints import kpts_words
+from aimd_flows.spec.kpoints import kpts_words, resolved_kpts
 from aimd_flows.spec.model import FROZEN, GAMMA_ASKED, ON_THE_FLY, fixed_model, is_own_dft
 
 _GIVEN = "potential"
@@ -45,6 +45,7 @@ class FrozenSettings(Record):
     pressure_tolerance_GPa: float
     pilots: int
     pilot: bool = False  # set for the runs that are
+    checks: dict[str, Any] | None = None  # the reference's `kpts` for those, if they differ
     digest: str | None = None  # of the potential, once there is one
     files: dict[str, str] = {}  # that potential, in Base64
 
@@ -124,17 +125,27 @@ def surface_of(teacher: dict[str, Any]) -> dict[str, Any]:
     return fixed_model(teacher) | {"smearing": smears(teacher)}
 
 
-def limits_of(block: LearnBlock, timestep_fs: float, frozen: bool = False) -> dict[str, Any]:
-    """Those settings that leave the energy surface as it is."""
-    if frozen:
-        usual = 0 if block.potential else _USUAL_PILOTS
-        pilots = usual if block.pilots is None else block.pilots
-        return block.model_dump(include=_LIMITS) | {"pilots": pilots}
+def limits_of(block: LearnBlock, timestep_fs: float) -> dict[str, Any]:
+    """Those settings of refits on the fly that leave the energy surface as it is."""
     if block.pilots:
         raise InputError("learn.pilots: they are for `mode: frozen`. Remove this key.")
+    if block.check_kpts is not None:
+        raise InputError("learn.check_kpts: they are for `mode: frozen`. Remove this key.")
     if not (interval := block.label_interval.steps(timestep_fs)):
         raise InputError("learn.label_interval: give at least one timestep.")
     return block.model_dump(include=_LIMITS) | {"label_interval_steps": interval}
+
+
+def frozen_limits_of(block: LearnBlock, teacher: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
+    """Likewise of a frozen potential."""
+    usual = 0 if block.potential else _USUAL_PILOTS
+    limits = block.model_dump(include=_LIMITS)
+    limits |= {"pilots": usual if block.pilots is None else block.pilots, "checks": None}
+    if block.check_kpts is None:
+        return limits
+    if not takes_mesh(teacher):
+        raise InputError("learn.check_kpts: this `engine` takes no k-points. Remove this key.")
+    return limits | {"checks": {"kpts": resolved_kpts(block.check_kpts, atoms, "learn.check_kpts")}}
 
 
 def resolve_learning(
@@ -225,7 +236,7 @@ def _frozen(
     if takes_mesh(teacher) and not chosen:
         teacher = with_kpts(teacher, stored_kpts or label_kpts(atoms))
     settings = FrozenSettings(
-        teacher=teacher, electronic_temperature_K=kelvin, **limits_of(block, 0.0, frozen=True)
+        teacher=teacher, electronic_temperature_K=kelvin, **frozen_limits_of(block, teacher, atoms)
     ).model_dump(mode="json")
     return with_potential(settings, given, content) if given else settings
 

@@ -26,6 +26,7 @@ from aimd_flows.mlip.labels import (
     FREEZING,
     KELVIN,
     NO_ENERGY,
+    OTHER_KPOINTS,
     unpacked,
 )
 from aimd_flows.mlip.potentials import (
@@ -150,6 +151,7 @@ def _from_frozen(store: Store, spec: CampaignSpec, say: Callable[[str], None]) -
     """Its potential's labels, and its rungs' checks, which that has not learned."""
     potential, errors, history = learned_in(store, spec.id, say)
     checks = labels_of(store.home_of(spec.id).campaign_folder(spec.id))
+    checks = [x for x in checks if OTHER_KPOINTS not in x.info]
     checked = TrainingData(spec.name, checks, spec.engine["teacher"])
     checked = _without_dispersion(checked._replace(frames=list(_checked(checked))))
     if potential.teacher is None:

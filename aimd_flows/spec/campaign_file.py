@@ -177,6 +177,7 @@ class LearnBlock(Block):
     potential: str | None = None
     mode: Annotated[str, one_of(FROZEN, ON_THE_FLY)] | None = None
     pilots: int | None = Field(None, ge=0, le=20)
+    check_kpts: Any = None  # as `engine.kpts`
     explore: list[ExploreBlock] | None = None
     label_interval: Length = units.Duration(1000, in_steps=True)
     trusted_grade: float = Field(3.0, ge=1)

@@ -200,7 +200,7 @@ def _listed(points: object, weights: object) -> Sampling:
     return {"points": table[:, :3].tolist(), "weights": shares.tolist()}
 
 
-def resolved_kpts(given: object, atoms: Atoms) -> Sampling:
+def resolved_kpts(given: object, atoms: Atoms, field: str = "engine.kpts") -> Sampling:
     """The stored form for a campaign that starts from `atoms`.
 
     A spacing is held to their density, so that compression does not change the mesh.
@@ -211,7 +211,7 @@ def resolved_kpts(given: object, atoms: Atoms) -> Sampling:
             sampling.setdefault("volume_A3_per_atom", units.tidy(atoms.cell.volume / len(atoms)))
         kpoints_of(sampling, atoms)
     except InputError as error:
-        raise InputError(f"engine.kpts: {error}") from None
+        raise InputError(f"{field}: {error}") from None
     return sampling
 
 

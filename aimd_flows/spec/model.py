@@ -36,7 +36,7 @@ _NOT_THE_MODEL = {
     *("npt_cutoff_Ry", "step_height_Ry", "step_width_Ry"),
     # When a surrogate asks its reference DFT.
     *("budget_s", "trusted_grade", "label_interval_steps", "exploring", "rewind"),
-    *("pilots", "pilot"),
+    *("pilots", "pilot", "checks"),
     *("force_tolerance_eV_per_A", "pressure_tolerance_GPa"),
     "method",  # counted through the electronic temperature
     GAMMA_ASKED,
@@ -117,6 +117,12 @@ def teacher_of(engine: Engine) -> dict[str, Any]:
     if not is_own_dft(teacher := engine.get("teacher", engine)) or teacher is engine:
         return dict(teacher)
     return teacher | {"electronic_temperature_K": engine["electronic_temperature_K"]}
+
+
+def checker_of(engine: Engine) -> dict[str, Any]:
+    """As `teacher_of`, with any settings that a surrogate has for the checks of its ladders."""
+    teacher, own = teacher_of(engine), engine.get("checks") or {}
+    return {key: x for key, x in (teacher | own).items() if x is not None or key not in own}
 
 
 def functional_of(engine: Engine) -> str:

@@ -87,7 +87,7 @@ class Replay:
         self.study = study
         with suppress(_Unfinished):
             if learns(study):
-                return self._learning(study)
+                return self._learning(learn_and_produce(study), study)
             return self._study(study, self.progress, {}, Allowance(study.budget_s))[0]
         if self._failures and self._folder is None:
             raise self._failures[0]
@@ -99,16 +99,12 @@ class Replay:
     def serve_ladders(self, study: Study, revision: int) -> None:
         """Go on from the study's potential, for as long as rungs leave each one."""
         assert self._folder is not None
-        progress, earlier_waits = self.progress, self._waits
+        progress = self.progress
         try:
-            with self._noting_failure():
-                plan = learn_from_setbacks(study, self._folder, revision)
-                rungs, _ = self._plan(plan, study, progress, {}, Allowance(math.inf))
+            rungs = self._learning(learn_from_setbacks(study, self._folder, revision), study)
         except _Unfinished:
             progress.summary, progress.engine = None, study.engine
-            if self._waits == earlier_waits:
-                progress.error = _reasons(self._failures)
-            else:
+            if not progress.error:
                 progress.warnings = [*progress.warnings, _RUNG_LEFT]
             return
         self.ladders_engine = progress.engine = study.engine
@@ -122,12 +118,12 @@ class Replay:
                 "the trusted region. The earlier runs are in the campaign's folder, under failed/.",
             ]
 
-    def _learning(self, study: Study) -> Summary:
+    def _learning(self, plan: Plan, study: Study) -> Any:
+        """What a plan that teaches the study's surrogate returns. It has no budget of its own."""
         earlier_waits = self._waits
         try:
             with self._noting_failure():
-                plan, allowance = learn_and_produce(study), Allowance(math.inf)
-                return self._plan(plan, study, self.progress, {}, allowance)[0]
+                return self._plan(plan, study, self.progress, {}, Allowance(math.inf))[0]
         except _Unfinished:
             if self._waits == earlier_waits:
                 self.progress.error = _reasons(self._failures)

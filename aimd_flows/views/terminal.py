@@ -128,7 +128,7 @@ def progress_lines(jobs: list[Document]) -> list[str]:
         if only_rungs:
             line += f", about {duration(whole['time_left_s'])} left"
         elif whole["time_left_s"] >= 1:
-            line += f", about {duration(whole['time_left_s'])} left for these"
+            line += f", more than {duration(whole['time_left_s'])} left"
     return [line, *(_running(job) for job in jobs if job["state"] == "running")]
 
 

@@ -202,8 +202,12 @@ def test_dft_gives_gaps_and_can_take_over_and_energy_is_without_the_entropy(subm
         frames.append(label)
     (tmp_path / "hot.npz").write_bytes(train(frames, teacher, steps=200).packed())
     changes[2] = f"learn.potential={tmp_path / 'hot.npz'}"  # which brings its k-points
-    campaign = submit("hot", *changes, "dynamics.levels_interval=5 steps", text=tiny)
+    changes += ["dynamics.levels_interval=5 steps", "learn.check_kpts=[2, 1, 1]"]
+    campaign = submit("hot", *changes, text=tiny)
     (row,) = work("hot")
+    assert "1×1×2" in row["model"].replace(" ", "") and "2×1×1" in row["levels_model"].replace(
+        " ", ""
+    )
     with Results() as results:
         series, last = (
             results.series("hot", row["rung"], full=True),
@@ -212,7 +216,7 @@ def test_dft_gives_gaps_and_can_take_over_and_energy_is_without_the_entropy(subm
         ours = results.trajectory("hot", row["rung"])[-1]
     true = Atoms(ours.numbers, ours.positions, cell=ours.cell, pbc=True)
     true.calc = PySCFCalculator(
-        xc="lda", basis="gth-szv", cutoff_Ry=30, electronic_temperature_K=9000, kpts=[1, 1, 2]
+        xc="lda", basis="gth-szv", cutoff_Ry=30, electronic_temperature_K=9000, kpts=[2, 1, 1]
     )
     energy = (ours.get_potential_energy() - true.get_potential_energy(force_consistent=True)) / 4
     assert series["dft_energy_difference_eV_per_atom"][-1] == pytest.approx(energy, abs=2e-3)
@@ -274,5 +278,11 @@ def test_check_counts_the_references_time_and_memory_for_ladders_alone(tiny, tmp
     dft, frozen = (plan_file(str(path), x) for x in (learning[1:], learning))
     key = frozen.rungs[0].key
     assert frozen.seconds_per_step[key] > dft.seconds_per_step[key] / 4  # a check each 4 steps
+    for change, said in [
+        ("learn={budget: 1 h, check_kpts: balderesci}", "learn.check_kpts: .*baldereschi"),
+        ("learn={budget: 1 h, check_kpts: gamma, mode: on-the-fly}", "for `mode: frozen`"),
+    ]:
+        with pytest.raises(InputError, match=said):
+            plan_file(str(path), [change])
     with pytest.raises(InputError, match="GB"):
         plan_file(str(path), [*learning, "structure.atoms=4000"], memory="2 GB")

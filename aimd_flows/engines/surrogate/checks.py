@@ -44,6 +44,8 @@ def checked(
     info: dict[str, Any] = {"reason": labels.CHECK, "rung": rung_folder.resolve().name}
     info |= {"temperature_K": temperature_K, "step": atoms.info["step"], "core_seconds": seconds}
     info |= {"potential": f"ace-{settings.digest}", **found._asdict()}  # never read as a number
+    if settings.checks:
+        info[labels.OTHER_KPOINTS] = True
     if levels and has_hot_electrons(settings) and settings.potential.reference_K is not None:
         info |= labels.electronic_terms(levels, settings.electrons_K(temperature_K))
     keep_label(rung_folder / ".." / FOLDER, label, info)  # by way of the rung's lease

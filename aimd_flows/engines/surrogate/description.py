@@ -8,6 +8,7 @@ from aimd_flows.mlip.dispersion import dispersion_of
 from aimd_flows.mlip.settings import FrozenSettings, Settings, without_dispersion
 from aimd_flows.spec.campaign import DynamicsSpec
 from aimd_flows.spec.engine_files import is_reference
+from aimd_flows.spec.kpoints import kpts_words
 from aimd_flows.spec.model import teacher_of
 
 
@@ -33,6 +34,8 @@ def frozen_sentences(
     yield reference.replace("Energies, forces", "The reference energies, forces", 1)
     if dispersion := dispersion_of(teacher):
         yield dispersion.sentence()
+    if settings.checks and ensembles:
+        yield f"Checks against the reference had {kpts_words(settings.checks['kpts'])}."
 
 
 def has_contents(files: dict[str, str]) -> bool:

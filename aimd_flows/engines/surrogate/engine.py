@@ -16,7 +16,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.md.dynamics import default_timestep_fs
 from aimd_flows.mlip.settings import FrozenSettings, Settings
 from aimd_flows.spec.campaign import DynamicsSpec
-from aimd_flows.spec.model import is_frozen, teacher_of
+from aimd_flows.spec.model import checker_of, is_frozen
 from aimd_flows.spec.resolve import Timescales
 from aimd_flows.spec.rungs import Conditions
 
@@ -37,13 +37,13 @@ class SurrogateEngine:
     segment_seconds: ClassVar[float] = 20.0
     stop_seconds: ClassVar[float] = 4.0
     exact_ensembles: ClassVar[tuple[str, ...]] = LAMMPSEngine.exact_ensembles
-    _seconds_per_atom_step: ClassVar[float]
+    _seconds_per_atom_step: float
 
     def __new__(cls, settings: Mapping[str, Any], resources: Resources) -> Self:
         return super().__new__(resolve_name(f"{__package__}.{_MODES[is_frozen(settings)]}"))
 
     def __init__(self, settings: Mapping[str, Any], resources: Resources) -> None:
-        self._resources, teacher = resources, teacher_of(settings)
+        self._resources, teacher = resources, checker_of(settings)
         self._reference = engine_class(teacher["name"])(teacher, resources)
 
     @staticmethod

@@ -34,6 +34,7 @@ from aimd_flows.spec.rungs import ONE_STEP, Conditions
 _ROW_STEPS = 5
 _NEVER = ONE_STEP.levels_interval_steps
 _CHECKED = ("gap_eV", *DIFFERENCES.values(), *ENERGY_DIFFERENCE.values())
+_DISPERSION_SECONDS = 1e-5  # for an atom and a step
 _MEMORY_GB, _MEMORY_GB_PER_ATOM = 0.5, 3e-5
 
 
@@ -45,6 +46,8 @@ class FrozenEngine(SurrogateEngine):
         self.settings = FrozenSettings.model_validate(settings)
         self.guard = Guard(self.settings.trusted_grade)
         self._grades: dict[int, float] = {}  # of a segment, by step
+        if dispersion_of(self.settings.teacher):
+            self._seconds_per_atom_step += _DISPERSION_SECONDS
 
     @property
     def electrons_follow_ions(self) -> bool:

@@ -17,7 +17,7 @@ from aimd_flows.analysis.trajectory import load_trajectory
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.errors import InputError
 from aimd_flows.spec.campaign import CampaignSpec
-from aimd_flows.spec.model import model_label, teacher_of
+from aimd_flows.spec.model import checker_of, model_label
 from aimd_flows.spec.rungs import Rung
 from aimd_flows.store.documents import Document, Store, now, rung_id
 from aimd_flows.store.fencing import DuplicateKeyError
@@ -158,7 +158,7 @@ def _fluctuations(
 
 def _sampled_levels(spec: CampaignSpec, rung: Rung, folder: RungFolder, last_step: int) -> _Sampled:
     """Those from `analyze --levels`, unless the rung has run on since and has its own."""
-    own = _Sampled(teacher_of(spec.engine), folder.levels())
+    own = _Sampled(checker_of(spec.engine), folder.levels())
     if not (evaluated := Evaluated.latest(folder.path)):
         return own
     engine, levels, covered = evaluated

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 from aimd_flows.analysis.options import FIRST_MINIMUM, SMOOTH
 from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.model import (
+    checker_of,
     electronic_temperature,
     is_frozen,
     is_own_dft,
     model_label,
-    teacher_of,
 )
 from aimd_flows.store.home import Home, read_json
 
@@ -56,7 +56,7 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, engine: Mapping[str, Any]) -> Model:
-        teacher = teacher_of(engine)
+        teacher = checker_of(engine)
         if not is_own_dft(teacher) or "xc" not in teacher:
             return cls(model_label(engine), None, None, False, [])
         names = model_label(engine), model_label(teacher), f"{teacher['name']}, {teacher['xc']}"
