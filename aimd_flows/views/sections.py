@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 from aimd_flows.errors import InputError
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.progress import Standing
-from aimd_flows.views.figures.model import Figure
+from aimd_flows.views.figures.model import Figure, Trace
 
 _OWN_PAGES = "aimd_flows.studies.ladder.pages.sections:LadderPages"
 
@@ -33,6 +33,8 @@ class Section:
     tables: dict[str, Callable[[], str]] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)  # for its template alone
     status: int = 200
+    #: Pressures against temperature, which other studies on their `model` show in such a figure.
+    transitions: list[Trace] = field(default_factory=list)
 
 
 class Route(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.progress import Standing, silent_seconds, steps_now
 from aimd_flows.store.studies import COMPLETED, FAILED, FOR_PAGES, study_documents
-from aimd_flows.views.figures.model import Figure
+from aimd_flows.views.figures.model import Figure, Trace
 from aimd_flows.views.formats import as_csv
 from aimd_flows.views.quantities import flat_rows, is_pair
 from aimd_flows.views.sections import Section
@@ -44,6 +44,8 @@ def whole_campaign(store: Store, standing: Standing, own: Section) -> Section:
     if not standing.rungs:
         tables = results.tables | own.tables
     figures = {figure.name: figure for figure in results.figures}
+    for figure in results.figures:
+        _add_transitions(figure, own.transitions)
     return Section(
         campaign_summary(store, standing) | own.content | results.content,
         own.figures + results.figures,
@@ -51,6 +53,13 @@ def whole_campaign(store: Store, standing: Standing, own: Section) -> Section:
         tables,
         own.extras | {"own_figures": own.figures, "study_figures": figures},
     )
+
+
+def _add_transitions(figure: Figure, transitions: Sequence[Trace]) -> None:
+    own = [x for x in transitions if x.made_with == {"model": figure.made_with["model"]}]
+    for panel in figure.panels:
+        if (figure.x.name, panel.y.name) == ("temperature", "pressure"):
+            panel.traces += own
 
 
 def _campaign_section(store: Store, standing: Standing, taken: Iterable[str]) -> Section:

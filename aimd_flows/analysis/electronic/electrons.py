@@ -37,6 +37,22 @@ def mean_dos(frames: Sequence[Eigenvalues], broadening_eV: float) -> DensityOfSt
     return density_of_states(levels, fermi, broadening_eV, max_points=MOST_POINTS, weights=weights)
 
 
+def dos_at_fermi_per_eV(frame: Eigenvalues, broadening_eV: float) -> float:
+    """In the whole cell, with both spins."""
+    heights = np.exp(-(((frame.levels_eV - frame.fermi_eV) / broadening_eV) ** 2) / 2)
+    return float(2 * frame.level_weights @ heights / (broadening_eV * np.sqrt(2 * np.pi)))
+
+
+def participation_at_fermi(frame: Eigenvalues, kT_eV: float) -> float:
+    """The mean ratio of the levels that can carry a current, each weighted by -df/dε."""
+    assert frame.participation is not None
+    count = len(frame.participation)
+    x = (frame.levels_eV[:count] - frame.fermi_eV) / kT_eV
+    logs = -np.logaddexp(0, x) - np.logaddexp(0, -x)
+    weights = frame.level_weights[:count] * np.exp(logs - logs.max())
+    return float(np.average(frame.participation, weights=weights))
+
+
 def name_levels(report: Report, engine: Mapping[str, Any]) -> None:
     """Say which engine's settings gave the levels. An ASE calculator's functional is unknown."""
     name = engine["name"]
@@ -58,7 +74,7 @@ def report_electrons(
     report.values |= {"level_frames": len(frames), "electrons": electrons, "kT_eV": kT}
     report.values["broadening_eV"] = options.broadening_eV
     gap = report.put_mean("sampled_gap", "eV", gaps)
-    spacing = report.put_mean("level_spacing", "eV", [_spacing(frame) for frame in frames])
+    spacing = report.put_mean("level_spacing", "eV", [level_spacing_eV(frame) for frame in frames])
     report.put_curve("gap", **clock, gap_eV=gaps)
     # An odd electron half fills one level of any cell. Over k-points it half fills a band.
     lone_electron = electrons % 2 == 1 and frames[0].weights is None
@@ -76,11 +92,7 @@ def report_electrons(
             f"curve has {drawn:.2g} eV. The value at the Fermi level has {width:g} eV."
         )
     if dos.energy_eV[-1] >= 0:
-        near = [
-            (f.level_weights * np.exp(-(((f.levels_eV - f.fermi_eV) / width) ** 2) / 2)).sum()
-            for f in frames
-        ]
-        states = 2 * np.array(near) / (width * np.sqrt(2 * np.pi) * atoms)
+        states = [dos_at_fermi_per_eV(frame, width) / atoms for frame in frames]
         report.put_mean("dos_at_fermi", "per_eV_per_atom", states)
     else:
         report.missing.append("No DoS at the Fermi level: too few empty levels were computed.")
@@ -101,7 +113,7 @@ def electronic_state(gap: Average, spacing_eV: float, kT_eV: float) -> str:
     return "metal" if high < _METALLIC * resolved_eV else "undecided"
 
 
-def _spacing(frame: Eigenvalues) -> float:
+def level_spacing_eV(frame: Eigenvalues) -> float:
     """The mean distance between the levels on either side of the gap.
 
     A level of twice the least weight counts as two, as k and -k do in the supercell.

@@ -96,7 +96,7 @@ class Joined:
         blocks = np.repeat(np.arange(_BLOCKS * len(windows)), np.repeat(counts // _BLOCKS, _BLOCKS))
         rising = np.argsort(pooled("order"), kind="stable")
         coordinate, order, volume, energy = (pooled(name)[rising] for name in Window._fields[1:])
-        self._blocks, self._windows = blocks[rising], len(windows)
+        self._blocks, self._windows, self._rising = blocks[rising], len(windows), rising
         reduced = _confined(
             _reduced(windows, coordinate, volume, temperature_K), windows, coordinate
         )
@@ -119,6 +119,10 @@ class Joined:
         self._shares, self._inverse = shares, inverse
         log_weight = -largest - np.log(totals * volume)
         self.samples = Samples(temperature_K, coordinate, order, volume, energy, log_weight)
+
+    def arranged(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Another quantity of each window's samples, in the order of `samples`."""
+        return np.concatenate([own.ravel() for own in values])[self._rising]
 
     def influence(self, direct: np.ndarray) -> np.ndarray:
         """What each block adds to an estimate, less its window's mean: [windows, WALKERS, HALVES].
@@ -158,6 +162,12 @@ def inflation(influence: np.ndarray) -> float:
 
 def _among_blocks(influence: np.ndarray) -> np.ndarray:
     return (influence**2).sum(axis=(1, 2)) * _BLOCKS / (_BLOCKS - 1)
+
+
+def by_walker(influence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far an estimate would move if it rested on each walker alone, and that one's error."""
+    scatter = np.sqrt((np.diff(influence, axis=2) ** 2).sum(axis=(0, 2)))
+    return WALKERS * influence.sum(axis=(0, 2)), WALKERS * scatter
 
 
 def hysteresis_sigmas(influence: np.ndarray) -> float:

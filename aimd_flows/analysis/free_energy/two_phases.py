@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from ase import units
 
-from aimd_flows.analysis.free_energy.reweighting import Samples
+from aimd_flows.analysis.free_energy.reweighting import Samples, by_walker
 
 #: <m⁴>/<m²>² at the 3D Ising critical point: Hasenbusch, Phys. Rev. B 82, 174433 (2010). It tends
 #: to 1 for two phases and to 3 for one.
@@ -91,6 +91,22 @@ def volume_response(samples: Samples, found: Balance, side: int) -> np.ndarray:
     by_pressure = (weights @ deviations**2) / (found.volumes_A3[1] - found.volumes_A3[0])
     response = weights * deviations + by_pressure * gibbs_response(samples, found)
     return response / found.volumes_A3[side]
+
+
+def pressures_by_walker(
+    samples: Samples, found: Balance, influence: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From each walker alone, to first order, and their errors. `influence` is on the balance."""
+    per_GPa = samples.per_GPa_A3 * (found.volumes_A3[0] - found.volumes_A3[1])
+    shifts, errors = by_walker(influence)
+    return found.pressure_GPa + shifts / per_GPa, errors / abs(per_GPa)
+
+
+def side_means(samples: Samples, found: Balance, values: np.ndarray) -> np.ndarray:
+    """Of a quantity that is NaN for the samples at which it was not measured."""
+    known = np.isfinite(values)
+    sides, weights = (samples.order >= found.divide)[known].astype(int), found.weights[known]
+    return np.bincount(sides, weights * values[known], 2) / np.bincount(sides, weights, 2)
 
 
 def span(samples: Samples, found: Balance, tail: float) -> tuple[float, float]:

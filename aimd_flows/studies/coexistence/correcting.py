@@ -18,8 +18,9 @@ from aimd_flows.studies.coexistence.following import Followed
 from aimd_flows.studies.coexistence.joining import TWO_PHASES
 from aimd_flows.studies.coexistence.runs import LOG_VOLUME, Setup
 from aimd_flows.studies.coexistence.sampling import Family
+from aimd_flows.studies.correction.frames import CellSize
 from aimd_flows.studies.correction.report import correction_sentences
-from aimd_flows.studies.correction.study import CellSize, Correction
+from aimd_flows.studies.correction.study import Correction
 from aimd_flows.studies.protocol import Plan, Study, Summary
 from aimd_flows.views.table import Cell, Table
 
@@ -40,15 +41,22 @@ class CorrectionBlock(Block):
     reuse: bool = True
 
 
-def _switch_or_block(given: object) -> bool | dict[str, Any]:
-    if isinstance(given, dict):
-        return CorrectionBlock.read(given).model_dump(mode="json")
-    if (word := keyword(str(given))) not in ("true", "false", "on", "off", "yes", "no"):
-        raise InputError("give false, or keys such as {budget: 4 h, target_error: 2 meV/atom}.")
-    return word in ("true", "on", "yes")
+def switch_or(block: type[Block], example: str) -> PlainValidator:
+    """For a key that is true, false, or such a block."""
+
+    def read(given: object) -> bool | dict[str, Any]:
+        if isinstance(given, dict):
+            return block.read(given).model_dump(mode="json")
+        if (word := keyword(str(given))) not in ("true", "false", "on", "off", "yes", "no"):
+            raise InputError(f"give false, or keys such as {example}.")
+        return word in ("true", "on", "yes")
+
+    return PlainValidator(read)
 
 
-CorrectionKey = Annotated[Any, PlainValidator(_switch_or_block)]
+CorrectionKey = Annotated[
+    Any, switch_or(CorrectionBlock, "{budget: 4 h, target_error: 2 meV/atom}")
+]
 
 
 def part(study: Study, given: Any, phases: list[dict[str, Any]]) -> Correction:

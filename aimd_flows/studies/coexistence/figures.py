@@ -6,15 +6,21 @@ import numpy as np
 from ase import Atoms
 
 from aimd_flows.analysis.free_energy.critical_point import GRID, ising_distribution
+from aimd_flows.analysis.report import keys
 from aimd_flows.md.order_parameters import label
 from aimd_flows.studies.coexistence.runs import LOG_VOLUME, Setup
 from aimd_flows.studies.coexistence.sampling import Family
+from aimd_flows.views.figures import published
 from aimd_flows.views.figures.model import POINTS, Axis, Figure, Panel, Trace
+from aimd_flows.views.figures.style import colours
 
 Point = dict[str, Any]
 UMBRELLA, GIBBS_DUHEM = "umbrella sampling", "Gibbs-Duhem"
 _DENSITY = Axis("density", "g_cm3")
 _PRESSURE, _TEMPERATURE = Axis("pressure", "GPa"), Axis("temperature", "K")
+_LATENT_HEAT = Axis("latent_heat", "eV_per_atom")
+_GAP = Axis("gap", "eV", "HOMO-LUMO gap (eV)", never_negative=True)
+_GIBBS_ENERGY = Axis("gibbs_energy", "kT", "Gibbs energy (kT)")
 
 
 def of_family(family: Family, atoms: Atoms) -> Figure:
@@ -32,7 +38,7 @@ def of_family(family: Family, atoms: Atoms) -> Figure:
         profile = Trace(
             "Profile", _shown(setup, found["profile_coordinates"], atoms), values, errors
         )
-        panels.insert(0, Panel(Axis("gibbs_energy", "kT", "Gibbs energy (kT)"), [profile]))
+        panels.insert(0, Panel(_GIBBS_ENERGY, [profile]))
         caption = (
             f"The cell's Gibbs energy at {family.value('pressure_GPa'):.4g} GPa, where the fluid "
             f"is nearest to two phases of equal weight. {caption}"
@@ -42,42 +48,77 @@ def of_family(family: Family, atoms: Atoms) -> Figure:
     return Figure(f"profile-{setup.name}", title, caption, _axis(setup), panels, warnings=warnings)
 
 
-def of_line(points: list[Point], critical: Point | None) -> list[Figure]:
+def of_profiles(families: list[Family], atoms: Atoms) -> list[Figure]:
+    """Of those that passed their checks, if there are several."""
+    known = [family for family in families if "values" in family.found]
+    if len(known) < 2:
+        return []
+    traces = []
+    for family, colour in zip(known, colours(len(known), ordered=True), strict=True):
+        x = _shown(family.setup, family.found["profile_coordinates"], atoms)
+        values, errors = family.found["values"]["profile_kT"]
+        traces.append(Trace(f"{family.setup.temperature_K:g} K", x, values, errors, colour=colour))
+    caption = "Each is at the pressure where the fluid is nearest to two phases of equal weight."
+    panels = [Panel(_GIBBS_ENERGY, traces)]
+    return [Figure("profiles", "Free-energy profiles", caption, _axis(known[0].setup), panels)]
+
+
+def of_line(points: list[Point], critical: Point | None, elements: list[str]) -> list[Figure]:
     """From points that have two phases."""
+    points = sorted(points, key=lambda point: point["temperature_K"])
     corrected = [x for x in points if x.get("corrected_pressure_GPa") is not None]
     if len(points) + bool(critical) < 2 and not corrected:
         return []
-    points = sorted(points, key=lambda point: point["temperature_K"])
-
-    def column(key: str) -> Any:
-        return np.array([point[key] for point in points])
-
-    kelvin, methods = column("temperature_K"), column("method").tolist()
-    style: dict[str, Any] = {"kind": POINTS, "notes": methods}
-    style["hollow"] = [method != UMBRELLA for method in methods]
     own = "Surrogate" if corrected else "Coexistence"
-    line = [Trace(own, kelvin, column("pressure_GPa"), column("pressure_error_GPa"), **style)]
+    line = _with_band(own, points, "pressure", critical)
     if corrected:
-        pressures = column("corrected_pressure_GPa"), column("corrected_pressure_error_GPa")
-        line.append(Trace("Corrected", kelvin, *pressures, marker="square", **style))
-    values, errors = column("densities_g_cm3").T, column("densities_error_g_cm3").T
-    fluids = [
-        Trace(name, kelvin, value, error, **style)
-        for name, value, error in zip(("Less dense", "Denser"), values, errors, strict=True)
-    ]
+        line += _with_band("Corrected", corrected, "corrected_pressure", None, "square")
+    fluids = _pairs(points, "densities", "g_cm3")
     if critical:
         for traces, name, unit in ((line, "pressure", "GPa"), (fluids, "density", "g_cm3")):
             y = [critical[f"{name}_{unit}"]], [critical[f"{name}_error_{unit}"]]
             x, x_error = [critical["temperature_K"]], [critical["temperature_error_K"]]
             traces.append(Trace("Critical point", x, *y, x_error, kind=POINTS, marker="diamond"))
+    compared, credits = published.liquid_liquid_line(elements)
+    panels = [
+        Panel(_PRESSURE, line + compared),
+        Panel(_DENSITY, fluids),
+        Panel(_LATENT_HEAT, [_trace(own, points, *keys("latent_heat", "eV_per_atom"))]),
+        Panel(_GAP, _pairs(points, "gaps", "eV")),
+    ]
+    caption = (
+        "The band is one standard error. Hollow points are from Gibbs-Duhem integration, the "
+        f"others from umbrella sampling. {credits}"
+    )
+    return [Figure("line", "The line of coexistence", caption.strip(), _TEMPERATURE, panels)]
+
+
+def _trace(name: str, points: list[Point], key: str, error_key: str, **style: Any) -> Trace:
+    columns = ([point[x] for point in points] for x in ("temperature_K", key, error_key))
+    kelvins, values, errors = columns
+    methods = [point["method"] for point in points]
+    hollow = [method != UMBRELLA for method in methods]
+    return Trace(name, kelvins, values, errors, kind=POINTS, notes=methods, hollow=hollow, **style)
+
+
+def _with_band(
+    name: str, points: list[Point], quantity: str, end: Point | None, marker: str = "circle"
+) -> list[Trace]:
+    key, error_key = keys(quantity, "GPa")
+    along = sorted([*points, end] if end else points, key=lambda point: point["temperature_K"])
+    x, y, errors = ([point[x] for point in along] for x in ("temperature_K", key, error_key))
     return [
-        Figure(
-            "line",
-            "The line of coexistence, and the two densities",
-            "Hollow points are from Gibbs-Duhem integration, the others from umbrella sampling.",
-            _TEMPERATURE,
-            [Panel(_PRESSURE, line), Panel(_DENSITY, fluids)],
-        )
+        Trace(name, x, y, errors, guide=True),
+        _trace(name, points, key, error_key, dash=None, marker=marker),
+    ]
+
+
+def _pairs(points: list[Point], quantity: str, unit: str) -> list[Trace]:
+    both = keys(quantity, unit)
+    known = [point for point in points if point.get(both[0]) is not None]
+    return [
+        _trace(name, [point | {key: point[key][k] for key in both} for point in known], *both)
+        for k, name in enumerate(("Less dense", "Denser"))
     ]
 
 

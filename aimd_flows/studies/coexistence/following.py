@@ -30,6 +30,7 @@ class Followed:
     anchor_K: float
     points: list[Point] = field(default_factory=list)  # the known one is not among them
     orders: list[np.ndarray] = field(default_factory=list)  # [phases, (value, error)] of each
+    fractions: list[dict[str, np.ndarray]] = field(default_factory=list)  # [(value, error), phases]
     crystals_seen: int = 0
     fault: str | None = None  # why it goes no further
     warnings: list[str] = field(default_factory=list)
@@ -69,15 +70,22 @@ def run_phases(
     coordinate, volume = (runs.series_of(job.items, x) for x in (setup.coordinate, "volume_A3"))
     energy = runs.internal_energy_eV(job.items)
     orders = [[setup.order(x[setup.coordinate], frames[0]).mean(axis=1)] for x in job.items]
+    fractions = runs.fractions_in(job.items)
     return {
         "state": State.of(setup.temperature_K, pressure_GPa, energy, volume),
         "orders": np.array([average(x)[:2] for x in setup.order(coordinate, frames[0])]),
         "orders_by_item": np.concatenate(orders),
+        "fractions": {name: _means(runs.ends_of(job.items, name)) for name in fractions},
         "frozen": runs.has_frozen(job.items),
         "crystals_seen": runs.crystals_seen(job.items),
         "diffused": runs.has_diffused(job.items),
         "frames": runs.last_frames(job.items),
     }
+
+
+def _means(series: np.ndarray) -> np.ndarray:
+    """Each walker's, and then their errors."""
+    return np.transpose([average(own[np.isfinite(own)])[:2] for own in series])
 
 
 def follow(
@@ -140,6 +148,7 @@ def follow(
     while True:
         line.points = [so_far(n + 1).point(anchor_error_GPa) for n in range(1, len(results))]
         line.orders = [result["orders"] for result in results[1:]]
+        line.fractions = [result.get("fractions", {}) for result in results[1:]]
         line.fluids = [(x["frames"], _compressibilities(State(*x["state"]))) for x in results[1:]]
         line.crystals_seen = sum(result["crystals_seen"] for result in results)
         asked = [x for x in line.points if x.temperature_K in temperatures_K]
@@ -168,7 +177,7 @@ def follow(
         advice = allowed.advice(max(USUAL_PASSES, 2 * excess) * sum(costs_s))
         if trouble:  # the points before it do not rest on that state
             kept = max(trouble[0] - 1, 0)
-            line.points, line.orders = line.points[:kept], line.orders[:kept]
+            del line.points[kept:], line.orders[kept:], line.fractions[kept:]
             line.fault = f"{trouble[1]} {advice}"
         else:
             line.warnings.append(f"The line's errors are above their target. {advice}")

@@ -64,7 +64,11 @@ def join_windows(
     joined = Joined(windows, setup.temperature_K)
     if (best := _most_bimodal(joined, windows)) is None:
         return found
-    found |= _measured(joined, best, atoms, np.random.default_rng(job.seed))
+    fractions = {
+        name: joined.arranged([runs.ends_of(items[k], name, _stride(items)) for k in used])
+        for name in runs.fractions_in([item for own in items for item in own])
+    }
+    found |= _measured(joined, best, atoms, fractions, np.random.default_rng(job.seed))
     needed = np.ones(len(used), bool)
     if best.kurtosis < NEARLY_CRITICAL_KURTOSIS:
         low, high = two_phases.span(joined.samples, best, _TAIL)
@@ -112,10 +116,13 @@ def find_critical_point(job: RunningJob, setup: Setup, jobs: list[Job]) -> Found
     return found | {name: np.multiply(found[name], [1, inflation]) for name in measured}
 
 
-def _windows(setup: Setup, jobs: list[Job], items: list[list[Found]]) -> list[Window]:
-    atoms = runs.last_frames(items[0])[0]
+def _stride(items: list[list[Found]]) -> int:
     samples = sum(map(len, items)) * WALKERS * runs.ITEM_STEPS // runs.SAMPLE_STEPS
-    stride, windows = math.ceil(samples / _MOST_SAMPLES), []
+    return math.ceil(samples / _MOST_SAMPLES)
+
+
+def _windows(setup: Setup, jobs: list[Job], items: list[list[Found]]) -> list[Window]:
+    atoms, stride, windows = runs.last_frames(items[0])[0], _stride(items), []
     for job, own in zip(jobs, items, strict=True):
         coordinate, volume = (
             runs.series_of(own, name, stride) for name in (setup.coordinate, "volume_A3")
@@ -175,7 +182,13 @@ def _most_bimodal(joined: Joined, windows: list[Window]) -> Balance | None:
     return two_phases.most_bimodal(joined.samples, trials)
 
 
-def _measured(joined: Joined, best: Balance, atoms: Atoms, rng: np.random.Generator) -> Found:
+def _measured(
+    joined: Joined,
+    best: Balance,
+    atoms: Atoms,
+    fractions: dict[str, np.ndarray],
+    rng: np.random.Generator,
+) -> Found:
     """`values` has each as [value, error]. Pairs have the less dense phase first."""
     samples, mass = joined.samples, atoms.get_masses().sum() * G_CM3_PER_AMU_A3
     edges = two_phases.profile_edges(samples, best)
@@ -193,6 +206,7 @@ def _measured(joined: Joined, best: Balance, atoms: Atoms, rng: np.random.Genera
         return {
             "kurtosis": found.kurtosis,
             "orders": found.orders[phases],
+            **{name: two_phases.side_means(own, found, x)[phases] for name, x in fractions.items()},
             "latent_heat_eV_per_atom": heat_eV / len(atoms),
             "slope_GPa_per_K": heat_eV / (own.temperature_K * volume_A3) / units.GPa,
             "barrier_kT": two_phases.barrier_kT(profile, bins),
@@ -217,6 +231,7 @@ def _measured(joined: Joined, best: Balance, atoms: Atoms, rng: np.random.Genera
     values["densities_g_cm3"] = [densities, np.sqrt(of_densities.sum(axis=1))]
     kT_per_GPa = samples.per_GPa_A3 * abs(best.volumes_A3[1] - best.volumes_A3[0])
     values["pressure_GPa"] = [best.pressure_GPa, math.sqrt(variances.sum()) / kT_per_GPa]
+    values["pressures_by_start_GPa"] = [*two_phases.pressures_by_walker(samples, best, influence)]
     warmer = again(iter([samples.at(_WARMER * samples.temperature_K)]))
     rise_kT = warmer[0]["barrier_kT"] - values["barrier_kT"][0] if warmer else 0.0
     kurtosis, error = values["kurtosis"]

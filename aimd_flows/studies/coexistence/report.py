@@ -8,11 +8,12 @@ from ase import Atoms, units
 
 from aimd_flows.analysis.free_energy.reweighting import WALKERS
 from aimd_flows.analysis.free_energy.two_phases import CRITICAL_KURTOSIS
+from aimd_flows.analysis.molecular_fractions import molecular_fractions
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.md.order_parameters import describe
 from aimd_flows.spec.model import is_frozen
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
-from aimd_flows.studies.coexistence import checking, correcting, figures, runs
+from aimd_flows.studies.coexistence import checking, correcting, electronic, figures, runs
 from aimd_flows.studies.coexistence.critical import Critical
 from aimd_flows.studies.coexistence.figures import GIBBS_DUHEM, UMBRELLA, Point
 from aimd_flows.studies.coexistence.following import Followed
@@ -36,6 +37,7 @@ _QUANTITIES = {
     "latent_heat": "_eV_per_atom",
     "slope": "_GPa_per_K",
     "barrier": "_kT",
+    "pressures_by_start": "_GPa",
 }
 _LOW_BARRIER_KT = 3.0
 
@@ -66,20 +68,24 @@ def summary(
     timestep: dict[str, Any],
     phases: list[dict[str, Any]] | None = None,
     correction: Summary | None = None,
+    electrons: Summary | None = None,
 ) -> Summary:
-    """The last two are for a frozen surrogate."""
+    """The last three are for a frozen surrogate."""
     atoms, asked = study.atoms, study.keys.temperature_K
     sampled = [family for family in families if family.sampled]
-    found = {x.setup.temperature_K: _sampled_point(x, setup) for x in families}
+    found = {x.setup.temperature_K: _sampled_point(x, setup, atoms) for x in families}
     for line in lines:
         found |= {x["temperature_K"]: x for x in _followed_points(line, setup, atoms)}
     if is_frozen(study.engine):
         found = {kelvin: correcting.corrected(x, correction) for kelvin, x in found.items()}
+    if electrons:
+        found = {kelvin: electronic.with_gaps(x, electrons) for kelvin, x in found.items()}
     points = [found[kelvin] for kelvin in asked]
     critical = _critical_point(end.fit) if end and end.fit else None
     helpers = {x.setup.temperature_K for x in families if x.for_critical_point}
     on_line = [x for key, x in found.items() if x["verdict"] == TWO_PHASES and key not in helpers]
-    drawn = figures.of_line(on_line, critical)
+    drawn = figures.of_line(on_line, critical, sorted(atoms.symbols.species()))
+    drawn += figures.of_profiles([x for x in sampled if not x.fault], atoms)
     if end and end.fit:
         drawn.append(figures.of_critical_point(end.fit))
     warnings = [*checking.limits(study), *filter(None, [timestep["warning"]])]
@@ -90,6 +96,7 @@ def summary(
     warnings += [text for line in lines for text in line.warnings]
     warnings += _critical_warnings(end) if end else []
     warnings += correcting.warnings(points, correction, bool(critical))
+    warnings += electronic.warnings(electrons)
     followed = any(line.points for line in lines)
     methods = _methods(study, setup, timestep["note"], followed, bool(critical))
     crystals = [x.found.get("crystals_seen", 0) for x in sampled if not x.fault]
@@ -118,7 +125,9 @@ def _name(setup: Setup) -> str:
     return "density" if setup.coordinate == LOG_VOLUME else setup.coordinate
 
 
-def _point(setup: Setup, verdict: str, method: str | None, values: dict[str, Any]) -> Point:
+def _point(
+    setup: Setup, atoms: Atoms, verdict: str, method: str | None, values: dict[str, Any]
+) -> Point:
     """`values` has each as [value, error]. Those that it lacks are None."""
     point: Point = {"temperature_K": setup.temperature_K, "verdict": verdict, "method": method}
     for name, unit in _QUANTITIES.items():
@@ -126,18 +135,20 @@ def _point(setup: Setup, verdict: str, method: str | None, values: dict[str, Any
     if setup.coordinate != LOG_VOLUME:
         pair = values.get("orders", (None, None))
         point["order_parameters"], point["order_parameters_error"] = pair
+    for name in molecular_fractions(atoms):
+        point[f"{name}s"], point[f"{name}s_error"] = values.get(name, (None, None))
     return point
 
 
-def _sampled_point(family: Family, setup: Setup) -> Point:
+def _sampled_point(family: Family, setup: Setup, atoms: Atoms) -> Point:
     values = family.found["values"] if family.verdict == TWO_PHASES else {}
     method = UMBRELLA if family.sampled else None
     here = setup._replace(temperature_K=family.setup.temperature_K)
-    return _point(here, family.verdict or WITHHELD, method, values)
+    return _point(here, atoms, family.verdict or WITHHELD, method, values)
 
 
 def _followed_points(line: Followed, setup: Setup, atoms: Atoms) -> Iterator[Point]:
-    for point, orders in zip(line.points, line.orders, strict=True):
+    for point, orders, fractions in zip(line.points, line.orders, line.fractions, strict=True):
         densities = atoms.get_masses().sum() * G_CM3_PER_AMU_A3 / point.volumes_A3
         heat = np.array([point.enthalpy_change_eV, point.enthalpy_change_error_eV])
         volume_A3 = point.volumes_A3[0] - point.volumes_A3[1]
@@ -151,7 +162,7 @@ def _followed_points(line: Followed, setup: Setup, atoms: Atoms) -> Iterator[Poi
             "orders": orders.T,
         }
         here = setup._replace(temperature_K=point.temperature_K)
-        yield _point(here, TWO_PHASES, GIBBS_DUHEM, values)
+        yield _point(here, atoms, TWO_PHASES, GIBBS_DUHEM, values | fractions)
 
 
 def _critical_point(fit: dict[str, Any]) -> Point:

@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms, units
 
 from aimd_flows.analysis.free_energy.reweighting import WALKERS, Umbrella
+from aimd_flows.analysis.molecular_fractions import LABELS, molecular_fractions
 from aimd_flows.analysis.structure.phase import bragg_strength
 from aimd_flows.errors import RunError
 from aimd_flows.md.declared import Bias, MDRun, Stop
@@ -86,7 +87,7 @@ def survey(job: RunningJob, setup: Setup, atoms: Atoms, densities: list[float]) 
             draw_velocities(carried["next"], setup.temperature_K, job.rng)
         now = _brought_to(job, setup, carried["next"], path[number])
         if number % len(densities) == 0:  # so that each end has time to become its own fluid
-            now = _run(job, _at_fixed_volume(setup, _SETTLING_STEPS), now).state["atoms"]
+            now = _run(job, _settling(setup), now).state["atoms"]
         result = _run(job, _at_fixed_volume(setup, STAGE_STEPS), now)
         now = result.state["atoms"]
         item = _stage(number // len(densities), math.log(now.cell.volume), now)
@@ -214,7 +215,7 @@ def _stretch(
     }
     lost = walker["lost"] or strengths[-1] > 1
     part |= {"bragg": max(strengths), "lost": lost}
-    part["moved"] = _moved(atoms, walker["origin"])
+    part |= {"moved": _moved(atoms, walker["origin"]), **molecular_fractions(atoms)}
     fluid = walker["fluid"]
     if strengths[-1] < _CLEARLY_FLUID:
         fluid = atoms.copy()
@@ -226,6 +227,18 @@ def series_of(items: list[dict[str, Any]], name: str, stride: int = 1) -> np.nda
     """[walkers, an even number of samples] from the items of `walk`, after the equilibration."""
     values = settled(np.concatenate([item[name] for item in items], axis=1))[:, ::stride]
     return values[:, values.shape[1] % 2 :]
+
+
+def fractions_in(items: list[dict[str, Any]]) -> list[str]:
+    """The names of the molecular fractions that were counted at the end of each."""
+    return [name for name in LABELS if all(name in item for item in items)]
+
+
+def ends_of(items: list[dict[str, Any]], name: str, stride: int = 1) -> np.ndarray:
+    """As `series_of`, for what is known only at the end of each item. Other samples are NaN."""
+    last = np.arange(ITEM_STEPS // SAMPLE_STEPS)[::-1] < stride
+    filled = [{name: np.where(last, item[name][:, None], np.nan)} for item in items]
+    return series_of(filled, name, stride)
 
 
 def internal_energy_eV(items: list[dict[str, Any]], stride: int = 1) -> np.ndarray:
@@ -274,6 +287,12 @@ def _at_fixed_volume(setup: Setup, steps: int) -> MDRun:
         observables=("pressure_GPa",),
         stop=Stop(steps=steps),
     )
+
+
+def _settling(setup: Setup) -> MDRun:
+    """One rescaling of all velocities would leave the vibrations of new molecules cold."""
+    friction = {"thermostat": "langevin", "thermostat_time_fs": STAGE_STEPS * setup.timestep_fs}
+    return _at_fixed_volume(setup, _SETTLING_STEPS).model_copy(update=friction)
 
 
 def _isobaric(setup: Setup, umbrella: Umbrella, atoms: int, steps: int) -> MDRun:

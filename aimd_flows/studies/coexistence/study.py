@@ -1,6 +1,7 @@
 """`coexistence`: its keys, its checks, and the plan that ties its temperatures together."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import product
 from typing import Annotated, Any
@@ -17,17 +18,20 @@ from aimd_flows.studies.coexistence import (
     checking,
     correcting,
     critical,
+    electronic,
     following,
     report,
     runs,
     sampling,
 )
 from aimd_flows.studies.coexistence.correcting import CorrectionKey
+from aimd_flows.studies.coexistence.electronic import ElectronsKey
 from aimd_flows.studies.coexistence.following import Followed
 from aimd_flows.studies.coexistence.joining import TWO_PHASES
 from aimd_flows.studies.coexistence.runs import Setup
 from aimd_flows.studies.coexistence.sampling import Allowed, Family
 from aimd_flows.studies.correction.study import Correction
+from aimd_flows.studies.electrons.study import Electrons
 from aimd_flows.studies.protocol import Plan, Setting, Study, Summary
 from aimd_flows.studies.running_job import RunningJob
 
@@ -84,6 +88,7 @@ class Coexistence(Study):
         critical_point: bool | None = None
         timestep_fs: Time | None = Field(None, alias="timestep")
         correction: CorrectionKey = Field(None, exclude_if=lambda given: given is None)
+        electrons: ElectronsKey = Field(None, exclude_if=lambda given: given is None)
 
         @field_validator("temperature_K")
         @classmethod
@@ -98,12 +103,17 @@ class Coexistence(Study):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        # It counts in the keys of the part's jobs alone, so results stored without it stay whole.
+        # These count in the keys of their parts' jobs alone, so that other results stay whole.
         self._correction = vars(self.keys).pop("correction")
+        self._electrons = vars(self.keys).pop("electrons")
 
     @property
     def _corrects(self) -> bool:
         return is_frozen(self.engine) and self._correction is not False
+
+    @property
+    def _gives_gaps(self) -> bool:
+        return electronic.has_eigenvalues(self.engine) and self._electrons is not False
 
     @property
     def seeks_critical_point(self) -> bool:
@@ -118,21 +128,29 @@ class Coexistence(Study):
     def check(self) -> list[str]:
         if self._correction and not is_frozen(self.engine):
             raise InputError("correction: only a frozen surrogate is corrected. Remove this key.")
+        if self._electrons and not self._gives_gaps:
+            raise InputError(
+                "electrons: they come from the reference of a frozen surrogate, which must give "
+                "eigenvalues. Remove this key."
+            )
         warnings = checking.check(self, self._first_pass_s)
-        if self._corrects:
-            return [*warnings, *self._likely_correction().cost_warnings()]
-        return [*warnings, correcting.UNCORRECTED] if is_frozen(self.engine) else warnings
+        if is_frozen(self.engine) and not self._corrects:
+            warnings.append(correcting.UNCORRECTED)
+        return [*warnings, *(text for x in self._likely_parts() for text in x.cost_warnings())]
 
     def estimate(self) -> float:
         families = len(self.keys.temperature_K) + self.seeks_critical_point
         sampling_s = min(self.budget_s, sampling.USUAL_PASSES * self._first_pass_s * families)
-        return sampling_s + ((self._likely_correction().estimate() or 0) if self._corrects else 0)
+        return sampling_s + sum(part.estimate() or 0 for part in self._likely_parts())
 
-    def _likely_correction(self) -> Correction:
+    def _likely_parts(self) -> Iterator[Correction | Electrons]:
         """For estimates, with the fluids at the ends of the range."""
-        states = product(self.keys.temperature_K, self.keys.density_g_cm3)
-        phases = [{"temperature_K": kelvin, "density_g_cm3": x} for kelvin, x in states]
-        return correcting.part(self, self._correction, phases)
+        if self._corrects:
+            states = product(self.keys.temperature_K, self.keys.density_g_cm3)
+            phases = [{"temperature_K": kelvin, "density_g_cm3": x} for kelvin, x in states]
+            yield correcting.part(self, self._correction, phases)
+        if self._gives_gaps:
+            yield electronic.part(self, self._electrons, electronic.likely_states(self), None)
 
     @cached_property
     def _first_pass_s(self) -> float:
@@ -166,28 +184,33 @@ class Coexistence(Study):
         if self.seeks_critical_point:
             plans.append(critical.search(self, known, self._near_critical))
         found = yield plans
-        corrected = yield from self._correct()
+        by_reference = yield from self._ask_reference()
         return {
             "setup": self._setup,
             "families": sorted(self._families.values(), key=lambda x: x.setup.temperature_K),
             "lines": list(self._lines.values()),
             "end": found[-1] if self.seeks_critical_point else None,
             "timestep": timestep,
-            **corrected,
+            **by_reference,
         }
 
-    def _correct(self) -> Plan:
+    def _ask_reference(self) -> Plan:
         """It comes last, so that its cost is no part of any share of the sampling's budget."""
         if not is_frozen(self.engine) or self.engine.get("pilot"):
             return {}
         families, lines = list(self._families.values()), list(self._lines.values())
         phases = yield from correcting.phases_of(self, self._setup, families, lines)
+        parts: dict[str, Study] = {}
         if not self._corrects:
             self.warnings.append(correcting.UNCORRECTED)
-        if not (self._corrects and phases):
-            return {"phases": phases}
-        correction = yield correcting.part(self, self._correction, phases)
-        return {"phases": phases, "correction": correction}
+        elif phases:
+            parts["correction"] = correcting.part(self, self._correction, phases)
+        if self._gives_gaps:
+            states = yield from electronic.states_of(self, phases, families)
+            if states:
+                parts["electrons"] = electronic.part(self, self._electrons, states, self._setup)
+        summaries = yield list(parts.values())
+        return {"phases": phases} | dict(zip(parts, summaries, strict=True))
 
     def summarise(self, job: RunningJob, **found: Any) -> Summary:
         return report.summary(self, **found)

@@ -1,7 +1,9 @@
 """The job that runs a phase on the surrogate, and asks the reference about frames of it."""
 
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,7 +50,25 @@ def measure(
     reference: dict[str, Any],
     stretches: int,
 ) -> dict[str, Any]:
-    """Each item is so many more stretches, and their last frame. `ready` is from `settle`."""
+    """Each item is one frame's differences from the reference."""
+    ask = partial(_compared, job, temperature_K=temperature_K, settings=reference)
+    walk(job, ready, temperature_K, stretches, ask)
+    return _statistics(job.items, ready, temperature_K)
+
+
+def walk(
+    job: RunningJob,
+    ready: dict[str, Any],
+    temperature_K: float,
+    stretches: int,
+    ask: Callable[[Atoms], dict[str, Any]],
+) -> None:
+    """Each item is so many more stretches, and what `ask` says of their last frame.
+
+    Args:
+        ready: From `phases.settle`.
+        ask: Raises RunError if the reference fails on the frame, which is then passed over.
+    """
     with Walker(job, temperature_K, ready["timestep_fs"]) as walker:
         for _ in job.remaining():
             start = ready["frame"] if job.carried is None else job.carried
@@ -59,10 +79,50 @@ def measure(
                     item["strays"] += 1
                     start = walker.with_new_velocities(start)
             if run:
-                item |= _compared(job, run[-1].atoms, temperature_K, reference)
-                item |= {"features": [x.features for x in run]}
+                item |= _asked(job, ask, run[-1].atoms) | {"features": [x.features for x in run]}
             job.commit(item, carry=run[-1].atoms if run else start)
-    return _statistics(job.items, ready, temperature_K)
+
+
+def counts(items: list[dict[str, Any]], ready: dict[str, Any]) -> dict[str, Any]:
+    """Of the items of `walk`, with a `fault` if they are no fair sample of the phase."""
+    good, atoms = answered(items), len(ready["frame"])
+    errors = [item["error"] for item in items if "error" in item]
+    strays = sum(item["strays"] for item in items)
+    found: dict[str, Any] = {"frames": len(good), "strays": strays, "failures": len(errors)}
+    most_lost = 1 + _MOST_LOST * len(items)
+    if strays > most_lost:
+        fault = f"Its runs left the phase or the trusted region {strays} times. Raise `atoms`."
+        return found | {"fault": fault}
+    if len(errors) > most_lost:
+        return found | {"fault": f"The reference failed on {len(errors)} frames. {errors[0]}"}
+    if len(good) >= FEWEST_TO_FIT:
+        seen = signature.signature_of([x for item in good for x in item["features"]], atoms)
+        if name := signature.unlike(seen, ready["signature"], atoms):
+            return found | {"fault": f"The frames' {name} is not that of the phase. Raise `atoms`."}
+    return found
+
+
+def answered(items: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [item for item in items if "features" in item and "error" not in item]
+
+
+def scratch_of(job: RunningJob) -> Path:
+    """For the reference's own files. `walk` empties it."""
+    return job.folder / "reference"
+
+
+def _asked(job: RunningJob, ask: Callable[[Atoms], dict[str, Any]], atoms: Atoms) -> dict[str, Any]:
+    frame = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
+    frame.wrap()
+    shutil.rmtree(scratch_of(job), ignore_errors=True)
+    try:
+        found = ask(frame)
+    except RunError as error:
+        if type(error) is not RunError:  # its kind tells how to recover
+            raise
+        return {"error": str(error)}
+    shutil.rmtree(scratch_of(job), ignore_errors=True)
+    return found
 
 
 def _within_phase(
@@ -79,24 +139,15 @@ def _within_phase(
 
 
 def _compared(
-    job: RunningJob, atoms: Atoms, temperature_K: float, settings: dict[str, Any]
+    job: RunningJob, frame: Atoms, temperature_K: float, settings: dict[str, Any]
 ) -> dict[str, Any]:
-    frame = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
-    frame.wrap()
     kelvin = electronic_temperature(settings) if is_own_dft(settings) else 0.0
     electrons_K = temperature_K if kelvin == IONS else float(kelvin)
-    reference, scratch = job.engine_of(settings), job.folder / "reference"
-    shutil.rmtree(scratch, ignore_errors=True)
-    try:
-        if hasattr(reference, "label"):
-            label, levels = reference.label(frame, temperature_K, scratch)
-        else:
-            label, levels = reference.evaluate(frame, temperature_K, scratch, electrons_K > 0)
-    except RunError as error:
-        if type(error) is not RunError:  # its kind tells how to recover
-            raise
-        return {"error": str(error)}
-    shutil.rmtree(scratch, ignore_errors=True)
+    reference, scratch = job.engine_of(settings), scratch_of(job)
+    if hasattr(reference, "label"):
+        label, levels = reference.label(frame, temperature_K, scratch)
+    else:
+        label, levels = reference.evaluate(frame, temperature_K, scratch, electrons_K > 0)
     # The engine's own calculator, which has all that its dynamics had, such as dispersion.
     frame.calc = job.engine.calculator(frame, job.folder, temperature_K)
     found = {"label": labels.as_item(label), **labels.differences(frame, label)._asdict()}
@@ -113,21 +164,9 @@ def _statistics(
     items: list[dict[str, Any]], ready: dict[str, Any], temperature_K: float
 ) -> dict[str, Any]:
     """`values`, each as (value, error), if there are enough frames; or else perhaps a `fault`."""
-    good, atoms = [item for item in items if "label" in item], len(ready["frame"])
-    errors = [item["error"] for item in items if "error" in item]
-    strays = sum(item["strays"] for item in items)
-    found: dict[str, Any] = {"frames": len(good), "strays": strays, "failures": len(errors)}
-    most_lost = 1 + _MOST_LOST * len(items)
-    if strays > most_lost:
-        fault = f"Its runs left the phase or the trusted region {strays} times. Raise `atoms`."
-        return found | {"fault": fault}
-    if len(errors) > most_lost:
-        return found | {"fault": f"The reference failed on {len(errors)} frames. {errors[0]}"}
-    if len(good) < FEWEST_TO_FIT:  # an error bar would be a guess
+    good, atoms, found = answered(items), len(ready["frame"]), counts(items, ready)
+    if "fault" in found or len(good) < FEWEST_TO_FIT:  # with fewer, an error bar would be a guess
         return found
-    seen = signature.signature_of([x for item in good for x in item["features"]], atoms)
-    if name := signature.unlike(seen, ready["signature"], atoms):
-        return found | {"fault": f"The frames' {name} is not that of the phase. Raise `atoms`."}
 
     def column(name: str) -> np.ndarray:
         return np.array([item.get(name, 0.0) for item in good])

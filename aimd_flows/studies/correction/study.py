@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
@@ -12,32 +12,25 @@ from pydantic import Field, model_validator
 
 from aimd_flows.engines.kmesh import kpoints_known
 from aimd_flows.engines.limits import spin_warnings
-from aimd_flows.engines.surrogate.engine import STEPS_PER_LABEL
 from aimd_flows.errors import InputError
 from aimd_flows.mlip.corrections import shipped_near
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, Density, Pressure, Temperature
 from aimd_flows.spec.kpoints import kpoints_of
-from aimd_flows.spec.model import is_frozen, is_own_dft
-from aimd_flows.spec.rungs import ONE_STEP
-from aimd_flows.structures.cells import density_g_cm3, filled_cell, scaled_to_density
+from aimd_flows.spec.model import is_frozen
+from aimd_flows.structures.cells import density_g_cm3, scaled_to_density
 from aimd_flows.structures.liquid import is_hopelessly_dense
 from aimd_flows.studies.correction import measuring, phases, report, signature
+from aimd_flows.studies.correction.frames import CellSize, FrameStudy
 from aimd_flows.studies.correction.report import Phase
-from aimd_flows.studies.learning.cells import cell_of_size
-from aimd_flows.studies.learning.study import is_crystal
-from aimd_flows.studies.protocol import Plan, Study, Summary
+from aimd_flows.studies.protocol import Plan, Summary
 from aimd_flows.studies.running_job import RunningJob
 from aimd_flows.views.formats import duration
 
-CellSize = Annotated[int, Field(ge=16, le=100_000)]
-_DFT_ATOMS = 64
 _USUAL_ERROR_KT = 0.01  # an atom, on a difference: 2 meV at 2300 K
 _USUAL_S = 3600.0  # for each phase
-_TIMED_FRAMES, _FIRST_FRAMES, _USUAL_FRAMES, _MOST_FRAMES = 2, 12, 20, 5000
+_FIRST_FRAMES, _USUAL_FRAMES, _MOST_FRAMES = 12, 20, 5000
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 2.0
-# Beside a DFT frame the dynamics cost little, so they run long enough for a slow fluid.
-_DFT_SETTLING, _DFT_STRETCHES, _MOST_STRETCHES = 2, 16, 64
 _NO_PHASES = (
     "phases: list them, as in [{temperature: 2000 K, density: 1.4 g/cm3}], or name a "
     "`coexistence` study on this surrogate in `from`."
@@ -61,7 +54,7 @@ class PhaseBlock(StateBlock):
     via: StateBlock | None = None
 
 
-class Correction(Study):
+class Correction(FrameStudy):
     """Its budget counts only its own jobs, also when it is a part.
 
     A study that hands it phases, as `phases` or in its summary's `model`, may add to each one: a
@@ -109,9 +102,9 @@ class Correction(Study):
         return [*self.cost_warnings(), *spin_warnings(self.engine, self.atoms)]
 
     def cost_warnings(self) -> Iterator[str]:
-        cells = [self._template(phase) for phase in self.keys.phases]
-        frame_s, budget_s = np.mean([self._frame_s(x) for x in cells]), self._limit_s(len(cells))
-        references = [(measuring.reference_for(self.engine, x), x) for x in cells]
+        cells = [self.template(phase) for phase in self.keys.phases]
+        frame_s, budget_s = np.mean([self.frame_s(x) for x in cells]), self._limit_s(len(cells))
+        references = [(self.reference_for(x), x) for x in cells]
         sampling = ""
         if kpoints_known(references[0][0]):
             count = max(len(kpoints_of(own.get("kpts"), x).points) for own, x in references)
@@ -127,9 +120,8 @@ class Correction(Study):
     def estimate(self) -> float | None:
         if not self.keys.phases:
             return None
-        steps = 5 * self._settling * phases.STRETCH_STEPS
-        settling_s = steps * self._step_s(self.atoms)
-        frames_s = [_USUAL_FRAMES * self._frame_s(self._template(x)) for x in self.keys.phases]
+        settling_s = self.settling_s()
+        frames_s = [_USUAL_FRAMES * self.frame_s(self.template(x)) for x in self.keys.phases]
         return min(self._limit_s(len(frames_s)), sum(settling_s + x for x in frames_s))
 
     def plan(self) -> Plan:
@@ -159,22 +151,11 @@ class Correction(Study):
             raise InputError("from: that study found no two phases, so there is none to correct.")
         return model["phases"]
 
-    @property
-    def _on_dft(self) -> bool:
-        return is_own_dft(self.engine["teacher"])
-
-    @property
-    def _settling(self) -> int:
-        return phases.STRETCHES * (_DFT_SETTLING if self._on_dft else 1)
+    def reference_for(self, cell: Atoms) -> dict[str, Any]:
+        return measuring.reference_for(self.engine, cell)
 
     def _limit_s(self, count: int) -> float:
         return self.budget_s if math.isfinite(self.budget_s) else _USUAL_S * count
-
-    def _size(self, atoms: Atoms) -> int:
-        """Of the cells for the reference: whole formula units, and no more than there are."""
-        wanted = self.keys.frame_atoms or (_DFT_ATOMS if self._on_dft else len(atoms))
-        unit = sum(phases.formula_of(atoms).values())
-        return min(len(atoms), unit * max(1, round(wanted / unit)))
 
     def _wanted_eV(self, phase: Phase) -> float:
         """An atom, on a difference. That may well be zero, so a percentage is of kT."""
@@ -182,43 +163,18 @@ class Correction(Study):
         return self.target_error.of(kT_eV) if self.target_error else _USUAL_ERROR_KT * kT_eV
 
     def _prepare(self, phase: Phase) -> Plan:
-        keys = {key: x for key, x in phase.keys.items() if key not in ("frame", "name")}
-        if (start := phase.keys.get("frame")) is None:
-            start = self.atoms
-            if is_crystal(self):
-                count = self.keys.frame_atoms or _DFT_ATOMS
-                start = cell_of_size(start, None, count, np.random.default_rng(0))
-        name, count = f"phase{phase.number}", self._settling
-        ready = yield self.job(
-            f"{name}-settle", phases.settle, start=start, phase=keys, count=count
-        )
-        if fault := ready.get("fault"):
-            phase.fault = fault
-            return
-        phase.settled, size = ready, self._size(start)
-        if self._takes_shipped(phase, size):
-            return
-        if size < len(start) and not ready["crystal"]:
-            ready = yield self.job(
-                f"{name}-shrink",
-                phases.shrink,
-                settled=ready,
-                temperature_K=phase.temperature_K,
-                atoms=size,
-                count=count,
-            )
-            if fault := ready.get("fault"):
-                phase.fault = fault
+        name = f"phase{phase.number}"
+        ready = yield from self.settled(name, phase.keys)
+        if "fault" not in ready:
+            phase.settled = ready
+            if self._takes_shipped(phase, self.frame_size(ready["frame"])):
                 return
-        least = _DFT_STRETCHES if self._on_dft else 1
-        phase.job = self.job(
-            f"{name}-frames",
-            measuring.measure,
-            length=_TIMED_FRAMES,
-            ready=ready,
-            temperature_K=phase.temperature_K,
-            reference=measuring.reference_for(self.engine, ready["frame"]),
-            stretches=int(np.clip(round(ready["memory_stretches"]), least, _MOST_STRETCHES)),
+            ready = yield from self.shrunk(name, ready, phase.temperature_K)
+        if "fault" in ready:
+            phase.fault = ready["fault"]
+            return
+        phase.job = self.first_frames(
+            name, measuring.measure, ready, temperature_K=phase.temperature_K
         )
         phase.measured = yield phase.job
         phase.fault = phase.measured.get("fault")
@@ -241,10 +197,6 @@ class Correction(Study):
         if usable:
             phase.take(*min(usable, key=lambda x: x[0]))
         return bool(usable)
-
-    def _frame_cost_s(self, phase: Phase) -> float:
-        assert phase.job
-        return max(self.spent[phase.job.key] / phase.job.length, 1e-6)
 
     def _wanted_frames(self, found: list[Phase]) -> Iterator[tuple[Phase, float]]:
         """Those that are short of the target, with the count that would meet it most cheaply."""
@@ -280,7 +232,7 @@ class Correction(Study):
             if (now := phase.job.length) >= _FIRST_FRAMES:
                 needed = min(max(needed, _LEAST_GROWTH * now), _MOST_GROWTH * now, _MOST_FRAMES)
             more.append((phase, math.ceil(needed) - now))
-        cost_s = sum(count * self._frame_cost_s(phase) for phase, count in more)
+        cost_s = sum(count * self.spent_a_frame_s(x.job) for x, count in more if x.job)
         share = min(1.0, left_s / cost_s) if cost_s else 0.0
         longer = []
         for phase, count in more:
@@ -293,7 +245,7 @@ class Correction(Study):
         if not (short := list(self._wanted_frames(found))):
             return []
         more_s = sum(
-            (max(needed, _USUAL_FRAMES) - phase.job.length) * self._frame_cost_s(phase)
+            (max(needed, _USUAL_FRAMES) - phase.job.length) * self.spent_a_frame_s(phase.job)
             for phase, needed in short
             if phase.job
         )
@@ -304,26 +256,6 @@ class Correction(Study):
             minutes = math.ceil((spent_s + _LEAST_GROWTH * more_s) / 60)
             advice = f"A `budget` of about {minutes} min for it would do: raise it with `extend`."
         return [f"The correction stopped short of its target error, in {names}. {advice}"]
-
-    def _template(self, phase: dict[str, Any]) -> Atoms:
-        """A cell like those that the reference will be given, for estimates."""
-        formula = phases.formula_of(self.atoms)
-        size = self._size(self.atoms)
-        if is_crystal(self):
-            count = self.keys.frame_atoms or _DFT_ATOMS
-            size = len(cell_of_size(self.atoms, None, count, np.random.default_rng(0)))
-        symbols = [x for x, n in formula.items() for _ in range(n * size // sum(formula.values()))]
-        density = phase.get("density_g_cm3") or density_g_cm3(self.atoms)
-        return filled_cell(symbols, density, "cubic")
-
-    def _step_s(self, atoms: Atoms) -> float:
-        return self.engine_for_estimates().estimate(atoms, ONE_STEP).seconds_per_step
-
-    def _frame_s(self, cell: Atoms) -> float:
-        steps = (_DFT_STRETCHES if self._on_dft else 1) * phases.STRETCH_STEPS
-        reference = self.on(measuring.reference_for(self.engine, cell)).engine_for_estimates()
-        label_s = STEPS_PER_LABEL * reference.estimate(cell, ONE_STEP).seconds_per_step
-        return label_s + steps * self._step_s(cell)
 
 
 def _states(given: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:

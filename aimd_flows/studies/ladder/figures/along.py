@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean, variance
 from typing import Any
 
-from aimd_flows.studies.ladder.figures import published
 from aimd_flows.studies.ladder.figures.axes import AXES, COMPOUND_COORDINATION
 from aimd_flows.studies.ladder.lines.states import Measured, State, key_of
 from aimd_flows.studies.ladder.lines.sweeps import Line, Sweep
 from aimd_flows.studies.ladder.lines.words import amount
 from aimd_flows.studies.ladder.results.transitions import Findings
 from aimd_flows.studies.ladder.verdicts.verdict import FIRST_ORDER, SOLIDIFICATION
+from aimd_flows.views.figures import published
 from aimd_flows.views.figures.model import POINTS, Figure, Panel, Span, Trace
 from aimd_flows.views.figures.style import colours
 

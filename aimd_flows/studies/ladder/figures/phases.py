@@ -6,12 +6,13 @@ from itertools import cycle
 from typing import Any
 
 from aimd_flows.analysis.report import keys
-from aimd_flows.studies.ladder.figures import published
 from aimd_flows.studies.ladder.figures.along import brackets
 from aimd_flows.studies.ladder.figures.axes import AXES
 from aimd_flows.studies.ladder.lines.states import State
 from aimd_flows.studies.ladder.lines.words import phase_name, with_lattice
 from aimd_flows.studies.ladder.results.transitions import Findings
+from aimd_flows.studies.ladder.verdicts.verdict import STABILITY_LIMIT
+from aimd_flows.views.figures import published
 from aimd_flows.views.figures.model import POINTS, Column, Figure, Panel, Ranges, Span, Trace
 from aimd_flows.views.figures.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 
@@ -58,6 +59,23 @@ def phase_diagram(findings: Findings, elements: Sequence[str]) -> Figure:
         caption += f" {published.CREDIT} {published.EXPERIMENT_CREDIT}"
     panel = Panel(AXES["temperature"], traces + compared)
     return Figure("phase-diagram", "Phase diagram", caption, AXES["pressure"], [panel])
+
+
+def stability_limits(findings: Findings | None, models: Sequence[str]) -> list[Trace]:
+    """As pressures against temperature, for a study that has the line between them."""
+    lines = findings.diagram["transition_lines"] if findings and len(models) == 1 else []
+    traces = []
+    for line in (x for x in lines if x["meaning"] == STABILITY_LIMIT):
+        back = line["reverse_branch"]
+        label = f"ladders: limit of stability{' on the reverse sweep' if back else ''}"
+        colour, marker = (PURPLE, "triangle-down") if back else (ORANGE, "triangle-up")
+        trace = Trace(label, [], [], kind=POINTS, colour=colour, dash=None, marker=marker)
+        placed = [x for x in line["points"] if x["located"] and x["pressure_GPa"] is not None]
+        trace.x, trace.x_error, trace.x_range = _coordinate(placed, "temperature", "K")
+        trace.y, trace.y_error, trace.y_range = _coordinate(placed, "pressure", "GPa")
+        trace.made_with = {"model": models[0]}
+        traces.append(trace)
+    return [trace for trace in traces if trace.x]
 
 
 def phases_along(findings: Findings, axis: str) -> Figure:

@@ -10,6 +10,7 @@ from aimd_flows.spec.campaign import StatePoint
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.progress import Standing, standing_of
 from aimd_flows.studies.ladder.figures.curves import Analysed, dos_in_time, overlays
+from aimd_flows.studies.ladder.figures.phases import stability_limits
 from aimd_flows.studies.ladder.pages.campaign import (
     analysed,
     campaign_figures,
@@ -60,7 +61,9 @@ def report_section(store: Store, campaign: Document) -> tuple[Standing, Section]
         "references": references(methods),
         "analysis_methods": analysis_sentences(rows),
     }
-    return standing, Section(content, figures, undrawn, {"state-points": partial(rows_csv, rows)})
+    section = Section(content, figures, undrawn, {"state-points": partial(rows_csv, rows)})
+    section.transitions = stability_limits(findings, sources.models)
+    return standing, section
 
 
 def _whose_figure(figure: Figure) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 from aimd_flows.store.documents import Document, Store
 from aimd_flows.store.progress import PROGRESS_FIELDS, Standing, standing_of
+from aimd_flows.studies.ladder.figures.phases import stability_limits
 from aimd_flows.studies.ladder.pages import notes, routes
 from aimd_flows.studies.ladder.pages.campaign import (
     SHOWN_FIELDS,
@@ -72,7 +73,8 @@ class LadderPages:
         content |= routes.table(shown_rows(store, shown, why))
         figures, undrawn = campaign_figures(rungs, why, latest.sources, latest.figures)
         tables = {"rungs": partial(_rungs_csv, store, own)}
-        return standing, Section(content, figures, undrawn, dict(tables))
+        limits = stability_limits(latest.findings, latest.sources.models)
+        return standing, Section(content, figures, undrawn, dict(tables), transitions=limits)
 
     def report(self, store: Store, campaign: Document) -> tuple[Standing, Section]:
         return report_section(store, campaign)
