@@ -100,3 +100,9 @@ def resolve_block(
 def fingerprint(settings: Mapping[str, Any]) -> str:
     """A digest of the model that resolved settings define. Numerical settings leave it as it is."""
     return hashlib.sha256(json.dumps(model_of(settings), sort_keys=True).encode()).hexdigest()
+
+
+def packages_of(settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """Whose versions a run records. A surrogate has those of its reference too."""
+    own = engine_class(settings["name"]).packages
+    return (*own, *packages_of(settings["teacher"])) if "teacher" in settings else own

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from scipy.stats import sem
 
 from aimd_flows.analysis.neighbours import bonds_within
 from aimd_flows.analysis.options import Options
@@ -59,4 +60,8 @@ def _row(atoms: int, phase: str, found: list[Differences]) -> dict[str, Any]:
         row[f"{name}_difference_{unit}"] = float(known.mean()) if known.size else None
         row[f"{name}_difference_error_{unit}"] = spread and spread / known.size**0.5
         row[f"{name}_scatter_{unit}"] = spread
+    squares = np.square([x.force_difference_eV_per_A for x in found])
+    row["force_difference_eV_per_A"] = rms = float(np.sqrt(squares.mean()))
+    if len(found) > 1 and rms:
+        row["force_difference_error_eV_per_A"] = float(sem(squares)) / (2 * rms)
     return row

@@ -260,6 +260,13 @@ class CampaignSpec(Record):
     def study(self, name: str) -> StudySpec:
         return next(study for study in self.studies if study.name == name)
 
+    def sources_of(self, study: StudySpec) -> list[StudySpec]:
+        """The one that it takes `from`, then the one that that takes from, and so on."""
+        if study.source is None:
+            return []
+        source = self.study(study.source)
+        return [source, *self.sources_of(source)]
+
     def structure_of(self, study: StudySpec) -> StructureSpec:
         """Before any study has changed it."""
         if study.structure:

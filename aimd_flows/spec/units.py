@@ -88,6 +88,8 @@ def tidy(number: float) -> float:
 
 
 TEMPERATURE = Dimension("temperature", "1500 K", {"K": 1.0})
+#: Beyond these, a sign or a unit is probably wrong.
+USUAL_PRESSURES_GPa = (-10.0, 1000.0)
 PRESSURE = Dimension(
     "pressure",
     "2.2 GPa",

@@ -67,3 +67,9 @@ def _length_factor(atoms: Atoms, target_g_cm3: float) -> float:
     if not (math.isfinite(target_g_cm3) and target_g_cm3 > 0):
         raise InputError(f"density: must be a positive number of g/cm3, not {target_g_cm3}.")
     return float(np.cbrt(density_g_cm3(atoms) / target_g_cm3))
+
+
+def median_displacement(atoms: Atoms, origin: np.ndarray) -> float:
+    """From these unwrapped fractional coordinates, in mean spacings."""
+    steps = (atoms.get_scaled_positions(wrap=False) - origin) @ atoms.cell.array
+    return float(np.median(np.linalg.norm(steps, axis=1)) * np.cbrt(len(atoms) / atoms.cell.volume))

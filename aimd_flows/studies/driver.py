@@ -5,7 +5,7 @@ from pathlib import Path
 from socket import gethostname
 
 from aimd_flows.engines.provenance import software_versions, versions_behind
-from aimd_flows.engines.registry import engine_class
+from aimd_flows.engines.registry import packages_of
 from aimd_flows.errors import Interrupted, RunError
 from aimd_flows.execution import machine
 from aimd_flows.execution.outcomes import recording_the_outcome, retry_through_outages
@@ -61,7 +61,7 @@ def _run_job(
     store: Store, identifier: str, lease: Lease, job: Job, should_stop: Callable[[], bool]
 ) -> None:
     folder = JobFolder(lease.path)
-    versions = software_versions(engine_class(job.engine["name"]).packages)
+    versions = software_versions(packages_of(job.engine))
     versions = versions | versions_behind(job.engine.get("calculator", ""))
     model = model_label(job.engine)
     folder.begin({"versions": versions, "host": gethostname(), "model": model, "seed": job.seed})

@@ -157,6 +157,7 @@ class Setting(NamedTuple):
     study: str = ""  # the name in the file, of a part too
     prefix: str = ""  # of a part's jobs
     structure: StructureSpec | None = None  # that `atoms` are built from, if they are
+    source_kind: str | None = None
 
 
 class Study:
@@ -167,6 +168,7 @@ class Study:
         atoms: The starting structure. Copy it before changing it.
         engine: The engine's resolved settings.
         source: The summary of the study that `from:` names, or None.
+        source_kind: That study's kind, which `check` can read too.
         warnings: Those that `plan` adds are shown with the summary's.
         spent_s: The core time of the jobs whose results `plan` has been sent so far.
     """
@@ -185,6 +187,7 @@ class Study:
     def __init__(self, setting: Setting) -> None:
         self._setting = setting
         self.name, self.engine, self.source = setting.name, setting.engine, setting.source
+        self.source_kind = setting.source_kind
         self.keys: Any = self.Keys.model_construct(**setting.keys)
         self.target_error = setting.target_error or self.default_target_error
         self.budget_s = setting.budget_s or self.default_budget_s

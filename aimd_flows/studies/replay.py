@@ -114,8 +114,9 @@ class Replay:
         if left := ", ".join(dict.fromkeys(rungs)):
             progress.warnings = [
                 *progress.warnings,
-                f"It learned more, and the ladders began again, after {left} had left "
-                "the trusted region. The earlier runs are in the campaign's folder, under failed/.",
+                f"It learned more, and the ladders began again, after {left} had left the trusted "
+                "region. The earlier runs are in the campaign's folder, under failed/. Other "
+                "studies, and any correction among them, stay on the earlier potential.",
             ]
 
     def _learning(self, plan: Plan, study: Study) -> Any:
@@ -316,6 +317,7 @@ def new_study(
         target_error=spec.target_error,
         budget_s=spec.budget_s,
         source=summary,
+        source_kind=campaign.study(spec.source).kind if spec.source else None,
         study=spec.name,
         structure=None if summary and summary.structure and not spec.structure else structure,
     )

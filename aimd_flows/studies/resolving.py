@@ -11,13 +11,13 @@ from ase import Atoms
 from aimd_flows.engines.registry import resolve_block
 from aimd_flows.errors import InputError
 from aimd_flows.spec.blocks import positive, suggestion
-from aimd_flows.spec.campaign import CampaignSpec, StructureSpec, StudySpec, TargetError
+from aimd_flows.spec.campaign import LEARN, CampaignSpec, StructureSpec, StudySpec, TargetError
 from aimd_flows.spec.campaign_file import CampaignFile
 from aimd_flows.spec.model import is_frozen, model_label
 from aimd_flows.spec.studies import COMMON_KEYS, StudyBlock
 from aimd_flows.spec.units import Dimension
 from aimd_flows.structures.start import resolve_structure, template_atoms
-from aimd_flows.studies.learning.producing import learning_warnings, learns
+from aimd_flows.studies.learning.producing import first_learning_cost, learns, require_elements
 from aimd_flows.studies.protocol import Study
 from aimd_flows.studies.registry import study_class
 from aimd_flows.studies.replay import Replay, new_study
@@ -111,15 +111,23 @@ def estimate_studies(campaign: CampaignSpec) -> list[StudyEstimate]:
             continue
         with nullcontext() if spec.added else _naming(f"studies.{place}"):
             study = new_study(campaign, spec)
+            if is_frozen(study.engine):
+                require_elements(study, campaign, spec)
+                earlier = {x.name for x in campaign.sources_of(spec) if x.kind == LEARN}
+                spent_s = sum(x.seconds or 0 for x in estimates if x.name in earlier)
+                left_s = max(study.engine["budget_s"] - spent_s, 1.0)
+                study = study.on(study.engine | {"budget_s": left_s})
             warnings, seconds = study.check(), study.estimate()
-            if learns(study):
-                warnings += learning_warnings(study, campaign.structure, spec.source)
             cell = study.engine_atoms()
             if spec.source is None:
                 replay = Replay(spec, study.engine, None)
                 replay.run(study)
                 first_s = sum(job.length * job.seconds_per_item for job in replay.jobs.values())
                 seconds = first_s if seconds is None else seconds
+            if learns(study):
+                learning_s, notices = first_learning_cost(study, spec.source)
+                warnings += notices
+                seconds = None if seconds is None else seconds + learning_s
         finds_mesh = any(x.name == spec.source and x.varies_kpts for x in estimates)
         if spec.engine is None and finds_mesh and not is_frozen(study.engine):
             warnings = [

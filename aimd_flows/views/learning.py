@@ -105,7 +105,7 @@ def tally_text(found: dict[str, Any]) -> str:
         less = with_error(barrier, found["barrier_difference_error_eV"])
         lines[-1] += f"; in the latter half, the surrogate's barrier less DFT's was {less} eV"
     for lesson in (x for x in found.get("learned", ()) if x["held_out"]):
-        heading = f"\nPotential {lesson['potential']}, on frames before it had learned them:"
+        heading = f"\nOn the way to potential {lesson['potential']}, a shorter fit on new frames:"
         lines += [heading, differences_table(lesson["held_out"])]
     if found["checks"]:
         lines += ["\nThe surrogate less DFT, on fresh frames:", differences_table(found["checks"])]

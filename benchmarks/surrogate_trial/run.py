@@ -92,7 +92,7 @@ def summary(rows):
     mean, scatter = rows.mean(axis=0), rows.std(axis=0, ddof=1)
     return {
         "frames": len(rows),
-        "force_eV_per_A": round(mean[0], 4),
+        "force_eV_per_A": round(np.sqrt(np.mean(rows[:, 0] ** 2)), 4),
         "energy_mean_meV_per_atom": round(mean[1], 2),
         "energy_scatter_meV_per_atom": round(scatter[1], 2),
         "pressure_mean_GPa": round(mean[2], 3),

@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 
 from aimd_flows.analysis.electronic.eigenvalues import Eigenvalues
-from aimd_flows.analysis.electronic.electrons import participation_ratios, report_electrons
+from aimd_flows.analysis.electronic.electrons import (
+    participation_at_fermi,
+    participation_ratios,
+    report_electrons,
+)
 from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.report import Report
 
@@ -57,3 +61,11 @@ def test_windows_show_a_gap_closing_and_each_holds_every_electron():
 def test_participation_is_the_share_of_atoms_that_a_level_covers():
     populations = np.array([[1, 1, 1, 1], [0, 0.4, 0.4, 0], [0, 0, 0, 1]])
     assert participation_ratios(populations) == pytest.approx([1, 0.5, 0.25])
+
+
+def test_participation_at_the_fermi_level_weighs_levels_by_the_slope_of_their_occupation():
+    levels, ratios = np.array([-9.0, -0.1, 0.3, 9.0]), np.array([1.0, 0.2, 0.6, 1.0])
+    frame = Eigenvalues(0, levels, 0.0, 4, ratios)
+    slopes = np.cosh(levels / 0.4) ** -2
+    assert participation_at_fermi(frame, 0.2) == pytest.approx(slopes @ ratios / slopes.sum())
+    assert participation_at_fermi(frame, 1e-5) == pytest.approx(0.2)

@@ -157,6 +157,21 @@ def test_walkers_or_halves_that_saw_different_fluids_are_told_apart(fault):
     assert (reweighting.drift_sigmas(influence) > 3) == (fault == "drift")
 
 
+def test_each_walkers_own_pressure_is_that_of_its_samples_alone():
+    kelvin, rng = 0.9 * TC, np.random.default_rng(3)
+    ends = np.log(N * VC / np.array([1.85, 0.3]))
+    windows = draw(van_der_waals(kelvin), attraction_eV, kelvin, ends, 40, rng)
+    joined, found = located(windows, kelvin)
+    influence = joined.influence(two_phases.gibbs_response(joined.samples, found))
+    pressures, errors = two_phases.pressures_by_walker(joined.samples, found, influence)
+    for walker in (0, 1):
+        alone = [Window(x.umbrella, *(y[walker].reshape(2, -1) for y in x[1:])) for x in windows]
+        shift = located(alone, kelvin)[1].pressure_GPa - found.pressure_GPa
+        assert pressures[walker] - found.pressure_GPa == pytest.approx(shift, abs=0.1 * errors[0])
+        assert abs(shift) > 0.3 * errors[0]
+    assert errors == pytest.approx(2 * [np.sqrt(2) * pressure_error(joined, found)], rel=0.35)
+
+
 @pytest.mark.parametrize("apart", [0.0, 2.5, 4.0, 12.0])
 def test_overlap_is_that_of_two_gaussians(apart):
     first, second = np.random.default_rng(5).normal(size=(2, 20_000))

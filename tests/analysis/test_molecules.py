@@ -5,6 +5,11 @@ import pytest
 from ase import Atoms
 from scipy.spatial.transform import Rotation
 
+from aimd_flows.analysis.liquid import analyse_frames
+from aimd_flows.analysis.molecular_fractions import molecular_fractions
+from aimd_flows.analysis.options import Options
+from aimd_flows.analysis.trajectory import load_trajectory
+
 KINDS = (
     *("lone_atoms", "dimers", "triangles", "butterflies", "butterfly_chains"),
     *("larger_clusters", "other_small_clusters"),
@@ -97,3 +102,10 @@ def test_random_orientations_show_no_order_and_facing_ones_the_most(analyse, p4)
 
     facing = analyse(phosphorus(p4, -p4 - 5 * p4[0] / np.linalg.norm(p4[0]))).values
     assert facing["face_to_face_excess"] - facing["apex_to_apex_excess"] == pytest.approx(1 - 1 / 3)
+
+
+def test_one_frames_p4_fraction_is_that_of_the_whole_analysis(ready_labels):
+    frames = [x for x in ready_labels("phosphorus") if len(x) == 32][::12]
+    series = analyse_frames(load_trajectory(frames), Options(k_max_per_A=1))[1]["p4_fraction"]
+    assert [molecular_fractions(x)["p4_fraction"] for x in frames] == series.tolist()
+    assert np.ptp(series) > 0.5 and molecular_fractions(Atoms("C4", cell=[9] * 3)) == {}

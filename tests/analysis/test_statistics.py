@@ -3,6 +3,7 @@ import pytest
 from scipy.signal import fftconvolve, lfilter
 
 from aimd_flows.analysis.statistics.averages import average, correlation_samples, growth_needed
+from aimd_flows.analysis.statistics.half_way import half_way
 from aimd_flows.errors import InputError
 
 TRIALS = 300
@@ -149,3 +150,12 @@ def test_the_advised_length_outgrows_a_drift_that_has_ended(drift):
     assert not average(series[:2000]).reliable
     assert not average(series[:4000]).reliable  # so that "twice as long" would be bad advice
     assert average(series[: round(2000 * growth_needed(series[:2000]))]).reliable
+
+
+def test_the_error_of_a_half_way_point_is_its_scatter():
+    x, rng = np.linspace(1, 2, 5), np.random.default_rng(0)
+    curve, errors = 3 - np.tanh(4 * (x - 1.5)), np.full(5, 0.08)
+    found = np.array([half_way(x, rng.normal(curve, errors), errors) for _ in range(25)])
+    assert abs(found[:, 0].mean() - 1.5) < 3 * found[:, 0].std() / 5
+    assert found[:, 1].mean() == pytest.approx(found[:, 0].std(), rel=0.4)
+    assert half_way(x, curve, 10 * errors) is None

@@ -138,8 +138,8 @@ def test_a_fit_of_two_elements_reports_what_its_calculator_gives(alloy):
     for label in given[:20]:
         calculator.set(electronic_temperature_K=label.info[labels.KELVIN])
         errors.append(calculator.get_forces(label) - label.get_forces())
-    reported = [x["frames"] * x["force_difference_eV_per_A"] for x in record["fitted"]]
-    assert sum(reported) == pytest.approx(np.sqrt(np.mean(np.square(errors), axis=(1, 2))).sum())
+    reported = [x["frames"] * x["force_difference_eV_per_A"] ** 2 for x in record["fitted"]]
+    assert sum(reported) == pytest.approx(np.mean(np.square(errors), axis=(1, 2)).sum())
     with (folder / "parity-force.csv").open() as file:
         points = [list(x.values()) for x in csv.DictReader(file)]
     drawn = [float(x[2]) - float(x[1]) for x in points if x[0].startswith("fitted")]

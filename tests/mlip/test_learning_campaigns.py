@@ -91,8 +91,8 @@ def test_a_campaign_learns_from_nothing_and_dft_checks_it(shared_program, pupil)
     tally = shared_program.json("labels", "pupil")
     assert (tally["steps"], tally["labels_by_reason"]["first"]) == (100, FIRST_LABELS)
     assert (tally["labels_by_reason"]["uncertain"], tally["labels_by_reason"]["check"]) == (2, 2)
-    total = sum(row["frames"] * row["force_difference_eV_per_A"] for row in tally["checks"])
-    assert total / 2 == pytest.approx(measured["dft_force_difference_eV_per_A"])
+    squares = sum(row["frames"] * row["force_difference_eV_per_A"] ** 2 for row in tally["checks"])
+    assert squares == pytest.approx(np.nansum(series["dft_force_difference_eV_per_A"] ** 2))
 
 
 def test_its_labels_and_archive_serve_elsewhere(shared_program, pupil):

@@ -1,8 +1,12 @@
 """`coexistence`, whole. Its plan runs on a fluid whose answer is known by quadrature, which is
 quick and can be made to misbehave, and once on Lennard-Jones in LAMMPS."""
 
+import importlib
 import math
 import random
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,10 +16,14 @@ from ase.data import atomic_masses
 from scipy.optimize import brentq
 
 from aimd_flows.campaigns.plan import make_plan
+from aimd_flows.engines.surrogate.frozen import FrozenEngine
+from aimd_flows.engines.surrogate.guard import Guard
 from aimd_flows.errors import InputError
+from aimd_flows.mlip.potentials import unpack_potential
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
-from aimd_flows.studies.coexistence import runs
+from aimd_flows.studies.coexistence import report, runs
 from aimd_flows.studies.coexistence import study as coexistence
+from aimd_flows.studies.correction import phases
 from aimd_flows.views.figures.model import Figure
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
@@ -117,12 +125,13 @@ class Walker:
 def study(run_studies, monkeypatch):
     monkeypatch.setattr(runs, "LARGEST_RESCALING", 0.15)  # this fluid has no bonds to stretch
 
-    def study(*keys, fluid=None, **more):
+    def study(*keys, fluid=None, text=ARGON, **more):
         overrides = (f"studies.0.{key}" for key in keys)
-        replay = run_studies(*overrides, text=ARGON, engine=fluid or VanDerWaals(), **more)
+        replay = run_studies(*overrides, text=text, engine=fluid or VanDerWaals(), **more)
         progress = replay["coexistence"].progress
         assert progress.error is None
-        return progress.summary | {"jobs": replay["coexistence"].jobs, **progress.summary["values"]}
+        found = {"jobs": replay["coexistence"].jobs, "parts": progress.parts}
+        return progress.summary | found | progress.summary["values"]
 
     return study
 
@@ -137,12 +146,21 @@ def holds(point):
 
 
 def test_a_line_is_sampled_where_it_can_be_followed_below_and_ended(study, monkeypatch):
+    def counted(atoms):
+        return {"p4_fraction": atoms.get_volume() / (N * VC)}
+
     monkeypatch.setattr(coexistence, "_HIGHEST_BARRIER_KT", 15.0)  # so that the line is short
+    monkeypatch.setattr(runs, "molecular_fractions", counted)
+    monkeypatch.setattr(report, "molecular_fractions", counted)
     found = study("temperature=[105 K, 165 K, 118 K]", "density={from: 0.05 g/cm3, to: 1.3 g/cm3}")
     cold, hot, middle = found["points"]
     assert (middle["method"], cold["method"]) == ("umbrella sampling", "Gibbs-Duhem")
     holds(middle)
     holds(cold)
+    for point in (middle, cold):
+        known = DENSITY_C / exact(point["temperature_K"])[1]
+        assert (abs(point["p4_fractions"] - known) < 4 * point["p4_fractions_error"]).all()
+        assert point["p4_fractions"] == pytest.approx(known, rel=0.1)
     assert hot["verdict"] == "one phase" and hot["pressure_GPa"] is hot["densities_g_cm3"] is None
     assert any("165 K: there is one phase" in text for text in found["warnings"])
     # Clapeyron's slope is the line's.
@@ -154,7 +172,9 @@ def test_a_line_is_sampled_where_it_can_be_followed_below_and_ended(study, monke
     turns = profile[1:-1][np.diff(np.sign(np.diff(profile))) != 0]
     assert len(turns) == 3 and 0.3 < turns[1] - turns[[0, 2]].mean() < 1.3
     figures = [Figure.from_stored(x) for x in found["figures"]]
-    assert {"line", "critical-point", "profile-118K"} <= {x.name for x in figures if x.csv()}
+    assert {"line", "critical-point", "profile-118K", "profiles"} <= {
+        x.name for x in figures if x.csv()
+    }
     assert "Gibbs-Duhem" in found["methods"] and "Ising" in found["methods"]
 
 
@@ -200,6 +220,49 @@ def test_the_electrons_entropy_counts_in_the_heat_and_along_the_line(study, monk
         assert abs(point["pressure_GPa"] - pressure(kelvin)) < 3.5 * point["pressure_error_GPa"]
         slope = (pressure(kelvin + 1) - pressure(kelvin - 1)) / 2
         assert point["slope_GPa_per_K"] == pytest.approx(slope, rel=0.03)
+
+
+def test_a_surrogates_reference_gives_the_gaps_of_both_fluids_and_across_one_phase(
+    study, silicon_potential, tmp_path, monkeypatch
+):
+    """The potential only makes it a surrogate. The van der Waals fluid takes the steps."""
+    monkeypatch.syspath_prepend(Path(__file__).with_name("toys"))
+    monkeypatch.setattr(phases, "STRETCH_STEPS", 25)
+    monkeypatch.setattr(phases, "STRETCHES", 8)
+    gap_eV = importlib.import_module("two_bands").gap_eV
+    potential = unpack_potential(silicon_potential.read_bytes(), "it")
+    (path := tmp_path / "argon.npz").write_bytes(
+        replace(potential, elements=["Ar"], teacher=None).packed()
+    )
+    fluid = object.__new__(FrozenEngine)
+    fluid.settings = SimpleNamespace(pilot=False, electronic_temperature_K=0.0)
+    fluid.guard, fluid.declared_dynamics = Guard(3.0), VanDerWaals().declared_dynamics
+    text = ARGON.replace(
+        ARGON.splitlines()[2], "engine: {name: ase, calculator: two_bands.TwoBands}"
+    )
+    text += f"learn: {{budget: 1 h, potential: {path}}}"
+    keys = "temperature=[118 K, 190 K]", "critical_point=false", "correction=false"
+    found = study(*keys, "electrons={frames: 10}", "target_error=3 %", fluid=fluid, text=text)
+
+    two, one = found["points"]
+    assert two["gaps_eV"] == pytest.approx([gap_eV(x) for x in two["densities_g_cm3"]], abs=1e-3)
+    # Two states in each 0.05 eV, where the gap is closed.
+    assert two["dos_at_fermi_per_eV_per_atom"] == pytest.approx([0, 40 / N], abs=1e-3)
+    assert one["gaps_eV"] is two["fermi_participations"] is None
+    (part,) = (x.summary for x in found["parts"])
+    states = part["values"]["states"]
+    assert [x["frames"] for x in states] == [10] * 2 + [8] * 8
+    assert [x["electronic_state"] for x in states[:2]] == ["insulator", "metal"]
+    for middle in part["values"]["half_way"]:
+        low, high = middle["between_g_cm3"]
+        assert gap_eV(middle["gap_g_cm3"]) == pytest.approx((gap_eV(low) + gap_eV(high)) / 2, 1e-3)
+        assert middle["dos_at_fermi_g_cm3"] > middle["gap_g_cm3"] + 0.2
+    assert all(Figure.from_stored(x).csv() for x in part["figures"]) and len(part["figures"]) == 4
+
+    found = study(*keys, "electrons={budget: 33 s}", "target_error=3 %", fluid=fluid, text=text)
+    frames = [x["frames"] for x in found["parts"][0].summary["values"]["states"]]
+    assert frames[:2] == [8, 8] and max(frames[2:]) == 2
+    assert "Some gaps are withheld" in found["warnings"][-1]
 
 
 def test_a_range_that_is_too_narrow_grows_and_an_interrupted_study_ends_the_same(study):
@@ -273,6 +336,8 @@ def test_a_small_cell_of_lennard_jones_in_lammps_is_near_nists_line(run_studies)
         ("studies.0.order_parameter=cordination", "Did you mean 'coordination'"),
         ("studies.0.correction={budget: 1 h}", "only a frozen surrogate"),
         ("studies.0.correction={budgt: 1 h}", r"correction: .*Did you mean 'budget'"),
+        ("studies.0.electrons=true", "electrons: they come from the reference"),
+        ("studies.0.electrons={frames: 2}", r"electrons: frames"),
         ("structure.atoms=8", "cannot hold two fluids"),
         ("engine.pair_style=lj/cut 8.5125", "shift"),
     ],

@@ -127,6 +127,17 @@ def test_a_large_second_cumulant_withholds_the_correction(run_studies, silicon, 
     assert corrections_in(tmp_path, summary["values"]["potential"]) == []
 
 
+def test_a_small_crystal_is_known_for_one_and_is_kept_whole(run_studies, silicon):
+    keys = "structure={builder: crystal, formula: Si, lattice: diamond, a: 5.43 A}"
+    keys = keys, "learn.trusted_grade=1000", "studies.0.atoms=16", "studies.0.budget=1 s"
+    states = (
+        "[{temperature: 300 K, density: 2.33 g/cm3}, {temperature: 4000 K, density: 2.4 g/cm3}]"
+    )
+    replay = run_studies(*keys, f"studies.0.phases={states}", text=silicon())["correction"]
+    found = replay.progress.summary["values"]["phases"]
+    assert [(x["crystal"], x["atoms"]) for x in found] == [(True, 16), (False, 16)]
+
+
 def test_the_error_of_two_cumulants_is_their_scatter():
     """For a Gaussian they are exact."""
     atoms, scatter = 64, 0.005

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase import units
 
-from aimd_flows.campaigns.plan import make_plan
+from aimd_flows.campaigns.plan import make_plan, plan_file
 from aimd_flows.engines.protocol import Resources
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.engines.surrogate.guard import LeftTrustedRegion
@@ -130,12 +130,54 @@ def test_a_study_that_leaves_the_trusted_region_learns_more_and_starts_again(
     assert cells[0] == pytest.approx(cells[1], rel=0.02)
 
 
+def test_a_crystal_on_a_surrogate_is_compared_with_the_reference(run_studies, silicon_potential):
+    """The potential knows only the liquid. Stillinger-Weber's cell is at rest at 5.431 Å."""
+    given = f"learn.potential={silicon_potential}", "learn.trusted_grade=1000"
+    progress = run_studies(*given, "studies=[elastic]", text=SILICON)["elastic"].progress
+    (point,), relaxed = progress.summary["values"]["points"], progress.parts[0].summary["values"]
+    own = f"studies=[{{kind: elastic, pressure: {-relaxed['dft_pressure_difference_GPa']} GPa}}]"
+    reference = run_studies(own, text=SILICON.replace("learn:", "#"), folder="sw")["elastic"]
+    (true,) = reference.progress.summary["values"]["points"]
+    assert true["cell_A"] == pytest.approx(point["cell_A"], rel=1e-5)
+    expected = np.subtract(point["clamped_elastic_GPa"], true["clamped_elastic_GPa"])
+    assert np.abs(expected).max() > 10
+    assert point["dft_elastic_difference_GPa"] == pytest.approx(expected, abs=0.3)
+    assert any("reference's constants differ" in text for text in progress.summary["warnings"])
+
+
+def test_check_counts_learning_once_and_says_what_the_ladders_potential_lacks(tmp_path):
+    def plan(*overrides):
+        (path := tmp_path / "silicon.yaml").write_text(SILICON)
+        return plan_file(str(path), ["learn.budget=20 s", *overrides])
+
+    def lessons(second):
+        return f"studies=[{{kind: learn, name: a}}, {{kind: learn, name: b{second}}}]"
+
+    assert plan().studies[0].seconds > plan("learn=null").studies[0].seconds + 10
+    first, second = plan(lessons(", from: a")).studies
+    assert second.seconds < first.seconds
+    warnings = plan(lessons(", temperature: 300 K"), "ladders=[{temperature: 900 K}]").warnings
+    assert all(x in " ".join(warnings) for x in ("not know what a learns", "goes to 900 K"))
+
+
 @pytest.mark.parametrize(
     "change, message",
     [
         ("studies.0.density=7 g/cm3", "studies.0.density: give a range of pressures or"),
         ("studies.0.temperature={from: 1 K, to: 9 K, step: 1 K}", "chooses its own states"),
         ("studies.0.temperature={from: 1500 K}", "needs `from` and `to`"),
+        ("studies.0.target_error=1 %", "studies.0.target_error: it ends by"),
+        (
+            "studies=[{kind: learn, temperature: 1800 K, density: 6800 g/cm3}]",
+            "studies.0.density: the atoms would overlap",
+        ),
+        (
+            "studies=[{kind: learn, structure: {builder: crystal, formula: Cu, lattice: fcc, "
+            "a: 3.6 A}}, {kind: learn, from: learn, temperature: 1800 K, structure: "
+            "{builder: liquid, formula: CuZr, atoms: 64, density: 6.8 g/cm3}}]",
+            "studies.1.structure: the surrogate is for Cu, not Zr",
+        ),
+        ("studies=[{kind: learn, temperature: 9 K}, {kind: correction, from: learn}]", "list them"),
         ("studies.0.atoms=2", "studies.0.atoms: give 4 to 2000"),
         ("learn.mode=on-the-fly", "on the fly it takes one element"),
         ("learn.potential=carbon", "it is for C, not Cu"),

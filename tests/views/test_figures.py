@@ -18,7 +18,8 @@ from aimd_flows.studies.ladder.results.transitions import Findings
 from aimd_flows.studies.ladder.tables import read_table
 from aimd_flows.studies.ladder.verdicts.classify import verdict_records
 from aimd_flows.views.figures.drawing import rendered
-from aimd_flows.views.figures.model import Figure, Panel, Trace
+from aimd_flows.views.figures.model import Axis, Figure, Panel, Trace
+from aimd_flows.views.studies import _add_transitions
 
 TABLE = Path(__file__).parents[1] / "data" / "phosphorus-densities.csv"
 
@@ -111,3 +112,14 @@ def test_a_band_stops_at_zero_and_a_bracket_is_drawn_from_end_to_end():
 def test_the_rounding_noise_of_a_constant_is_not_magnified():
     panel = Panel(AXES["density"], [Trace("a", [1, 2], [2.0, 2.0 + 1e-15])])
     assert panel.limits == [1.5, 2.5]
+
+
+def test_a_line_of_coexistence_gets_the_limits_of_ladders_on_the_same_model(study):
+    def limits(model):
+        axes = Axis("temperature", "K"), Axis("pressure", "GPa")
+        line = Panel(axes[1], [Trace("Coexistence", [2000], [1.0])])
+        figure = Figure("line", "", "", axes[0], [line], made_with={"model": model})
+        _add_transitions(figure, phases.stability_limits(study, ["BLYP"]))
+        return {point for x in line.traces[1:] for point in zip(x.x, x.y, strict=True)}
+
+    assert {(2500, 2.0), (2700, 1.5)} <= limits("BLYP") and not limits("PBE")

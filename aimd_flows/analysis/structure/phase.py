@@ -55,14 +55,19 @@ def report_phase(report: Report, trajectory: Trajectory) -> None:
         report_lattice(report, trajectory)
 
 
-def bragg_strength(atoms: Atoms) -> float:
-    """Above 1 for a crystal, and seldom so for one frame of a fluid, at any density."""
+def bragg_strength(atoms: Atoms, small: bool = False) -> float:
+    """Above 1 for a crystal, and seldom so for one frame of a fluid, at any density.
+
+    Args:
+        small: Whether an element with few atoms counts too. A fluid can then reach 1 by chance.
+    """
     # At a standard spacing, the same wave vectors serve a gas and a model in any unit of length.
     scale = _STANDARD_SPACING_A * np.cbrt(len(atoms) / atoms.cell.volume)
     positions, cells = scale * atoms.positions[None], scale * atoms.cell.array[None]
     frame, strongest = Trajectory(atoms.numbers, atoms.get_masses(), positions, cells), 0.0
-    for element, count in zip(*np.unique(atoms.numbers, return_counts=True), strict=True):
-        if count >= _FEWEST_ATOMS:
+    elements, counts = np.unique(atoms.numbers, return_counts=True)
+    for element, count in zip(elements, counts, strict=True):
+        if count >= _FEWEST_ATOMS or (small and count == counts.max()):
             peak = _highest_bragg_peak(frame, atoms.numbers == element)
             strongest = max(strongest, _strength(peak, count))
     return strongest

@@ -26,11 +26,14 @@ def frozen_sentences(
     if ensembles:
         yield dynamics_sentence("isotropic", ensembles, dynamics)
     count = f"{len(potential.labels)} " if potential else ""
+    kind = engine_class(teacher["name"])
+    stress = kind.capabilities_of(teacher).stress
     yield (
-        f"It was fitted to the energies, forces and stresses of {count}reference frames. No graded "
-        f"frame had an extrapolation grade above {settings.trusted_grade:g}."
+        f"It was fitted to the energies{', forces and stresses' if stress else ' and forces'} of "
+        f"{count}reference frames. No graded frame had an extrapolation grade above "
+        f"{settings.trusted_grade:g}."
     )
-    reference = engine_class(teacher["name"]).describe(without_dispersion(teacher), ())
+    reference = kind.describe(without_dispersion(teacher), ())
     yield reference.replace("Energies, forces", "The reference energies, forces", 1)
     if dispersion := dispersion_of(teacher):
         yield dispersion.sentence()

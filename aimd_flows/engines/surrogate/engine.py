@@ -33,7 +33,7 @@ class SurrogateEngine:
     theory: ClassVar[str] = SURROGATE
     capabilities = Capabilities(stress=True, native_dynamics=True)
     numerical_keys: ClassVar[tuple[str, ...]] = ()  # spec/model.py lists them
-    packages: ClassVar[tuple[str, ...]] = ("lammps", "pyscf")
+    packages: ClassVar[tuple[str, ...]] = ("lammps",)
     segment_seconds: ClassVar[float] = 20.0
     stop_seconds: ClassVar[float] = 4.0
     exact_ensembles: ClassVar[tuple[str, ...]] = LAMMPSEngine.exact_ensembles

@@ -16,7 +16,7 @@ from aimd_flows.md.dynamics import default_timestep_fs, draw_velocities
 from aimd_flows.md.order_parameters import ORDER_PARAMETERS, choose_settings
 from aimd_flows.md.running import MDResult, initial_state, run_md
 from aimd_flows.md.timestep import choose_timestep
-from aimd_flows.structures.cells import density_g_cm3, scaled_to_density
+from aimd_flows.structures.cells import density_g_cm3, median_displacement, scaled_to_density
 from aimd_flows.studies.protocol import Job
 from aimd_flows.studies.running_job import RunningJob
 
@@ -215,7 +215,7 @@ def _stretch(
     }
     lost = walker["lost"] or strengths[-1] > 1
     part |= {"bragg": max(strengths), "lost": lost}
-    part |= {"moved": _moved(atoms, walker["origin"]), **molecular_fractions(atoms)}
+    part |= {"moved": median_displacement(atoms, walker["origin"]), **molecular_fractions(atoms)}
     fluid = walker["fluid"]
     if strengths[-1] < _CLEARLY_FLUID:
         fluid = atoms.copy()
@@ -351,9 +351,3 @@ def _light(atoms: Atoms) -> Atoms:
     light.set_array("momenta", None)
     light.positions = light.get_positions(wrap=True).round(4)
     return light
-
-
-def _moved(atoms: Atoms, origin: np.ndarray) -> float:
-    """The median displacement from these fractional coordinates, in mean spacings."""
-    steps = (atoms.get_scaled_positions(wrap=False) - origin) @ atoms.cell.array
-    return float(np.median(np.linalg.norm(steps, axis=1)) * np.cbrt(len(atoms) / atoms.cell.volume))

@@ -32,13 +32,13 @@ class FrameStudy(Study):
 
     def settled(self, name: str, phase: dict[str, Any]) -> Plan:
         """Returns what `phases.settle` does."""
-        if (start := phase.get("frame")) is None:
-            start = self._crystal() if is_crystal(self) else self.atoms
+        start, crystal = phase.get("frame"), False
+        if start is None:
+            crystal = is_crystal(self)
+            start = self._crystal() if crystal else self.atoms
         keys = {key: x for key, x in phase.items() if key not in ("frame", "name")}
-        count = self._settling
-        return (
-            yield self.job(f"{name}-settle", phases.settle, start=start, phase=keys, count=count)
-        )
+        inputs: dict[str, Any] = {"start": start, "phase": keys, "crystal": crystal}
+        return (yield self.job(f"{name}-settle", phases.settle, count=self._settling, **inputs))
 
     def shrunk(self, name: str, settled: dict[str, Any], temperature_K: float) -> Plan:
         """Returns the same in the cell that the reference is given, or a `fault`."""

@@ -18,7 +18,12 @@ from aimd_flows.md.declared import MDRun, Stop
 from aimd_flows.md.dynamics import default_timestep_fs, draw_velocities
 from aimd_flows.md.order_parameters import ORDER_PARAMETERS
 from aimd_flows.md.running import initial_state, run_md
-from aimd_flows.structures.cells import density_g_cm3, reduced, scaled_to_density
+from aimd_flows.structures.cells import (
+    density_g_cm3,
+    median_displacement,
+    reduced,
+    scaled_to_density,
+)
 from aimd_flows.studies.correction import signature
 from aimd_flows.studies.correction.signature import ENERGY, MOLECULAR, Features, Signature
 from aimd_flows.studies.running_job import RunningJob
@@ -31,10 +36,10 @@ _THERMOSTAT_STRETCHES = 0.4  # so that each stretch forgets the energy of the la
 _BAROSTAT_STEPS, _SAMPLE_STEPS = 150, 25
 _RESCALING = 0.05  # of the volume or the atoms, in one step
 _CLEARLY_FLUID, _CLEARLY_CRYSTAL = 0.7, 1.5  # of `bragg_strength`
+_STAYED = 0.5  # of the mean spacing
 _MOST_TRIES = 3
 # The reference checks these frames itself, so a grade need only keep them from absurdity.
-_LENIENCY = 3.0
-_UNTRUSTED = "The surrogate left its trusted region there. Let it learn that state first."
+LENIENCY = 3.0
 
 
 class Stretch(NamedTuple):
@@ -52,7 +57,7 @@ class Walker:
         self._temperature_K, self._timestep_fs = temperature_K, timestep_fs
 
     def __enter__(self) -> Walker:
-        self._guard.leniency = _LENIENCY
+        self._guard.leniency = LENIENCY
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -108,12 +113,14 @@ class Walker:
                 return found
         return None
 
-    def at_state(self, atoms: Atoms, state: dict[str, Any], count: int) -> list[Stretch] | None:
+    def at_state(
+        self, atoms: Atoms, state: dict[str, Any], count: int, crystal: bool
+    ) -> list[Stretch] | None:
         """At its density, or at the mean density that its pressure gives."""
         atoms = self.with_new_velocities(atoms)
         if density := state.get("density_g_cm3"):
             return self.steady(self.brought_to(atoms, density), count)
-        cell = "anisotropic" if bragg_strength(atoms) > _CLEARLY_CRYSTAL else "isotropic"
+        cell = "anisotropic" if crystal else "isotropic"
         if not (found := self.steady(atoms, count, pressure_GPa=state["pressure_GPa"], cell=cell)):
             return None
         atoms, shape = found[-1].atoms, np.mean([x.atoms.cell.array for x in found], axis=0)
@@ -127,30 +134,36 @@ def signature_of(stretches: list[Stretch]) -> Signature:
 
 
 def is_other_matter(atoms: Atoms, crystal: bool) -> bool:
-    strength = bragg_strength(atoms)
+    strength = bragg_strength(atoms, small=crystal)
     return strength < _CLEARLY_FLUID if crystal else strength > _CLEARLY_CRYSTAL
 
 
-def settle(job: RunningJob, start: Atoms, phase: dict[str, Any], count: int) -> dict[str, Any]:
-    """The phase in the cell that it comes in, or a `fault`."""
+def settle(
+    job: RunningJob, start: Atoms, phase: dict[str, Any], count: int, crystal: bool
+) -> dict[str, Any]:
+    """The phase in the cell that it comes in, or a `fault`. `crystal` says what `start` is."""
     timestep_fs = phase.get("timestep_fs") or default_timestep_fs(start)
     for state in filter(None, (phase.get("via"), phase)):
-        try:
-            with Walker(job, state["temperature_K"], timestep_fs) as walker:
-                found = walker.at_state(start, state, count)
-        except LeftTrustedRegion:
-            return {"fault": _UNTRUSTED}
+        with Walker(job, state["temperature_K"], timestep_fs) as walker:
+            found = walker.at_state(start, state, count, crystal)
         if not found:
             return {"fault": "It was still changing after a long run. Choose a stabler state."}
-        start = found[-1].atoms
+        start, crystal = found[-1].atoms, _is_crystal(found, crystal)
     if order := phase.get("order"):
         measure = ORDER_PARAMETERS[order["name"]]
         value = np.mean([measure(x.atoms, **order["settings"]).value for x in found or ()])
         if abs(value - order["own"]) > abs(value - order["other"]):
             return {"fault": "Run by itself, it turned into the other phase."}
     assert found
-    crystal = np.mean([bragg_strength(x.atoms) for x in found[-4:]]) > 1
-    return _ready(found) | {"crystal": bool(crystal), "timestep_fs": timestep_fs}
+    return _ready(found) | {"crystal": crystal, "timestep_fs": timestep_fs}
+
+
+def _is_crystal(found: list[Stretch], was_one: bool) -> bool:
+    """A small cell of fluid has peaks by chance, but its atoms do not stay in place."""
+    first, last = found[0].atoms, found[-1].atoms
+    stayed = median_displacement(last, first.get_scaled_positions(wrap=False)) < _STAYED
+    strengths = [bragg_strength(x.atoms, small=was_one and stayed) for x in found[-4:]]
+    return bool(np.mean(strengths) > 1)
 
 
 def shrink(

@@ -19,7 +19,7 @@ from aimd_flows.studies.correction.cumulants import (
     Measured,
     pressure_shift_GPa,
 )
-from aimd_flows.studies.correction.phases import STRETCH_STEPS, formula_of
+from aimd_flows.studies.correction.phases import LENIENCY, STRETCH_STEPS, formula_of
 from aimd_flows.studies.correction.signature import MOLECULAR, PRESSURE
 from aimd_flows.studies.protocol import Job, Study, Summary, plain
 from aimd_flows.studies.running_job import RunningJob
@@ -281,7 +281,8 @@ def _differences_table(differences: list[dict[str, Any]]) -> Table:
 def _methods(study: Study, found: list[Phase]) -> Iterator[str]:
     if not (known := [x for x in found if x.has_values]):
         return
-    yield engine_class(study.engine["name"]).describe(study.engine, ())
+    lenient = study.engine | {"trusted_grade": LENIENCY * study.engine["trusted_grade"]}
+    yield engine_class(study.engine["name"]).describe(lenient, ())
     yield correction_sentences([_values(x) for x in known])
     if spacings := [STRETCH_STEPS * x.job.inputs["stretches"] for x in known if x.job]:
         yield f"Frames were at least {min(spacings)} steps apart."

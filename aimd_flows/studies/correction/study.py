@@ -16,6 +16,7 @@ from aimd_flows.errors import InputError
 from aimd_flows.mlip.corrections import shipped_near
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, Density, Pressure, Temperature
+from aimd_flows.spec.campaign import LEARN
 from aimd_flows.spec.kpoints import kpoints_of
 from aimd_flows.spec.model import is_frozen
 from aimd_flows.structures.cells import density_g_cm3, scaled_to_density
@@ -64,6 +65,7 @@ class Correction(FrameStudy):
 
     kind = "correction"
     error_dimension = units.ENERGY
+    varies_kpts = True
     default_budget_s = math.inf  # it then goes by the number of phases
 
     class Keys(Block):
@@ -90,6 +92,8 @@ class Correction(FrameStudy):
                 "kind: `correction` is for a frozen surrogate. Give the campaign a `learn` block, "
                 "as in learn: {budget: 2 h}, and this study no engine of its own."
             )
+        if not self.keys.phases and self.source_kind in (None, LEARN):
+            raise InputError(_NO_PHASES)
         if not self.keys.phases:
             return ["With no `phases`, it takes those of a `coexistence` study that `from` names."]
         for state in _states(self.keys.phases):

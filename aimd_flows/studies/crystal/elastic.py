@@ -10,6 +10,7 @@ from pydantic import Field, field_validator
 from aimd_flows.errors import InputError
 from aimd_flows.spec import units
 from aimd_flows.spec.campaign import TargetError
+from aimd_flows.studies.crystal import reference
 from aimd_flows.studies.crystal.elastic_report import figures, methods, tables
 from aimd_flows.studies.crystal.relax import (
     evaluations_per_strain,
@@ -124,7 +125,7 @@ class Elastic(StaticStudy):
             stopped = "budget" if self.spent_s + level_s > budget_s else "curvature"
             if least_error <= self._wanted_error(tensor) or stopped == "budget":
                 break
-        return {
+        point = {
             "relaxed": relaxed.values,
             "warnings": relaxed.warnings,
             "structure": relaxed.structure,
@@ -133,6 +134,10 @@ class Elastic(StaticStudy):
             "level": best_level,
             "stopped": stopped,
         }
+        assert relaxed.structure is not None
+        name = f"reference-{name}"
+        checked = yield from reference.compared(self, name, relaxed.structure, components)
+        return point | {"checked": checked} if checked else point
 
     def _wanted_error(self, tensor: Constants) -> float:
         return (self.target_error or _USUAL_TARGET).of(np.abs(tensor.values).max())
@@ -161,6 +166,7 @@ class Elastic(StaticStudy):
         level: int,
         stopped: str,
         structure: Any,
+        checked: reference.Items | None = None,
     ) -> tuple[dict[str, Any], list[str]]:
         tensor = constants(items, crystal["rotations"], level)
         if stopped == "noise":
@@ -189,6 +195,11 @@ class Elastic(StaticStudy):
             *_stability_warnings(least_GPa, least_error_GPa, soft_strain, crystal["saddle"]),
             *_axes_warnings(crystal["conventional_cell_A"], crystal["system"]),
         ]
+        if checked:
+            differences, texts = reference.under_strain(
+                checked, crystal["rotations"], tensor.values
+            )
+            values, warnings = values | differences, warnings + texts
         if (error_GPa := tensor.errors.max()) > (wanted_GPa := self._wanted_error(tensor)):
             warnings.append(
                 f"The constants have errors of up to {error_GPa:.2g} GPa, where {wanted_GPa:.2g} "

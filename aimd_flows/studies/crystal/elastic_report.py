@@ -12,6 +12,7 @@ from aimd_flows.views.figures.style import colours
 from aimd_flows.views.table import Table
 
 Point = dict[str, Any]
+_DIFFERENCE = "dft_elastic_difference_GPa"  # of a surrogate from its reference
 _MOST_CURVES = 9  # as many as an orthorhombic crystal has
 
 
@@ -36,9 +37,11 @@ def tables(points: list[Point]) -> list[Table]:
     rows = [
         [point["pressure_GPa"], *row] if len(points) > 1 else row
         for point in points
-        for row in _rows(point)
+        for row in _rows(point, any(_DIFFERENCE in x for x in points))
     ]
     columns = ["Constant", "Value (GPa)"]
+    if any(_DIFFERENCE in point for point in points):
+        columns.append("Less the reference's (GPa)")
     return [
         Table(
             "Elastic constants",
@@ -50,10 +53,13 @@ def tables(points: list[Point]) -> list[Table]:
     ]
 
 
-def _rows(point: Point) -> Iterator[list[Any]]:
+def _rows(point: Point, compared: bool) -> Iterator[list[Any]]:
     for i, j in distinct_constants([point]):
-        yield [f"C{i + 1}{j + 1}", (point["elastic_GPa"][i][j], point["elastic_error_GPa"][i][j])]
-    yield ["Bulk modulus", (point["bulk_modulus_GPa"], point["bulk_modulus_error_GPa"])]
+        row = [f"C{i + 1}{j + 1}", (point["elastic_GPa"][i][j], point["elastic_error_GPa"][i][j])]
+        difference = float(f"{point[_DIFFERENCE][i][j]:.2g}") if _DIFFERENCE in point else None
+        yield [*row, difference] if compared else row
+    row = ["Bulk modulus", (point["bulk_modulus_GPa"], point["bulk_modulus_error_GPa"])]
+    yield [*row, None] if compared else row
 
 
 def figures(points: list[Point], first_items: list[dict[str, Any]]) -> list[Figure]:

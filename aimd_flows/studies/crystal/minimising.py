@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms, units
-from ase.calculators.calculator import Calculator, all_changes
+from ase.calculators.calculator import BaseCalculator, Calculator, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 from aimd_flows.errors import RunError
@@ -44,9 +44,9 @@ class _OutOfItems(Exception):
     """The job has as many evaluations as its length allows."""
 
 
-def evaluator(job: RunningJob, atoms: Atoms) -> Evaluate:
-    """The job's engine as a function, for structures of these elements."""
-    calculator = job.calculator(atoms)
+def evaluator(job: RunningJob, atoms: Atoms, other: BaseCalculator | None = None) -> Evaluate:
+    """The job's engine or an `other` as a function, for structures of these elements."""
+    calculator = other or job.calculator(atoms)
 
     def evaluate(structure: Atoms) -> Results:
         job.stop_if_asked()

@@ -14,6 +14,7 @@ from aimd_flows.errors import InputError, RunError
 from aimd_flows.spec.blocks import Pressure
 from aimd_flows.spec.model import is_own_dft
 from aimd_flows.structures.cells import density_g_cm3, formula_text, reduced
+from aimd_flows.studies.crystal import reference
 from aimd_flows.studies.crystal.minimising import examination_length, examine, minimise
 from aimd_flows.studies.crystal.static import StaticKeys, StaticStudy, pressure_name
 from aimd_flows.studies.crystal.symmetry import (
@@ -94,7 +95,9 @@ class Relax(StaticStudy):
             primitive=self.in_primitive_cell,
             stability=keys.stability_check,
         )
-        return {"relaxed": relaxed, "tests": tests, "each_s": each_s}
+        found = {"relaxed": relaxed, "tests": tests, "each_s": each_s}
+        checked = yield from reference.compared(self, "reference", relaxed["atoms"])
+        return found | {"checked": checked} if checked else found
 
     def _longer(self, length: int, each_s: float, path: dict[str, list[float]]) -> int:
         state = (
@@ -114,7 +117,12 @@ class Relax(StaticStudy):
         return int(min(_GROWTH * length, length + affordable, self.keys.max_steps))
 
     def summarise(
-        self, job: RunningJob, relaxed: dict[str, Any], tests: dict[str, Any], each_s: float
+        self,
+        job: RunningJob,
+        relaxed: dict[str, Any],
+        tests: dict[str, Any],
+        each_s: float,
+        checked: reference.Items | None = None,
     ) -> Summary:
         atoms, path, pressure_GPa = relaxed["atoms"], relaxed["path"], self.keys.pressure_GPa
         start, group = (space_group(x, self.keys.symmetry_tolerance_A) for x in (self.atoms, atoms))
@@ -150,6 +158,9 @@ class Relax(StaticStudy):
             *_symmetry_warnings(start, group),
             *_minimum_warnings(tests, path),
         ]
+        if checked:
+            differences, texts = reference.at_rest(checked, tests["clamped_modulus_GPa"])
+            values, warnings = values | differences, warnings + texts
         handed_on = {
             "conditions": conditions_of(self, pressure_GPa),
             "rotations": crystal.operations.rotations,

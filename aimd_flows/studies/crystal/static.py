@@ -20,6 +20,7 @@ from aimd_flows.spec.campaign_file import quantities
 from aimd_flows.spec.kpoints import Sampling, kpts_words
 from aimd_flows.spec.model import GAMMA_ASKED, IONS, electronic_temperature, is_frozen, is_own_dft
 from aimd_flows.spec.rungs import ONE_STEP
+from aimd_flows.spec.units import USUAL_PRESSURES_GPa
 from aimd_flows.studies.crystal.symmetry import Crystal, reduce_crystal, without_symmetry
 from aimd_flows.studies.protocol import Setting, Study
 
@@ -27,7 +28,6 @@ from aimd_flows.studies.protocol import Setting, Study
 _ASE_POTENTIALS = tuple(
     f"ase.calculators.{name}." for name in ("emt", "eam", "lj", "morse", "tersoff")
 )
-_USUAL_PRESSURES_GPa = (-10.0, 1000.0)
 # An SCF that cannot extrapolate from earlier steps costs about this many steps of dynamics.
 _STEPS_PER_EVALUATION = 2.0
 _OVERHEAD_S = 0.02  # of the optimiser and of saving an item
@@ -180,7 +180,7 @@ class StaticStudy(Study):
             with TemporaryDirectory() as scratch:
                 engine.calculator(cell, Path(scratch))
         warnings = [*self.warnings, *self.engine_warnings(cell)]
-        lowest, highest = _USUAL_PRESSURES_GPa
+        lowest, highest = USUAL_PRESSURES_GPa
         if unusual := [x for x in pressures_GPa if not lowest <= x <= highest]:
             warnings.append(
                 f"At {unusual[0]:g} GPa the cell may collapse or fly apart. Check the sign and "
@@ -193,8 +193,8 @@ class StaticStudy(Study):
         if is_frozen(self.engine):
             return [
                 *spin_warnings(self.engine, cell),
-                "These are the surrogate's own values. It grades every structure and learns those "
-                "that it does not know, but its fit has an error, which is not corrected here.",
+                "These are the surrogate's own values, and their errors leave out that of its fit. "
+                "The `dft_` keys have its differences from the reference.",
             ]
         if self.engine["name"] != SURROGATE:
             return dft_warnings(self.engine, cell)

@@ -121,7 +121,7 @@ def _relaxed_stress(cell: Atoms, tolerance_eV_per_A: float, max_steps: int) -> d
     )
 
 
-def _slopes(items: list[dict[str, Any]], rotations: np.ndarray, level: int, key: str) -> np.ndarray:
+def slopes(items: list[dict[str, Any]], rotations: np.ndarray, level: int, key: str) -> np.ndarray:
     """The least-squares tensor for one level's central differences and all their images."""
     own = [item for item in items if item["level"] == level]
     strains, stresses = [], []
@@ -140,7 +140,7 @@ def constants(
     The error adds in quadrature the difference between the two levels, the tensor's asymmetry, and
     what the forces left on the atoms could still change.
     """
-    coarse, fine = (_slopes(items, rotations, x, key) for x in (level - 1, level))
+    coarse, fine = (slopes(items, rotations, x, key) for x in (level - 1, level))
     tensor = (4 * fine - coarse) / 3
     unrelaxed = max(x["unrelaxed_GPa"] / abs(x["strain"]) for x in items if x["level"] == level)
     change = np.maximum(abs(fine - coarse), abs(fine - coarse).T)

@@ -1,5 +1,6 @@
 """The `learn` study that a campaign adds for its ladders, if its file lists none."""
 
+from collections.abc import Iterator
 from itertools import count
 
 from aimd_flows.errors import InputError
@@ -8,6 +9,7 @@ from aimd_flows.spec.campaign_file import CampaignFile
 from aimd_flows.spec.model import is_frozen
 
 _FEWEST_LABELS = 8
+_UNITS = {"temperature_K": "K", "pressure_GPa": "GPa", "density_g_cm3": "g/cm3"}
 
 
 def with_learning(
@@ -97,4 +99,27 @@ def learning_notices(file: CampaignFile, spec: CampaignSpec) -> list[str]:
             f"their {'pressures' if _mostly_npt(spec) else 'densities'}. To cover both, list two "
             "`learn` studies, the second `from` the first."
         )
+    if study and not study.added:
+        notices += _not_learned(spec, study)
     return notices
+
+
+def _not_learned(spec: CampaignSpec, study: StudySpec) -> Iterator[str]:
+    """What the ladders' potential leaves out, if it comes from studies that the file lists."""
+    lessons = [x for x in (study, *spec.sources_of(study)) if x.kind == LEARN]
+    for other in (x for x in spec.studies if x.kind == LEARN and x not in lessons):
+        yield (
+            f"The ladders run on the potential of {study.name}, the last `learn` study, which does "
+            f"not know what {other.name} learns. Join them with `from`."
+        )
+    for key, unit in _UNITS.items():
+        if spec.engine.get("digest") or not all(lesson.keys[key] for lesson in lessons):
+            continue
+        ends = [end for lesson in lessons for end in lesson.keys[key]]
+        values = [x for ladder in spec.ladders for x in getattr(ladder, key)]
+        if beyond := [x for x in values if not min(ends) <= x <= max(ends)]:
+            yield (
+                f"A ladder goes to {beyond[-1]:g} {unit}, and the surrogate learns only from "
+                f"{min(ends):g} to {max(ends):g}. If a rung leaves the trusted region, all start "
+                "again."
+            )

@@ -10,6 +10,7 @@ from aimd_flows.execution import machine
 from aimd_flows.md.description import thermostat_warnings
 from aimd_flows.spec.campaign import DENSEST_G_CM3, CampaignSpec
 from aimd_flows.spec.rungs import SHORTEST_PRODUCTION_PS, Rung
+from aimd_flows.spec.units import USUAL_PRESSURES_GPa
 from aimd_flows.structures import scaled_to_density
 from aimd_flows.structures.start import template_atoms
 from aimd_flows.studies.ladder.runs.start import MOST_COMPRESSION, require_buildable
@@ -17,7 +18,6 @@ from aimd_flows.studies.ladder.runs.start import MOST_COMPRESSION, require_build
 # NPT seldom changes a liquid's or a solid's density by more than this factor.
 _USUAL_NPT_FACTOR = 4.0
 # Beyond these, a pressure in bar or MPa has probably been typed as GPa, or with a stray sign.
-_USUAL_PRESSURES_GPa = (-10.0, 1000.0)
 
 
 def estimate_rungs(
@@ -100,7 +100,7 @@ def _on_lengths(spec: CampaignSpec, rungs: list[Rung], usual_fs: float) -> list[
 
 def _likely_slips(rungs: list[Rung], densities: dict[str | None, float]) -> list[str]:
     """Warnings about the first rung of each kind that could run, but is seldom what was meant."""
-    lowest, highest = _USUAL_PRESSURES_GPa
+    lowest, highest = USUAL_PRESSURES_GPa
     in_npt = {rung.key for rung in rungs if rung.point.density_g_cm3 is None}
     found: dict[str, str] = {}
     for rung in rungs:

@@ -7,7 +7,7 @@ that rested on the old one is planned again, and superseded.
 from typing import Any
 
 from aimd_flows.errors import InputError, RunError
-from aimd_flows.spec.campaign import StructureSpec
+from aimd_flows.spec.campaign import CampaignSpec, StudySpec
 from aimd_flows.spec.model import is_frozen
 from aimd_flows.studies.protocol import Attempt, Outcome, Plan, Study
 from aimd_flows.studies.registry import study_class
@@ -24,21 +24,26 @@ def learns(study: Study) -> bool:
     return is_frozen(study.engine) and study.kind != LEARN
 
 
-def learning_warnings(study: Study, first: StructureSpec, source: str | None) -> list[str]:
-    """For `check`. Raises InputError if the study cannot learn."""
-    if others := sorted(study.atoms.symbols.species() - set(first.elements)):
+def require_elements(study: Study, campaign: CampaignSpec, spec: StudySpec) -> None:
+    """A potential keeps the elements that it began with, and its reference has the campaign's."""
+    known = set(campaign.structure.elements)
+    if spec.source and not study.engine.get("digest"):
+        known &= set(campaign.structure_of(campaign.sources_of(spec)[-1]).elements)
+    if others := sorted(study.atoms.symbols.species() - known):
         raise InputError(
-            f"structure: the surrogate is for {', '.join(first.elements)}, not {others[0]}. Give "
-            "this study an engine of its own."
+            f"structure: the surrogate is for {', '.join(sorted(known))}, not {others[0]}. Let it "
+            "first learn a structure with all elements, or give this study an engine of its own."
         )
+
+
+def first_learning_cost(study: Study, source: str | None) -> tuple[float, list[str]]:
+    """For `check`: the core seconds that it learns for before it starts, and warnings."""
     if study.engine.get("digest") or source:
-        return []
+        return 0.0, []
     part = _first_learning(study)
-    return [
-        *part.check(),
-        f"The surrogate learns first, which adds about {duration(part.estimate() or 0)} of one "
-        "core, and its pilots.",
-    ]
+    seconds = part.estimate() or 0.0
+    notice = f"The surrogate learns first, for about {duration(seconds)} of one core"
+    return seconds, [*part.check(), f"{notice}. Its pilots are not in the estimate."]
 
 
 def learn_and_produce(study: Study) -> Plan:

@@ -32,7 +32,9 @@ def summary(
     rounds: list[dict[str, Any]],
     engine: dict[str, Any],
     spent_s: float,
+    by_count: bool,
 ) -> Summary:
+    """`by_count` says that `labels` ended it, and not the budget."""
     potential = FrozenSettings.model_validate(engine).potential
     assert potential is not None
     typical = [x for x in labels_in(job, rounds[-1]["jobs"]) if x.info["reason"] == labels.TYPICAL]
@@ -51,24 +53,24 @@ def summary(
     }
     return Summary(
         values,
-        _warnings(rounds, sum(map(len, potential.labels))),
+        _warnings(rounds, sum(map(len, potential.labels)), by_count),
         tables=[rounds_table(rounds)],
         methods=SurrogateEngine.describe(engine, ()),
         engine=engine,
     )
 
 
-def _warnings(rounds: list[dict[str, Any]], atoms: int) -> list[str]:
-    found, last = [], rounds[-1]
+def _warnings(rounds: list[dict[str, Any]], atoms: int, by_count: bool) -> list[str]:
+    found, last, limit = [], rounds[-1], "`labels`" if by_count else "`learn.budget`"
     if atoms < _FEW_ATOMS:
         found.append(
             f"The labels hold only {atoms} atoms, and a sound potential takes {_FEW_ATOMS} or "
-            "more. Raise `learn.budget`."
+            f"more. Raise {limit}."
         )
     elif last["untrusted"] > _UNTRUSTED_SHARE * last["asked"]:
         found.append(
             f"In the last round, {last['untrusted']} of {last['asked']} runs left the trusted "
-            "region. Raise `learn.budget`, or narrow the range."
+            f"region. Raise {limit}, or narrow the range."
         )
     if errors := [text for x in rounds for text in x["errors"]]:
         found.append(f"The reference failed on {len(errors)} frame(s). The first: {errors[0]}")

@@ -18,7 +18,10 @@ from aimd_flows.spec.blocks import Block, positive, suggestion
 from aimd_flows.spec.campaign import StructureSpec
 from aimd_flows.spec.model import is_frozen, is_own_dft, teacher_of
 from aimd_flows.spec.rungs import ONE_STEP
+from aimd_flows.spec.units import USUAL_PRESSURES_GPa
 from aimd_flows.structures.builders import LIQUIDS
+from aimd_flows.structures.cells import scaled_to_density
+from aimd_flows.structures.liquid import is_hopelessly_dense
 from aimd_flows.studies.learning import exploring, labelling, report
 from aimd_flows.studies.learning.cells import cell_of_size
 from aimd_flows.studies.learning.exploring import Region
@@ -95,14 +98,25 @@ class Learn(Study):
             )
         if self.keys.pressure_GPa and self.keys.density_g_cm3:
             raise InputError("density: give a range of pressures or one of densities, not both.")
+        if self.target_error:
+            raise InputError("target_error: it ends by its `budget` or `labels`. Remove this key.")
+        densest = max(self.keys.density_g_cm3 or [0])
+        if densest and is_hopelessly_dense(scaled_to_density(self.atoms, densest)):
+            raise InputError(
+                f"density: the atoms would overlap at {densest:g} g/cm3. Check the unit."
+            )
         if self._is_liquid and not self.keys.temperature_K:
             raise InputError("temperature: give a liquid's, as in {from: 1500 K, to: 3000 K}.")
+        warnings = spin_warnings(self.engine, self.atoms)
+        low, high = USUAL_PRESSURES_GPa
+        if unusual := [x for x in self.keys.pressure_GPa or () if not low <= x <= high]:
+            warnings.append(f"At {unusual[0]:g} GPa the cell may collapse or fly apart.")
         if (needed_s := 4 * _FIRST_LABELS * self._label_seconds()) > self._budget_s:
-            return [
+            warnings.append(
                 f"Its budget buys few labels. Allow at least {math.ceil(needed_s / 60)} min, and "
                 "ten times that for a good potential."
-            ]
-        return spin_warnings(self.engine, self.atoms)
+            )
+        return warnings
 
     def estimate(self) -> float:
         label_s = self._label_seconds()
@@ -166,7 +180,8 @@ class Learn(Study):
     def summarise(
         self, job: RunningJob, rounds: list[dict[str, Any]], learned: dict[str, Any], spent_s: float
     ) -> Summary:
-        return report.summary(job, self._region, rounds, self.engine | learned, spent_s)
+        by_count = sum(x["asked"] for x in rounds) >= self._most_labels
+        return report.summary(job, self._region, rounds, self.engine | learned, spent_s, by_count)
 
     @property
     def _is_liquid(self) -> bool:

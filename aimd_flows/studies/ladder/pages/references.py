@@ -36,6 +36,10 @@ _PAPERS = {
     "Structural Transformations and Elastic Stability in Oxide Minerals, thesis, Osaka (2000).",
     "proper orthogonal descriptors": "Proper orthogonal descriptors: N. C. Nguyen and "
     "A. Rohskopf, J. Comput. Phys. 480, 112030 (2023).",
+    "atomic cluster expansion": "The atomic cluster expansion: R. Drautz, Phys. Rev. B 99, 014104 "
+    "(2019).",
+    "ZBL": "The ZBL repulsion: J. F. Ziegler, J. P. Biersack and U. Littmark, The Stopping and "
+    "Range of Ions in Solids, Pergamon, New York (1985).",
     "PySCF": "PySCF: Q. Sun et al., J. Chem. Phys. 153, 024109 (2020).",
     "libxc": "Libxc: S. Lehtola, C. Steigemann, M. J. T. Oliveira and M. A. L. Marques, "
     "SoftwareX 7, 1 (2018).",

@@ -12,7 +12,7 @@ import numpy as np
 
 from aimd_flows.engines.protocol import Checkpoint, Segment
 from aimd_flows.engines.provenance import software_versions
-from aimd_flows.engines.registry import engine_class
+from aimd_flows.engines.registry import engine_class, packages_of
 from aimd_flows.engines.surrogate.guard import LeftTrustedRegion
 from aimd_flows.errors import Interrupted, RunError
 from aimd_flows.execution import machine
@@ -196,7 +196,7 @@ class _Runner:
         earlier = read_rung_file(self.folder.path).get("provenance", [])
         history = [entry for entry in earlier if entry["first_step"] <= step]
         if self._program_versions is not None:
-            versions = software_versions(self.engine.packages) | self._program_versions
+            versions = software_versions(packages_of(self._settings)) | self._program_versions
             if not history or history[-1]["versions"] != versions:
                 where = {"host": gethostname(), "platform": platform.platform()}
                 history.append({"first_step": step + 1, "versions": versions} | where)
