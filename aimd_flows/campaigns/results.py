@@ -97,6 +97,37 @@ class Results:
         query = rung_query(self._store, campaign, element, engine, state, ranges)
         return rung_rows(self._store, self._store.rungs(query, ROW_FIELDS))
 
+    def points(
+        self,
+        campaign: str | None = None,
+        *,
+        kind: str | None = None,
+        element: str | None = None,
+        engine: str | None = None,
+        state: str | None = None,
+        temperature_K: Range | None = None,
+        pressure_GPa: Range | None = None,
+        density_g_cm3: Range | None = None,
+        gap_eV: Range | None = None,
+    ) -> list[dict[str, Any]]:
+        """The points of all studies that pass every filter, and the rungs of all ladders.
+
+        Each has its `campaign`, `study`, `kind`, `engine`, `model` and `warnings`. A point with two
+        phases passes if one of them has both the density and the gap.
+
+        Args:
+            kind: Of study, such as "coexistence" or "ladder".
+            campaign, element, engine, state: As for `rungs`.
+            temperature_K, pressure_GPa, density_g_cm3, gap_eV: Likewise.
+        """
+        from aimd_flows.campaigns.points import points
+
+        self._store.note_dead_workers()
+        ranges = {"temperature_K": temperature_K, "pressure_GPa": pressure_GPa}
+        ranges |= {"density_g_cm3": density_g_cm3, "gap_eV": gap_eV}
+        query = rung_query(self._store, campaign, element, engine, state, ranges)
+        return points(self._store, query, kind)
+
     @staticmethod
     def differences(rows: Iterable[Mapping[str, Any]]) -> list[str]:
         """A sentence for each model or analysis setting in which rungs differ.

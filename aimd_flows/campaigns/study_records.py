@@ -28,7 +28,15 @@ def flat_rows(records: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
 
     A number in a list is counted from 1, as in `elastic_GPa.1.2`. Parts have rows of their own.
     """
-    rows = [row for record in records for row in _study_rows(record, "")]
+    return _filled([row for record in records for row in _study_rows(record, "")])
+
+
+def flat_points(points: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Likewise, of what `Results.points` gives."""
+    return _filled([dict(_cells(point, "")) for point in points])
+
+
+def _filled(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     blank = dict.fromkeys(key for row in rows for key in row)
     return [blank | row for row in rows]
 

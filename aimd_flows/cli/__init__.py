@@ -41,6 +41,7 @@ for change in (maintenance.stop, maintenance.extend, maintenance.retry, maintena
 app.command()(reading.status)
 app.command()(reading.results)
 app.command()(reading.query)
+app.command()(reading.points)
 for verdicts in (transitions.transitions, transitions.phase_diagram, transitions.decisions):
     app.command()(verdicts)
 for surrogate in (learning.labels, learning.confirm, learning.fit):

@@ -1,4 +1,4 @@
-"""`status`, `results`, `query` and `workflows`."""
+"""`status`, `results`, `query`, `points` and `workflows`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -108,9 +108,7 @@ def query(
 
     if as_json and as_csv:
         raise InputError("--json and --csv: choose one.")
-    if name is not None and campaign not in (None, name):
-        raise InputError(f"--campaign: {name!r} is named already. Give one, or none for all.")
-    campaign = campaign if name is None else name
+    campaign = _one_campaign(name, campaign)
     typed = {"temperature": temperature, "pressure": pressure, "density": density, "gap": gap}
     ranges = parse_ranges(typed, prefix="--")
     with Results(home) as results:
@@ -130,6 +128,59 @@ def query(
     if as_json or as_csv:  # the tables say it themselves
         for sentence in Results.differences(rows):
             note(f"warning: {sentence}")
+
+
+def points(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Only this campaign.")
+    ] = None,
+    campaign: Annotated[str | None, typer.Option(metavar="NAME", help="The same as NAME.")] = None,
+    kind: Annotated[str | None, typer.Option(metavar="NAME", help="Such as coexistence.")] = None,
+    element: Annotated[str | None, typer.Option(metavar="SYMBOL", help="Such as P.")] = None,
+    engine: Annotated[str | None, typer.Option(metavar="NAME", help="Such as pyscf.")] = None,
+    state: Annotated[str | None, typer.Option(metavar="NAME", help="Such as completed.")] = None,
+    temperature: Annotated[str | None, _range_option("K")] = None,
+    pressure: Annotated[str | None, _range_option("GPa")] = None,
+    density: Annotated[str | None, _range_option("g/cm3")] = None,
+    gap: Annotated[str | None, _range_option("eV")] = None,
+    as_json: JsonOption = False,
+    as_csv: CsvOption = False,
+    home: HomeOption = None,
+) -> None:
+    """Search the state points of every study, with the filters of `query`.
+
+    A point with two phases passes if one of them has both the density and the gap.
+    """
+    from aimd_flows.campaigns.points import phases_of
+    from aimd_flows.campaigns.results import Results
+    from aimd_flows.campaigns.study_records import flat_points
+    from aimd_flows.spec.ranges import parse_ranges
+    from aimd_flows.views import formats
+    from aimd_flows.views.terminal import points_table
+
+    if as_json and as_csv:
+        raise InputError("--json and --csv: choose one.")
+    typed = {"temperature": temperature, "pressure": pressure, "density": density, "gap": gap}
+    campaign, ranges = _one_campaign(name, campaign), parse_ranges(typed, prefix="--")
+    with Results(home) as results:
+        found = results.points(
+            campaign, kind=kind, element=element, engine=engine, state=state, **ranges
+        )
+    if as_json:
+        print(formats.as_json(found))
+    elif not found:
+        note("No point matches.")
+    elif as_csv:
+        rows = flat_points(found)
+        print(formats.as_csv(list(rows[0]), rows), end="")
+    else:
+        print(points_table([phase for point in found for phase in phases_of(point)]))
+
+
+def _one_campaign(name: str | None, option: str | None) -> str | None:
+    if name is not None and option not in (None, name):
+        raise InputError(f"--campaign: {name!r} is named already. Give one, or none for all.")
+    return option if name is None else name
 
 
 def workflows(

@@ -16,6 +16,12 @@ _LIVE = {
     "density_g_cm3": "{:.3f} g/cm3",
     "gap_eV": "gap {:.2f} eV",
 }
+_POINT_COLUMNS = {
+    "T (K)": ("temperature", "K"),
+    "P (GPa)": ("pressure", "GPa"),
+    "density (g/cm3)": ("density", "g_cm3"),
+    "gap (eV)": ("gap", "eV"),
+}
 _BAR_WIDTH, _VALUES_OF_A_PART = 24, 4
 _IN_ASCII = str.maketrans("Å²³", "A23")  # as units are typed
 
@@ -79,6 +85,23 @@ def _table_text(found: Mapping[str, Any]) -> str:
     body = table(found["columns"], ([cell_text(x) for x in row] for row in found["rows"]))
     below = f"{body}\n{found['caption']}".rstrip()
     return f"{found['title']}:\n{textwrap.indent(below, '  ')}"
+
+
+def points_table(points: Sequence[Mapping[str, Any]]) -> str:
+    """Each line is one phase at one state. The models are numbered below."""
+    models = list(dict.fromkeys(point["model"] for point in points))
+    rows = []
+    for point in points:
+        rows.append([point["campaign"], point["study"], point["kind"]])
+        for name, unit in _POINT_COLUMNS.values():
+            value, error = point.get(f"{name}_{unit}"), point.get(f"{name}_error_{unit}")
+            rows[-1].append(cell_text(value if error is None else (value, error)))
+        rows[-1] += [models.index(point["model"]) + 1, len(point["warnings"]) or "-"]
+    header = ["campaign", "study", "kind", *_POINT_COLUMNS, "model", "warnings"]
+    lines = [f"model {number}: {model}" for number, model in enumerate(models, 1)]
+    if any(point["warnings"] for point in points):
+        lines.append("`aimd-flows results NAME` has the warnings, and all other values.")
+    return "\n".join([table(header, rows), "", *lines])
 
 
 def campaigns_table(campaigns: Sequence[Mapping[str, Any]]) -> str:

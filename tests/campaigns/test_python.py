@@ -75,6 +75,14 @@ def test_the_copper_example_gives_the_same_from_a_file_and_from_a_plain_script(s
     assert first == pytest.approx(second, abs=0.01)
     # Copper's measured bulk modulus at room temperature.
     assert from_file["points"][0]["bulk_modulus_GPa"] == pytest.approx(137, rel=0.03)
+    found = shared_program.json("points", "--kind=Elastic", "--element=cu", "--density=8:10")
+    assert [x["campaign"] for x in found] == ["copper", "script"]
+    assert found[0].items() >= from_file["points"][0].items()
+    assert "model 1: " in shared_program("points", "copper").stdout
+    assert "elastic_GPa.1.1" in shared_program("points", "--csv").stdout
+    assert "'elastic'" in shared_program("points", "--kind=elastc", status=2).stderr
+    with Results(shared_program.home) as results:
+        assert results.points(element="Al") == results.points(gap_eV=(0, None)) == []
 
 
 def test_workers_get_the_callers_home_database_and_modules(shared_program, tmp_path, monkeypatch):
@@ -101,6 +109,7 @@ def test_workers_get_the_callers_home_database_and_modules(shared_program, tmp_p
     with campaign.run() as results:
         relax, ladder = results.studies("own")
         assert ladder["points"] == results.rungs("own")
+        assert [x["rung"] for x in results.points()] == [x["rung"] for x in ladder["points"]]
     assert process_state() == before
     assert [(x["kind"], x["state"]) for x in (relax, ladder)] == [
         ("relax", "completed"),

@@ -70,6 +70,18 @@ def test_a_csv_has_a_row_for_each_point_and_a_column_for_each_number():
     }
 
 
+def test_a_point_with_two_phases_is_found_by_the_density_and_gap_of_one(campaign, shared_program):
+    point = {"temperature_K": 1800, "densities_g_cm3": [1.2, 1.9], "gaps_eV": [1.4, 0.1]}
+    point["gaps_error_eV"] = [0.21, 0.012]
+    store = open_store(shared_program.home)
+    with store.database.client, campaign.results() as results:
+        store.database.studies.update_one({"name": "period"}, {"$set": {"values.points": [point]}})
+        printed = shared_program("points", "--gap=>1", "--temperature=1800").stdout
+        counts = [len(results.points(gap_eV=(1, 2), density_g_cm3=x)) for x in ((1, 1.5), (1.5, 2))]
+        store.database.studies.update_one({"name": "period"}, {"$unset": {"values.points": 1}})
+    assert counts == [1, 0] and "1.40 ± 0.21" in printed and "0.100 ± 0.012" in printed
+
+
 def test_check_lists_each_study_and_what_is_not_installed(campaign, tmp_path, monkeypatch):
     checked = campaign.check()
     assert [(x["name"], x["from"], x["atoms"]) for x in checked["studies"]] == [

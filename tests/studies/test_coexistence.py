@@ -250,7 +250,7 @@ def test_a_surrogates_reference_gives_the_gaps_of_both_fluids_and_across_one_pha
     assert two["dos_at_fermi_per_eV_per_atom"] == pytest.approx([0, 40 / N], abs=1e-3)
     assert one["gaps_eV"] is two["fermi_participations"] is None
     (part,) = (x.summary for x in found["parts"])
-    states = part["values"]["states"]
+    states = part["values"]["points"]
     assert [x["frames"] for x in states] == [10] * 2 + [8] * 8
     assert [x["electronic_state"] for x in states[:2]] == ["insulator", "metal"]
     for middle in part["values"]["half_way"]:
@@ -260,7 +260,7 @@ def test_a_surrogates_reference_gives_the_gaps_of_both_fluids_and_across_one_pha
     assert all(Figure.from_stored(x).csv() for x in part["figures"]) and len(part["figures"]) == 4
 
     found = study(*keys, "electrons={budget: 33 s}", "target_error=3 %", fluid=fluid, text=text)
-    frames = [x["frames"] for x in found["parts"][0].summary["values"]["states"]]
+    frames = [x["frames"] for x in found["parts"][0].summary["values"]["points"]]
     assert frames[:2] == [8, 8] and max(frames[2:]) == 2
     assert "Some gaps are withheld" in found["warnings"][-1]
 

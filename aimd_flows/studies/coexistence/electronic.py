@@ -111,7 +111,7 @@ def with_gaps(point: Point, electrons: Summary) -> Point:
     """Each is a pair in the order of the densities, or null."""
     fluids = [
         state
-        for state in electrons.values["states"]
+        for state in electrons.values["points"]
         if state["coexists"] and state["temperature_K"] == point["temperature_K"]
     ]
     added: Point = {}
@@ -123,5 +123,5 @@ def with_gaps(point: Point, electrons: Summary) -> Point:
 
 
 def warnings(electrons: Summary | None) -> Iterator[str]:
-    if electrons and any(state["gap_eV"] is None for state in electrons.values["states"]):
+    if electrons and any(state["gap_eV"] is None for state in electrons.values["points"]):
         yield "Some gaps are withheld. The part `electrons` says why."

@@ -65,7 +65,7 @@ def summary(found: list[State], order: dict[str, Any] | None) -> Summary:
         figure.made_with = {"levels_model": " or ".join(models)}
     tables = [states_table(found), _half_way_table(middles, structure)]
     return Summary(
-        {"states": rows, "half_way": middles, "broadening_eV": DEFAULT_BROADENING_eV},
+        {"points": rows, "half_way": middles, "broadening_eV": DEFAULT_BROADENING_eV},
         [text for state in found for text in _warnings(state)],
         figures=drawn,
         tables=[table for table in tables if table.rows],
