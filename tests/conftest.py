@@ -21,6 +21,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Or each of the hundreds of processes that the tests start would compile the package anew.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# A shell has its background jobs ignore Ctrl-C, and a test that sends one would then never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 for variable in os.environ.keys() - {"AIMD_FLOWS_CPMD", "AIMD_FLOWS_LMP"}:
     if variable.startswith("AIMD_FLOWS_"):
         del os.environ[variable]
