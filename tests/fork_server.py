@@ -1,8 +1,7 @@
-"""Run the command line in forks of one process that has the large libraries loaded already.
+"""Run the command line in forks of one process that has most modules loaded already.
 
-Importing them takes most of a short command's time. Each fork is a process of its own, and imports
-aimd_flows afresh. A request is a line of JSON on standard input. The fork's id is printed in reply,
-and then its exit status.
+Importing them takes most of a short command's time. Each fork is a process of its own. A request
+is a line of JSON on standard input. The fork's id is printed in reply, and then its exit status.
 """
 
 import gc
@@ -16,6 +15,8 @@ LIBRARIES = """
     numpy scipy.fft scipy.interpolate scipy.linalg scipy.ndimage scipy.optimize scipy.signal
     scipy.spatial ase.build ase.io.extxyz ase.md ase.neighborlist pyscf.pbc.gto pyscf.dft
     fireworks pymongo pydantic.main yaml jinja2.sandbox typer rich.live psutil filelock numba
+    aimd_flows.cli aimd_flows.campaigns.campaign aimd_flows.campaigns.results
+    aimd_flows.studies.ladder.pages.sections aimd_flows.views.report aimd_flows.analysis.liquid
 """
 
 

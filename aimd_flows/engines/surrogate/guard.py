@@ -2,13 +2,15 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from ase import Atoms
 
 from aimd_flows.errors import RunError
-from aimd_flows.mlip.ace.evaluation import Evaluator
+
+if TYPE_CHECKING:  # it brings Numba, which most workers do without
+    from aimd_flows.mlip.ace.evaluation import Evaluator
 
 GRADED_STEPS = 50
 _ALARMING = 2.0  # times the largest force of any graded frame

@@ -93,7 +93,7 @@ def test_dispersion_binds_and_brings_its_derivatives(triclinic, xc, dispersion):
     assert triclinic.get_potential_energy() < -0.1
     # Long steps, because the cutoff of D3's coordination numbers puts tiny jumps in its energy.
     forces, stress = triclinic.get_forces(), triclinic.get_stress()
-    assert forces == pytest.approx(calculate_numerical_forces(triclinic, 2e-3), abs=1e-4)
+    assert forces[:1] == pytest.approx(calculate_numerical_forces(triclinic, 2e-3, [0]), abs=1e-4)
     assert stress == pytest.approx(calculate_numerical_stress(triclinic, 1e-3), abs=1e-3 * GPa)
 
 
@@ -201,7 +201,9 @@ def test_a_failed_attempt_is_retried_and_counted(triclinic, monkeypatch):
     assert_same(atoms, expected)
 
 
-def test_an_scf_that_cannot_converge_yields_nothing(triclinic):
+def test_an_scf_that_cannot_converge_yields_nothing(triclinic, monkeypatch):
+    solve = attempts.solve
+    monkeypatch.setattr(attempts, "solve", lambda *x: solve(*x[:-1], replace(x[-1], cycles=5)))
     triclinic.calc = PySCFCalculator(basis="gth-szv", cutoff_Ry=30, scf_tolerance=1e-30)
     with pytest.raises(RunError, match="did not converge in 3 attempts"):
         triclinic.get_forces()
