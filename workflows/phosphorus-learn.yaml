@@ -12,6 +12,14 @@ studies:
   - kind: learn
     temperature: {from: 1200 K, to: 3600 K}
     pressure: {from: 0.05 GPa, to: 7 GPa}
+    labels: 400
+  # Most of that range is the network. Both liquids, and the states between them, are here.
+  - kind: learn
+    name: transition
+    from: learn
+    temperature: {from: 1300 K, to: 2500 K}
+    density: {from: 0.9 g/cm3, to: 2.5 g/cm3}
+    labels: 400
 ladders:
   - name: compress
     temperature: 2500 K
