@@ -209,7 +209,11 @@ def test_a_critical_point_is_found_from_beside_it_through_mixed_fields():
     samples = Samples(kelvin, *columns).at(0.97 * kelvin)
     found = two_phases.most_bimodal(samples, [(1e-3, pressure)])
     halves = [samples, samples.at(0.9701 * kelvin)]
-    fit = fit_critical_point(samples, found, 0.06 * kelvin, halves)
+    added_eV = [samples.energy_eV, units.GPa * samples.volume_A3]
+    fit = fit_critical_point(samples, found, 0.06 * kelvin, halves, added_eV)
+    # Twice the energy doubles both. A term P V lowers the pressure by P.
+    assert fit.responses[0] == pytest.approx([kelvin, pressure], rel=0.05)
+    assert fit.responses[1] / [kelvin, 1] == pytest.approx([0, -1], abs=0.05)
     assert fit.temperature_K[0] == pytest.approx(kelvin, rel=0.003)
     assert fit.pressure_GPa[0] == pytest.approx(pressure, rel=0.01)
     assert fit.misfit < 0.015

@@ -5,6 +5,7 @@ import importlib
 import math
 import random
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -222,27 +223,44 @@ def test_the_electrons_entropy_counts_in_the_heat_and_along_the_line(study, monk
         assert point["slope_GPa_per_K"] == pytest.approx(slope, rel=0.03)
 
 
-def test_a_surrogates_reference_gives_the_gaps_of_both_fluids_and_across_one_phase(
-    study, silicon_potential, tmp_path, monkeypatch
-):
-    """The potential only makes it a surrogate. The van der Waals fluid takes the steps."""
+@pytest.fixture
+def on_surrogate(study, silicon_potential, tmp_path, monkeypatch):
+    """The van der Waals fluid as a frozen surrogate, whose reference attracts 3% more."""
     monkeypatch.syspath_prepend(Path(__file__).with_name("toys"))
     monkeypatch.setattr(phases, "STRETCH_STEPS", 25)
     monkeypatch.setattr(phases, "STRETCHES", 8)
-    gap_eV = importlib.import_module("two_bands").gap_eV
-    potential = unpack_potential(silicon_potential.read_bytes(), "it")
+    potential = unpack_potential(silicon_potential.read_bytes(), "it")  # which takes no step
     (path := tmp_path / "argon.npz").write_bytes(
         replace(potential, elements=["Ar"], teacher=None).packed()
     )
+    attraction = -3 * PC * units.GPa * VC**2
     fluid = object.__new__(FrozenEngine)
     fluid.settings = SimpleNamespace(pilot=False, electronic_temperature_K=0.0)
     fluid.guard, fluid.declared_dynamics = Guard(3.0), VanDerWaals().declared_dynamics
-    text = ARGON.replace(
-        ARGON.splitlines()[2], "engine: {name: ase, calculator: two_bands.TwoBands}"
-    )
-    text += f"learn: {{budget: 1 h, potential: {path}}}"
+    fluid.calculator = lambda *_: importlib.import_module("two_bands").TwoBands(attraction)
+    engine = f"calculator: two_bands.TwoBands, arguments: {{attraction: {1.03 * attraction}}}"
+    text = ARGON.replace(ARGON.splitlines()[2], f"engine: {{name: ase, {engine}}}")
+    return partial(study, fluid=fluid, text=f"{text}learn: {{budget: 1 h, potential: {path}}}")
+
+
+def test_a_stronger_attraction_in_the_reference_moves_the_line_and_its_end(on_surrogate):
+    """Scaling the whole energy scales every temperature and pressure."""
+    found = on_surrogate("temperature=135 K", "critical_point=true", "electrons=false")
+    (point,), end = found["points"], found["critical_point"]
+    shift = 1.03 * exact(135 / 1.03)[0] - exact(135)[0]
+    assert point["corrected_pressure_GPa"] - point["pressure_GPa"] == pytest.approx(shift, rel=0.1)
+    for name, unit in (("temperature", "K"), ("pressure", "GPa")):
+        own, corrected = end[f"{name}_{unit}"], end[f"corrected_{name}_{unit}"]
+        assert corrected - own == pytest.approx(0.03 * own, rel=0.01)
+        assert end[f"electronic_{name}_shift_{unit}"] is None
+    line = Figure.from_stored(next(x for x in found["figures"] if x["name"] == "line"))
+    assert "Corrected critical point" in line.csv() and "first order" in found["methods"]
+
+
+def test_a_surrogates_reference_gives_the_gaps_of_both_fluids_and_across_one_phase(on_surrogate):
+    gap_eV = importlib.import_module("two_bands").gap_eV
     keys = "temperature=[118 K, 190 K]", "critical_point=false", "correction=false"
-    found = study(*keys, "electrons={frames: 10}", "target_error=3 %", fluid=fluid, text=text)
+    found = on_surrogate(*keys, "electrons={frames: 10}", "target_error=3 %")
 
     two, one = found["points"]
     assert two["gaps_eV"] == pytest.approx([gap_eV(x) for x in two["densities_g_cm3"]], abs=1e-3)
@@ -259,7 +277,7 @@ def test_a_surrogates_reference_gives_the_gaps_of_both_fluids_and_across_one_pha
         assert middle["dos_at_fermi_g_cm3"] > middle["gap_g_cm3"] + 0.2
     assert all(Figure.from_stored(x).csv() for x in part["figures"]) and len(part["figures"]) == 4
 
-    found = study(*keys, "electrons={budget: 33 s}", "target_error=3 %", fluid=fluid, text=text)
+    found = on_surrogate(*keys, "electrons={budget: 33 s}", "target_error=3 %")
     frames = [x["frames"] for x in found["parts"][0].summary["values"]["points"]]
     assert frames[:2] == [8, 8] and max(frames[2:]) == 2
     assert "Some gaps are withheld" in found["warnings"][-1]

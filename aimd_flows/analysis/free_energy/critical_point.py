@@ -21,6 +21,8 @@ _ISING_A, CRITICAL_BARRIER_KT = 0.158, 0.776
 GRID = np.linspace(-3, 3, 31)  # in standard deviations
 _SPACING = GRID[1] - GRID[0]
 _MOST_MIXING = 0.9
+_STEP = 0.02  # of a fitted number, long enough to pass over the grain of the samples
+_SMALL = 1e-7  # of a perturbation
 
 
 class CriticalPoint(NamedTuple):
@@ -31,6 +33,7 @@ class CriticalPoint(NamedTuple):
     per_volume_A3: tuple[float, float]  # the mean of 1/V
     distribution: np.ndarray  # on GRID
     misfit: float  # the share of the probability that is not where the Ising model has it
+    responses: np.ndarray  # [perturbations, (K, GPa)]
 
 
 @cache
@@ -41,7 +44,11 @@ def ising_distribution() -> np.ndarray:
 
 
 def fit_critical_point(
-    samples: Samples, found: Balance, reach_K: float, replicates: Iterable[Samples]
+    samples: Samples,
+    found: Balance,
+    reach_K: float,
+    replicates: Iterable[Samples],
+    perturbations: Iterable[np.ndarray] = (),
 ) -> CriticalPoint:
     """Fit the temperature, the pressure and the mixing.
 
@@ -50,6 +57,8 @@ def fit_critical_point(
         found: Their most bimodal balance.
         reach_K: How far the temperature may move from theirs.
         replicates: Of the samples, for the errors.
+        perturbations: Each is an energy in eV for every sample. Its response is how far adding it
+            would move the critical point, to first order.
     """
     weights, start_K = found.weights, samples.temperature_K
     order = _standardised(samples.order, weights)
@@ -85,19 +94,33 @@ def fit_critical_point(
         xtol=1e-5,
         max_nfev=40,
     )
-    # A replicate's own fit is one step of Gauss and Newton away.
-    solver = np.linalg.pinv(fit.jac)
-    others = [values(fit.x - solver @ (residuals(fit.x, x) - fit.fun), x) for x in replicates]
-    errors = np.std(others, axis=0, ddof=1).tolist()
-    temperature, pressure, per_volume = zip(values(fit.x, samples), errors, strict=True)
+
+    def refitted(own: Samples, solver: np.ndarray) -> list[float]:
+        """Their own fit is one step of Gauss and Newton away."""
+        return values(fit.x - solver @ (residuals(fit.x, own) - fit.fun), own)
+
+    best, solver = values(fit.x, samples), np.linalg.pinv(fit.jac)
+    errors = np.std([refitted(own, solver) for own in replicates], axis=0, ddof=1).tolist()
+    temperature, pressure, per_volume = zip(best, errors, strict=True)
+    # A small perturbation feels the grain of the samples, and so must the steps that undo it.
+    solver = np.linalg.pinv(_jacobian(residuals, fit.x, (_SMALL, _SMALL, _STEP)))
+    changes = [
+        np.subtract(refitted(samples.plus(_SMALL * added), solver), best)[:2]
+        for added in perturbations
+    ]
     misfit = float(np.abs(fit.fun).sum() * _SPACING / 2)
-    return CriticalPoint(temperature, pressure, per_volume, fit.fun + ising_distribution(), misfit)
+    distribution, responses = fit.fun + ising_distribution(), np.array(changes) / _SMALL
+    return CriticalPoint(temperature, pressure, per_volume, distribution, misfit, responses)
 
 
-def _jacobian(residuals: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-    """By steps that are long enough to pass over the grain of the samples."""
-    steps = 0.02 * np.eye(len(x))
-    return np.transpose([(residuals(x + h) - residuals(x - h)) / (2 * h.sum()) for h in steps])
+def _jacobian(
+    residuals: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    steps: tuple[float, ...] = (_STEP, _STEP, _STEP),
+) -> np.ndarray:
+    return np.transpose(
+        [(residuals(x + h) - residuals(x - h)) / (2 * h.sum()) for h in np.diag(steps)]
+    )
 
 
 def _standardised(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

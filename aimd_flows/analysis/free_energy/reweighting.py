@@ -68,6 +68,11 @@ class Samples:
         log_weight = self.log_weight - change * self.energy_eV
         return replace(self, temperature_K=temperature_K, log_weight=log_weight)
 
+    def plus(self, added_eV: np.ndarray) -> Samples:
+        """With this added to each one's energy."""
+        log_weight = self.log_weight - added_eV / (units.kB * self.temperature_K)
+        return replace(self, energy_eV=self.energy_eV + added_eV, log_weight=log_weight)
+
     def weights(self, pressure_GPa: float) -> tuple[np.ndarray, float]:
         """They sum to one. The number is the logarithm of what they were divided by."""
         logs = self.log_weight - pressure_GPa * self.per_GPa_A3 * self.volume_A3

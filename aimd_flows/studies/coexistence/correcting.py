@@ -132,7 +132,7 @@ def _difference(point: Point, correction: Summary | None) -> dict[str, Any]:
     return next((x for x in differences if x["temperature_K"] == point["temperature_K"]), {})
 
 
-def warnings(points: list[Point], correction: Summary | None, critical: bool) -> Iterator[str]:
+def warnings(points: list[Point], correction: Summary | None) -> Iterator[str]:
     if correction is None:
         return
     for point in points:
@@ -158,11 +158,6 @@ def warnings(points: list[Point], correction: Summary | None, critical: bool) ->
         yield "A correction that ships with the potential was used. The part `correction` names it."
     if any("stopped short" in text for text in correction.warnings):
         yield "The correction is short of its target. Raise `correction.budget` with `extend`."
-    if critical:
-        yield (
-            "The critical point is the surrogate's own. A correction moves the line in pressure, "
-            "and does not tell where the reference's line ends."
-        )
 
 
 def tables(points: list[Point]) -> list[Table]:

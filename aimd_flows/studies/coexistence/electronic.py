@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Annotated, Any
 
 import numpy as np
-from ase import Atoms
 from pydantic import Field
 
 from aimd_flows.analysis.statistics.averages import FEWEST_TO_FIT
@@ -13,7 +12,6 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, above_zero
 from aimd_flows.spec.model import is_frozen
-from aimd_flows.structures.cells import density_g_cm3
 from aimd_flows.studies.coexistence import runs
 from aimd_flows.studies.coexistence.correcting import switch_or
 from aimd_flows.studies.coexistence.figures import Point
@@ -22,8 +20,7 @@ from aimd_flows.studies.coexistence.runs import LOG_VOLUME, Setup
 from aimd_flows.studies.coexistence.sampling import Family
 from aimd_flows.studies.correction.frames import CellSize
 from aimd_flows.studies.electrons.study import USUAL_FRAMES, Electrons
-from aimd_flows.studies.protocol import Job, Plan, Study, Summary
-from aimd_flows.studies.running_job import RunningJob
+from aimd_flows.studies.protocol import Plan, Study, Summary
 
 _DENSITIES = 5  # on an isotherm that has windows, with its ends
 # A point's pairs, and the keys of `electrons` that they come from.
@@ -95,16 +92,11 @@ def states_of(study: Study, fluids: list[dict[str, Any]], families: list[Family]
             densities = np.linspace(low, high, _DENSITIES).tolist()
         windows = [family.windows[k] for k in family.found["used"]]
         name = f"{setup.name}-densities"
-        frames = yield study.job(name, frames_near, windows=windows, densities=densities)
+        frames = yield study.job(name, runs.frames_near, windows=windows, densities=densities)
         here = {"temperature_K": setup.temperature_K, "timestep_fs": setup.timestep_fs}
         for density, frame in zip(densities, frames, strict=True):
             states.append(here | {"density_g_cm3": density, "frame": frame, "coexists": False})
     return states
-
-
-def frames_near(job: RunningJob, windows: list[Job], densities: list[float]) -> list[Atoms]:
-    frames = [frame for window in windows for frame in runs.last_frames(job.items_of(window))]
-    return [min(frames, key=lambda x: abs(density_g_cm3(x) - density)) for density in densities]
 
 
 def with_gaps(point: Point, electrons: Summary) -> Point:

@@ -72,7 +72,7 @@ def of_line(points: list[Point], critical: Point | None, elements: list[str]) ->
     own = "Surrogate" if corrected else "Coexistence"
     line = _with_band(own, points, "pressure", critical)
     if corrected:
-        line += _with_band("Corrected", corrected, "corrected_pressure", None, "square")
+        line += _corrected_line(corrected, critical or {})
     fluids = _pairs(points, "densities", "g_cm3")
     if critical:
         for traces, name, unit in ((line, "pressure", "GPa"), (fluids, "density", "g_cm3")):
@@ -110,6 +110,20 @@ def _with_band(
     return [
         Trace(name, x, y, errors, guide=True),
         _trace(name, points, key, error_key, dash=None, marker=marker),
+    ]
+
+
+def _corrected_line(points: list[Point], critical: Point) -> list[Trace]:
+    if (kelvin := critical.get("corrected_temperature_K")) is None:
+        return _with_band("Corrected", points, "corrected_pressure", None, "square")
+    end = critical | {"temperature_K": kelvin}
+    y, y_error = ([end[key]] for key in keys("corrected_pressure", "GPa"))
+    x_error = [end["corrected_temperature_error_K"]]
+    return [
+        *_with_band("Corrected", points, "corrected_pressure", end, "square"),
+        Trace(
+            "Corrected critical point", [kelvin], y, y_error, x_error, kind=POINTS, marker="star"
+        ),
     ]
 
 

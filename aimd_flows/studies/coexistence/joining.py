@@ -23,6 +23,9 @@ TWO_PHASES, ONE_PHASE = "two phases", "one phase"
 LEAST_OVERLAP = 0.03
 #: Under it the tails must be sampled too, for two phases or for a fit of the critical point.
 NEARLY_CRITICAL_KURTOSIS = 2.0
+#: Of the density over its mean, to each of which a critical point's response is found. In a free
+#: energy they stand for a constant pressure, and for the second and third virial terms.
+POWERS = (-1, 1, 2)
 _VERDICT_SIGMAS = 2.0
 _TAIL = 0.02  # of a phase, which may lie past the mean of the last window
 _REPLICATES = 64
@@ -106,9 +109,19 @@ def find_critical_point(job: RunningJob, setup: Setup, jobs: list[Job]) -> Found
     spread_eV = np.median([window.energy_eV.std() for window in windows])
     reach_K = setup.temperature_K * min(setup.kT_eV / spread_eV, 0.1)
     replicates = joined.resampled(_REPLICATES, np.random.default_rng(job.seed))
-    point = fit_critical_point(joined.samples, best, reach_K, replicates)
+    densities = atoms.get_masses().sum() * G_CM3_PER_AMU_A3 / joined.samples.volume_A3
+    mean = best.weights @ densities
+    spread = np.sqrt(best.weights @ (densities - mean) ** 2)
+    added_eV = [(densities / mean) ** power for power in POWERS]
+    # By Sommerfeld's expansion, the electrons' entropy lowers the free energy by TS/2.
+    entropy_eV = joined.arranged([runs.entropy_term_eV(own, _stride(items)) for own in items])
+    point = fit_critical_point(
+        joined.samples, best, reach_K, replicates, [*added_eV, -entropy_eV / 2]
+    )
     density = np.multiply(point.per_volume_A3, atoms.get_masses().sum() * G_CM3_PER_AMU_A3)
     found = point._asdict() | {"density_g_cm3": density, "reach_K": reach_K}
+    found |= {"densities_g_cm3": [mean, spread], "responses": point.responses[:-1]}
+    found["by_electrons"] = point.responses[-1].tolist() if entropy_eV.any() else None
     inflation = reweighting.inflation(
         joined.influence(two_phases.gibbs_response(joined.samples, best))
     )

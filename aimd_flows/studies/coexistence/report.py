@@ -13,7 +13,14 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.md.order_parameters import describe
 from aimd_flows.spec.model import is_frozen
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
-from aimd_flows.studies.coexistence import checking, correcting, electronic, figures, runs
+from aimd_flows.studies.coexistence import (
+    checking,
+    correcting,
+    critical_shift,
+    electronic,
+    figures,
+    runs,
+)
 from aimd_flows.studies.coexistence.critical import Critical
 from aimd_flows.studies.coexistence.figures import GIBBS_DUHEM, UMBRELLA, Point
 from aimd_flows.studies.coexistence.following import Followed
@@ -82,6 +89,8 @@ def summary(
         found = {kelvin: electronic.with_gaps(x, electrons) for kelvin, x in found.items()}
     points = [found[kelvin] for kelvin in asked]
     critical = _critical_point(end.fit) if end and end.fit else None
+    if end and end.fit and critical and is_frozen(study.engine):
+        critical = critical_shift.shifted(critical, end.fit, correction, atoms)
     helpers = {x.setup.temperature_K for x in families if x.for_critical_point}
     on_line = [x for key, x in found.items() if x["verdict"] == TWO_PHASES and key not in helpers]
     drawn = figures.of_line(on_line, critical, sorted(atoms.symbols.species()))
@@ -95,7 +104,8 @@ def summary(
             warnings += [f"At {kelvin:g} K: {text}" for text in texts]
     warnings += [text for line in lines for text in line.warnings]
     warnings += _critical_warnings(end) if end else []
-    warnings += correcting.warnings(points, correction, bool(critical))
+    warnings += correcting.warnings(points, correction)
+    warnings += critical_shift.warnings(critical, correction)
     warnings += electronic.warnings(electrons)
     followed = any(line.points for line in lines)
     methods = _methods(study, setup, timestep["note"], followed, bool(critical))
@@ -116,7 +126,9 @@ def summary(
         warnings,
         figures=[*drawn, *(figures.of_family(family, atoms) for family in sampled)],
         tables=[*(correcting.tables(points) if correction else ()), *_checks(sampled)],
-        methods=" ".join([*methods, *correcting.methods(correction)]),
+        methods=" ".join(
+            [*methods, *correcting.methods(correction), *critical_shift.methods(critical)]
+        ),
         model=None if phases is None else {"phases": phases},
     )
 

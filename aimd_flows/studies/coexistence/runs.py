@@ -242,12 +242,20 @@ def ends_of(items: list[dict[str, Any]], name: str, stride: int = 1) -> np.ndarr
 
 
 def internal_energy_eV(items: list[dict[str, Any]], stride: int = 1) -> np.ndarray:
-    """E = F + TS = d(F/T)/d(1/T), which heats and reweighting in temperature need.
+    """E = F + TS = d(F/T)/d(1/T), which heats and reweighting in temperature need."""
+    return series_of(items, "engine_energy_eV", stride) + entropy_term_eV(items, stride)
 
-    Items that were stored without TS are of Hamiltonians that have none.
-    """
-    totals = [{"total": x["engine_energy_eV"] + x.get(_ENTROPY_TERM, 0.0)} for x in items]
-    return series_of(totals, "total", stride)
+
+def entropy_term_eV(items: list[dict[str, Any]], stride: int = 1) -> np.ndarray:
+    """TS. Items that were stored without it are of Hamiltonians that have none."""
+    filled = [{_ENTROPY_TERM: 0 * item["volume_A3"]} | item for item in items]
+    return series_of(filled, _ENTROPY_TERM, stride)
+
+
+def frames_near(job: RunningJob, windows: list[Job], densities: list[float]) -> list[Atoms]:
+    """Of the windows' last frames, the nearest to each density in g/cm3."""
+    frames = [frame for window in windows for frame in last_frames(job.items_of(window))]
+    return [min(frames, key=lambda x: abs(density_g_cm3(x) - density)) for density in densities]
 
 
 def last_frames(items: list[dict[str, Any]]) -> list[Atoms]:

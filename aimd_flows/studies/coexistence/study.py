@@ -18,6 +18,7 @@ from aimd_flows.studies.coexistence import (
     checking,
     correcting,
     critical,
+    critical_shift,
     electronic,
     following,
     report,
@@ -148,6 +149,7 @@ class Coexistence(Study):
         if self._corrects:
             states = product(self.keys.temperature_K, self.keys.density_g_cm3)
             phases = [{"temperature_K": kelvin, "density_g_cm3": x} for kelvin, x in states]
+            phases += phases[:3] if self.seeks_critical_point else []
             yield correcting.part(self, self._correction, phases)
         if self._gives_gaps:
             yield electronic.part(self, self._electrons, electronic.likely_states(self), None)
@@ -184,17 +186,18 @@ class Coexistence(Study):
         if self.seeks_critical_point:
             plans.append(critical.search(self, known, self._near_critical))
         found = yield plans
-        by_reference = yield from self._ask_reference()
+        end = found[-1] if self.seeks_critical_point else None
+        by_reference = yield from self._ask_reference(end)
         return {
             "setup": self._setup,
             "families": sorted(self._families.values(), key=lambda x: x.setup.temperature_K),
             "lines": list(self._lines.values()),
-            "end": found[-1] if self.seeks_critical_point else None,
+            "end": end,
             "timestep": timestep,
             **by_reference,
         }
 
-    def _ask_reference(self) -> Plan:
+    def _ask_reference(self, end: critical.Critical | None) -> Plan:
         """It comes last, so that its cost is no part of any share of the sampling's budget."""
         if not is_frozen(self.engine) or self.engine.get("pilot"):
             return {}
@@ -203,8 +206,10 @@ class Coexistence(Study):
         parts: dict[str, Study] = {}
         if not self._corrects:
             self.warnings.append(correcting.UNCORRECTED)
-        elif phases:
-            parts["correction"] = correcting.part(self, self._correction, phases)
+        else:
+            states = phases + (yield from critical_shift.phases_of(self, end))
+            if states:
+                parts["correction"] = correcting.part(self, self._correction, states)
         if self._gives_gaps:
             states = yield from electronic.states_of(self, phases, families)
             if states:

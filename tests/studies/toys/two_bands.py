@@ -1,4 +1,7 @@
-"""A reference with two bands of even levels, whose gap closes with the density."""
+"""A reference with two bands of even levels, whose gap closes with the density.
+
+Its energy is `attraction` N²/V.
+"""
 
 import numpy as np
 from ase.calculators.calculator import Calculator, all_changes
@@ -13,9 +16,16 @@ def gap_eV(density_g_cm3):
 class TwoBands(Calculator):
     implemented_properties = ["energy", "forces", "stress"]
 
+    def __init__(self, attraction=0.0):
+        super().__init__()
+        self.attraction = attraction
+
     def calculate(self, atoms=None, properties=None, system_changes=all_changes):
         super().calculate(atoms, properties, system_changes)
-        self.results = {"energy": 0.0, "forces": 0 * self.atoms.positions, "stress": np.zeros(6)}
+        volume = self.atoms.get_volume()
+        energy = self.attraction * len(self.atoms) ** 2 / volume
+        stress = -energy / volume * np.array([1.0, 1, 1, 0, 0, 0])
+        self.results = {"energy": energy, "forces": 0 * self.atoms.positions, "stress": stress}
 
     def get_eigenvalues(self, kpt=0, spin=0):
         density = 1.66054 * self.atoms.get_masses().sum() / self.atoms.get_volume()
