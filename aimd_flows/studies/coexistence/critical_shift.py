@@ -76,8 +76,9 @@ def warnings(point: Point | None, correction: Summary | None) -> Iterator[str]:
 def methods(point: Point | None) -> Iterator[str]:
     if point and point.get("corrected_temperature_K"):
         yield (
-            "The critical point was corrected to first order, by reweighting with a function of "
-            "the density that was fitted to the corrections and pressure differences at three."
+            "The critical point was corrected to first order, by reweighting with a smooth "
+            "function that was fitted to the corrections and pressure differences at three "
+            "densities."
         )
 
 
