@@ -8,12 +8,9 @@ import numpy as np
 from ase import Atoms
 from scipy.stats import sem
 
-from aimd_flows.analysis.neighbours import bonds_within
-from aimd_flows.analysis.options import Options
 from aimd_flows.analysis.phosphorus import MOLECULAR, NETWORK
+from aimd_flows.analysis.phosphorus.fraction import p4_fraction
 from aimd_flows.analysis.phosphorus.molecular_liquid import PHOSPHORUS
-from aimd_flows.analysis.phosphorus.molecules import find_p4_units
-from aimd_flows.analysis.trajectory import Trajectory
 from aimd_flows.mlip.labels import NO_ENERGY, Differences, is_bulk
 from aimd_flows.structures import density_g_cm3
 
@@ -44,11 +41,7 @@ def phase_of(frame: Atoms) -> str:
     if not (frame.numbers == PHOSPHORUS).all():
         low = 0.5 * int(2 * density_g_cm3(frame) + 1e-6)
         return f"{low:.1f} to {low + 0.5:.1f} g/cm3"
-    one = Trajectory(
-        frame.numbers, frame.get_masses(), frame.positions[None], frame.cell.array[None]
-    )
-    bond_A = Options().bond_A
-    share = find_p4_units(bonds_within(one, bond_A), bond_A)[0].nodes.size / len(frame)
+    share = p4_fraction(frame)
     return "molecular" if share >= MOLECULAR else "network" if share <= NETWORK else "mixed"
 
 

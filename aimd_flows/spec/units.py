@@ -88,7 +88,7 @@ def tidy(number: float) -> float:
 
 
 TEMPERATURE = Dimension("temperature", "1500 K", {"K": 1.0})
-#: Beyond these, a sign or a unit is probably wrong.
+#: Beyond these, a pressure in bar or MPa has probably been typed as GPa, or with a stray sign.
 USUAL_PRESSURES_GPa = (-10.0, 1000.0)
 PRESSURE = Dimension(
     "pressure",

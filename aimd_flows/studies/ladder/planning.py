@@ -17,7 +17,6 @@ from aimd_flows.studies.ladder.runs.start import MOST_COMPRESSION, require_build
 
 # NPT seldom changes a liquid's or a solid's density by more than this factor.
 _USUAL_NPT_FACTOR = 4.0
-# Beyond these, a pressure in bar or MPa has probably been typed as GPa, or with a stray sign.
 
 
 def estimate_rungs(
