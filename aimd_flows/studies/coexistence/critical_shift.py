@@ -47,7 +47,8 @@ def shifted(point: Point, fit: dict[str, Any], correction: Summary | None, atoms
     """With the reference's temperature and pressure, and the part of each that electrons cause."""
     measured = {x["name"]: x for x in correction.values["phases"]} if correction else {}
     phases = [measured.get(_name(place), {}) for place in _PLACES]
-    known = all(x.get("free_energy_correction_eV_per_atom") is not None for x in phases)
+    needed = "free_energy_correction_eV_per_atom", "pressure_difference_GPa"
+    known = all(phase.get(key) is not None for phase in phases for key in needed)
     added: Point = {}
     for place, (name, unit) in enumerate(_QUANTITIES):
         value = error = None
@@ -65,7 +66,10 @@ def warnings(point: Point | None, correction: Summary | None) -> Iterator[str]:
     if point is None or correction is None:
         return
     if (kelvin := point["corrected_temperature_K"]) is None:
-        yield "The corrected critical point is withheld. The correction's warnings say why."
+        yield (
+            "The corrected critical point is withheld. It needs a correction and a pressure "
+            "difference at three densities: see the part `correction`."
+        )
     elif abs(kelvin / point["temperature_K"] - 1) > _FAR:
         yield (
             "The corrected critical point is far from the surrogate's, and is right only to first "
