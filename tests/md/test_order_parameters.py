@@ -101,7 +101,7 @@ def test_the_strain_derivative_matches_finite_differences(name, settings):
 
 @pytest.mark.parametrize(("name", "settings"), STRUCTURAL)
 def test_a_wrapped_supercell_has_the_same_value(name, settings):
-    large = sheared().repeat((5, 3, 2))
+    large = sheared().repeat((5, 4, 2))  # enough for `molecules` to search by boxes
     large.wrap()
     assert value(name, large, **settings) == pytest.approx(value(name, sheared(), **settings))
 

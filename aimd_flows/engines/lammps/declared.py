@@ -50,7 +50,8 @@ class DeclaredSimulation(Simulation):
         self._hamiltonian = Hamiltonian(run, atoms, state["sites_A"])
         self._step, self._view = state["step"], atoms.copy()
         self._barostatted = run.ensemble == "npt"
-        bias_alone = not run.tethers and run.engine_weight == (1, 1)
+        self._weighs_engine = run.engine_weight != (1, 1)
+        bias_alone = not run.tethers and not self._weighs_engine
         biased = [run.bias.order_parameter] if run.bias else []
         self._reads_atoms = not bias_alone or any(
             name in ORDER_PARAMETERS.keys() - CELL_ONLY for name in (*run.sampled, *biased)
@@ -137,10 +138,12 @@ class DeclaredSimulation(Simulation):
         added[:], indices = 0, ids.ravel() - 1
         extract, turn, atoms = self._lammps.numpy.extract_compute, self._turn, self._view
         atoms.positions[indices] = extract("unwrapped", _PER_ATOM, _ARRAY)[: len(atoms)] @ turn
-        forces, stress = np.empty_like(added), np.zeros(6)
-        forces[indices] = self._per_atom("f") @ turn
+        forces, stress = np.zeros_like(added), np.zeros(6)
         if self._barostatted:
             atoms.cell.array[:] = self._cell()
+        if self._weighs_engine:  # or else its own forces and stress drop out
+            forces[indices] = self._per_atom("f") @ turn
+        if self._weighs_engine and self._barostatted:
             tensor = self._stress(extract("virial", _GLOBAL, _VECTOR))
             stress = tensor[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]]
         total = self._hamiltonian.total(step, atoms, Evaluation(0.0, forces, stress))
