@@ -18,6 +18,11 @@ def keys(name: str, unit: str = "") -> tuple[str, str]:
     return f"{name}{tail}", f"{name}_error{tail}"
 
 
+def keyed(name: str, unit: str, pair: Any) -> dict[str, Any]:
+    """A mean and its error under their keys. Both are null if there is no pair."""
+    return dict(zip(keys(name, unit), pair or (None, None), strict=True))
+
+
 @dataclass
 class Report:
     values: dict[str, Any] = field(default_factory=dict)

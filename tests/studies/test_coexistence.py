@@ -22,7 +22,7 @@ from aimd_flows.engines.surrogate.guard import Guard
 from aimd_flows.errors import InputError
 from aimd_flows.mlip.potentials import unpack_potential
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
-from aimd_flows.studies.coexistence import report, runs
+from aimd_flows.studies.coexistence import critical_shift, report, runs
 from aimd_flows.studies.coexistence import study as coexistence
 from aimd_flows.studies.correction import phases
 from aimd_flows.views.figures.model import Figure
@@ -363,3 +363,13 @@ def test_a_small_cell_of_lennard_jones_in_lammps_is_near_nists_line(run_studies)
 def test_bad_input_is_refused_before_any_run(load, override, said):
     with pytest.raises(InputError, match=said):
         make_plan(load(override, text=ARGON))
+
+
+def test_a_critical_point_is_not_corrected_by_a_reference_with_no_stress():
+    measured = {"free_energy_correction_eV_per_atom": 0.01, "pressure_difference_GPa": None}
+    places = "less dense side", "middle", "denser side"
+    states = [measured | {"name": f"the critical fluid's {place}"} for place in places]
+    correction = SimpleNamespace(values={"phases": states})
+    point = critical_shift.shifted({"temperature_K": 130.0}, {}, correction, bulk("Ar"))
+    assert point["corrected_temperature_K"] is point["corrected_pressure_GPa"] is None
+    assert "withheld" in next(critical_shift.warnings(point, correction))

@@ -12,10 +12,10 @@ import numpy as np
 from ase import Atoms, units
 
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
-from aimd_flows.studies.coexistence import runs
 from aimd_flows.studies.coexistence.critical import Critical, unlike
 from aimd_flows.studies.coexistence.figures import Point
 from aimd_flows.studies.coexistence.joining import POWERS
+from aimd_flows.studies.coexistence.sampling import states_at
 from aimd_flows.studies.protocol import Plan, Study, Summary
 
 # In standard deviations of the density. The Ising distribution has its peaks at ±1.1.
@@ -32,14 +32,10 @@ def phases_of(study: Study, end: Critical | None) -> Plan:
     family, (mean, spread) = end.families[-1], end.fit["densities_g_cm3"]
     kelvin = unlike(end.fit["temperature_K"][0], study.keys.temperature_K)
     densities = [mean + x * spread for x in _PLACES.values()]
-    windows = [family.windows[k] for k in family.found["used"]]
-    frames = yield study.job(
-        "critical-densities", runs.frames_near, windows=windows, densities=densities
-    )
-    here = {"temperature_K": kelvin, "timestep_fs": family.setup.timestep_fs}
+    states = yield from states_at(study, family, "critical-densities", densities)
     return [
-        here | {"name": _name(place), "density_g_cm3": density, "frame": frame}
-        for place, density, frame in zip(_PLACES, densities, frames, strict=True)
+        state | {"temperature_K": kelvin, "name": _name(place)}
+        for place, state in zip(_PLACES, states, strict=True)
     ]
 
 

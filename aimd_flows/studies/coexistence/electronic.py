@@ -12,12 +12,11 @@ from aimd_flows.engines.registry import engine_class
 from aimd_flows.spec import units
 from aimd_flows.spec.blocks import Block, above_zero
 from aimd_flows.spec.model import is_frozen
-from aimd_flows.studies.coexistence import runs
 from aimd_flows.studies.coexistence.correcting import switch_or
 from aimd_flows.studies.coexistence.figures import Point
 from aimd_flows.studies.coexistence.joining import ONE_PHASE, TWO_PHASES
 from aimd_flows.studies.coexistence.runs import LOG_VOLUME, Setup
-from aimd_flows.studies.coexistence.sampling import Family
+from aimd_flows.studies.coexistence.sampling import Family, states_at
 from aimd_flows.studies.correction.frames import CellSize
 from aimd_flows.studies.electrons.study import USUAL_FRAMES, Electrons
 from aimd_flows.studies.protocol import Plan, Study, Summary
@@ -90,12 +89,8 @@ def states_of(study: Study, fluids: list[dict[str, Any]], families: list[Family]
             assert family.verdict == ONE_PHASE
             low, high = family.found["density_range_g_cm3"]
             densities = np.linspace(low, high, _DENSITIES).tolist()
-        windows = [family.windows[k] for k in family.found["used"]]
-        name = f"{setup.name}-densities"
-        frames = yield study.job(name, runs.frames_near, windows=windows, densities=densities)
-        here = {"temperature_K": setup.temperature_K, "timestep_fs": setup.timestep_fs}
-        for density, frame in zip(densities, frames, strict=True):
-            states.append(here | {"density_g_cm3": density, "frame": frame, "coexists": False})
+        between = yield from states_at(study, family, f"{setup.name}-densities", densities)
+        states += [state | {"coexists": False} for state in between]
     return states
 
 

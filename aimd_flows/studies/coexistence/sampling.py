@@ -100,6 +100,15 @@ def surveyed(study: Study, setup: Setup, low: float, high: float) -> Plan:
     return Family(setup, job, found, placing.isotherm_of(found, setup))
 
 
+def states_at(study: Study, family: Family, name: str, densities: list[float]) -> Plan:
+    """Returns a state at each density in g/cm3, with a frame from the windows, for a part."""
+    windows = [family.windows[k] for k in family.found["used"]]
+    frames = yield study.job(name, runs.frames_near, windows=windows, densities=densities)
+    here = {"temperature_K": family.setup.temperature_K, "timestep_fs": family.setup.timestep_fs}
+    pairs = zip(densities, frames, strict=True)
+    return [here | {"density_g_cm3": density, "frame": frame} for density, frame in pairs]
+
+
 def sample(study: Study, family: Family, allowed: Allowed, show: Callable[[], None]) -> Plan:
     """Run a family's windows, and leave the outcome in it. `show` is called when that changes."""
     yield from _Sampler(study, family, allowed, show).plan()

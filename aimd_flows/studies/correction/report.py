@@ -8,6 +8,7 @@ from typing import Any
 
 from ase import units
 
+from aimd_flows.analysis.report import keyed, keys
 from aimd_flows.engines.kmesh import kpoints_known
 from aimd_flows.engines.registry import engine_class
 from aimd_flows.mlip.corrections import Record, identity, keep_correction
@@ -25,17 +26,17 @@ from aimd_flows.studies.protocol import Job, Study, Summary, plain
 from aimd_flows.studies.running_job import RunningJob
 from aimd_flows.views.table import Cell, Table
 
-_PER_ATOM = "_eV_per_atom"
+_PER_ATOM = "eV_per_atom"
 _CORRECTION = "free_energy_correction"
 _UNITS = {
     _CORRECTION: _PER_ATOM,
     "second_order": _PER_ATOM,
     "energy_difference": _PER_ATOM,
     "energy_scatter": _PER_ATOM,
-    "pressure_difference": "_GPa",
-    "pressure_scatter": "_GPa",
-    "force_difference": "_eV_per_A",
-    "force_scatter": "_eV_per_A",
+    "pressure_difference": "GPa",
+    "pressure_scatter": "GPa",
+    "force_difference": "eV_per_A",
+    "force_scatter": "eV_per_A",
     "ground_state_rise": _PER_ATOM,
 }
 _DIFFERENCED = (_CORRECTION, "energy_difference", "ground_state_rise")
@@ -127,11 +128,6 @@ def _capital(text: str) -> str:
     return text[0].upper() + text[1:]
 
 
-def _keyed(name: str, unit: str, pair: Any) -> dict[str, float | None]:
-    value, error = pair or (None, None)
-    return {name + unit: value, f"{name}_error{unit}": error}
-
-
 def _atoms(phase: Phase) -> int | None:
     if phase.job:
         return len(phase.job.inputs["ready"]["frame"])
@@ -149,14 +145,14 @@ def _values(phase: Phase) -> dict[str, Any]:
     settled = phase.settled
     found: dict[str, Any] = {"name": phase.name, "temperature_K": phase.temperature_K}
     found["density_g_cm3"] = density_g_cm3(settled["frame"]) if settled else None
-    found |= _keyed("pressure", "_GPa", settled["signature"][PRESSURE][:2] if settled else None)
-    found |= _keyed(
+    found |= keyed("pressure", "GPa", settled["signature"][PRESSURE][:2] if settled else None)
+    found |= keyed(
         "molecular_fraction", "", settled["signature"][MOLECULAR][:2] if settled else None
     )
     found |= {"crystal": settled.get("crystal"), "atoms": _atoms(phase), "kpts": _kpts(phase)}
     found |= {"frames": phase.measured.get("frames", 0), "shipped": bool(phase.shipped)}
     for name, unit in _UNITS.items():
-        found |= _keyed(name, unit, phase.value(name))
+        found |= keyed(name, unit, phase.value(name))
     return found
 
 
@@ -177,7 +173,7 @@ def _difference(first: Phase, second: Phase) -> dict[str, Any]:
     for name in _DIFFERENCED:
         a, b = first.value(name), second.value(name)
         pair = (b.value - a.value, math.hypot(a.error, b.error)) if a and b else None
-        found |= _keyed(name, _PER_ATOM, pair)
+        found |= keyed(name, _PER_ATOM, pair)
     shift, by_electrons, strains = None, None, None
     if branches := _branches(first, second, _CORRECTION):
         branches = [_softened(x, phase) for x, phase in zip(branches, (first, second), strict=True)]
@@ -187,8 +183,8 @@ def _difference(first: Phase, second: Phase) -> dict[str, Any]:
     branches = _branches(first, second, "ground_state_rise")
     if cooled := pressure_shift_GPa(branches) if branches else None:
         by_electrons = -cooled.value, cooled.error
-    found |= _keyed("pressure_shift", "_GPa", shift)
-    found |= _keyed("electronic_pressure_shift", "_GPa", by_electrons)
+    found |= keyed("pressure_shift", "GPa", shift)
+    found |= keyed("electronic_pressure_shift", "GPa", by_electrons)
     return found | {"density_changes": strains}
 
 
@@ -266,7 +262,7 @@ def _differences_table(differences: list[dict[str, Any]]) -> Table:
     for x in differences:
         rows.append([" less ".join(x["phases"][::-1])])
         for name in ("energy_difference", _CORRECTION):
-            rows[-1].append(_in_meV((x[name + _PER_ATOM], x[f"{name}_error{_PER_ATOM}"])))
+            rows[-1].append(_in_meV([x[key] for key in keys(name, _PER_ATOM)]))
         for name in ("pressure_shift", "electronic_pressure_shift"):
             value = x[f"{name}_GPa"]
             rows[-1].append(None if value is None else (value, x[f"{name}_error_GPa"]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from aimd_flows.analysis.molecular_fractions import LABELS
 from aimd_flows.analysis.options import DEFAULT_BROADENING_eV
-from aimd_flows.analysis.report import keys
+from aimd_flows.analysis.report import keyed, keys
 from aimd_flows.analysis.statistics.half_way import half_way
 from aimd_flows.md.order_parameters import label
 from aimd_flows.spec.model import model_label
@@ -81,10 +81,6 @@ def _structure(known: list[dict[str, Any]], order: dict[str, Any] | None) -> Axi
     return Axis(ORDER, "", label(order["name"])) if order else None
 
 
-def _keyed(name: str, unit: str, pair: Any) -> dict[str, Any]:
-    return dict(zip(keys(name, unit), pair or (None, None), strict=True))
-
-
 def _row(state: State) -> dict[str, Any]:
     row = {key: state.keys[key] for key in ("temperature_K", "density_g_cm3", "coexists")}
     row |= {"frames": state.measured.get("frames", 0), "atoms": None, "levels_model": None}
@@ -92,7 +88,7 @@ def _row(state: State) -> dict[str, Any]:
         row["atoms"] = len(state.job.inputs["ready"]["frame"])
         row["levels_model"] = model_label(state.job.inputs["reference"])
     for name in dict.fromkeys([*_MEASURED, *state.values]):
-        row |= _keyed(name, UNITS.get(name, ""), state.values.get(name))
+        row |= keyed(name, UNITS.get(name, ""), state.values.get(name))
     gaps = state.measured["series"][GAP] if state.values else None
     row["gap_quartiles_eV"] = None if gaps is None else np.quantile(gaps, [0.25, 0.5, 0.75])
     return row | {"electronic_state": state.measured.get("state")}
@@ -107,7 +103,7 @@ def _half_way(isotherm: list[dict[str, Any]], structure: Axis | None) -> dict[st
         middle = None
         if all(name in state["values"] for state in isotherm):
             middle = half_way(densities, *np.transpose([x["values"][name] for x in isotherm]))
-        found |= _keyed(key, "g_cm3", middle)
+        found |= keyed(key, "g_cm3", middle)
     return found
 
 
