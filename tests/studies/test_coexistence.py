@@ -16,13 +16,14 @@ from ase.build import bulk
 from ase.data import atomic_masses
 from scipy.optimize import brentq
 
+from aimd_flows.analysis.free_energy.reweighting import Umbrella, Window
 from aimd_flows.campaigns.plan import make_plan
 from aimd_flows.engines.surrogate.frozen import FrozenEngine
 from aimd_flows.engines.surrogate.guard import Guard
 from aimd_flows.errors import InputError
 from aimd_flows.mlip.potentials import unpack_potential
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3
-from aimd_flows.studies.coexistence import critical_shift, report, runs
+from aimd_flows.studies.coexistence import critical_shift, joining, report, runs
 from aimd_flows.studies.coexistence import study as coexistence
 from aimd_flows.studies.correction import phases
 from aimd_flows.views.figures.model import Figure
@@ -290,6 +291,16 @@ def test_a_range_that_is_too_narrow_grows_and_an_interrupted_study_ends_the_same
     assert whole["densities_g_cm3"][0] < 0.18 and whole["densities_g_cm3"][1] > 0.95
     broken = study(*keys, should_stop=lambda: chance.random() < 0.01, folder="again")["points"][0]
     assert broken["pressure_GPa"] == whole["pressure_GPa"]
+
+
+def test_a_window_that_presses_against_a_bound_covers_all_up_to_it():
+    def window(centre, mean):
+        samples = np.full((2, 4), mean)
+        return Window(Umbrella(1.0, centre, 200.0), samples, samples, samples, samples)
+
+    windows = [window(0.2, 0.15), window(1.05, 0.99)]
+    assert joining.covered(windows, runs.Setup(1600, 2, "molecules")) == (0.15, 1.05)
+    assert joining.covered(windows, runs.Setup(1600, 2)) == (0.15, 0.99)
 
 
 def test_another_order_parameter_gives_the_same_answer_to_its_target(study):

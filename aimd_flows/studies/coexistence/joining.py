@@ -77,7 +77,8 @@ def join_windows(
         low, high = two_phases.span(joined.samples, best, _TAIL)
         places = np.array([means[k] for k in used])
         needed = (np.append(places[1:], np.inf) > low) & (np.append(-np.inf, places[:-1]) < high)
-        ends = (places[0] > low, fluid.start > 0), (places[-1] < high, fluid.stop < len(jobs))
+        first, last = covered(windows, setup)
+        ends = (first > low, fluid.start > 0), (last < high, fluid.stop < len(jobs))
         for end, direction, (short, blocked) in zip((0, -1), (-1, 1), ends, strict=True):
             if short and blocked:
                 found["cut_off"] = True
@@ -127,6 +128,16 @@ def find_critical_point(job: RunningJob, setup: Setup, jobs: list[Job]) -> Found
     )
     measured = ("temperature_K", "pressure_GPa", "density_g_cm3")
     return found | {name: np.multiply(found[name], [1, inflation]) for name in measured}
+
+
+def covered(windows: list[Window], setup: Setup) -> tuple[float, float]:
+    """The range of the coordinate that these windows sample well. They are in rising order."""
+    first, last = (float(x.coordinate.mean()) for x in (windows[0], windows[-1]))
+    if setup.coordinate == LOG_VOLUME:
+        return first, last
+    # A fluid may lie against a bound, as a count of molecules does at 1, which no mean can pass.
+    # Up to its centre, a window favours all that lies beyond its mean.
+    return min(first, windows[0].umbrella.centre), max(last, windows[-1].umbrella.centre)
 
 
 def _stride(items: list[list[Found]]) -> int:

@@ -92,12 +92,12 @@ def usual_window_count(log_ratio: float, atoms: int) -> float:
     return max(_USUAL_FEWEST_WINDOWS, log_ratio * math.sqrt(2 * _LEAST_STIFFNESS * atoms) / SPACING)
 
 
-def evenly(steered: dict[str, Any], pressure_GPa: float, setup: Setup) -> list[Placement]:
+def evenly(steered: dict[str, Any], setup: Setup) -> list[Placement]:
     """Windows on any other order parameter, which all share a pressure."""
     step = SPACING * math.sqrt(setup.kT_eV / steered["stiffness_eV"])
     low, high = steered["ends"]
     centres = np.linspace(low - step, high + step, math.ceil((high - low) / step) + 3)
-    return [_placement(pressure_GPa, x, steered["stiffness_eV"], x) for x in centres]
+    return [_placement(steered["pressure_GPa"], x, steered["stiffness_eV"], x) for x in centres]
 
 
 def between(first: Window, second: Window, walker: int, stiffest_eV: float) -> Placement:

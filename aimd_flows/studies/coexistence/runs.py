@@ -35,6 +35,7 @@ _STEPS_PER_RADIAN = 13  # of the volume's swing under a stiff bias
 _TIMESTEP_TOLERANCE = 0.004
 _LARGEST_BIAS_PHASE = 0.2  # ω Δt of an order parameter's swing
 _FRAMES_FOR_SETTINGS = 6
+_END_STAGES, _LEAST_VOLUME_CHANGE = 4, 0.05
 _CLEARLY_FLUID, _CLEARLY_CRYSTAL = 0.7, 1.5  # of `bragg_strength`, whose limit is 1
 _MOST_TRIES = 3  # of one stretch
 _MOST_CRYSTALS = 0.2  # of a walker's stretches
@@ -150,9 +151,27 @@ def steer(
         run = _isobaric(setup, Umbrella(pressure_GPa, centre, stiffness_eV), len(now), STAGE_STEPS)
         result = _run(job, run, now)
         now = result.state["atoms"]
-        job.commit(_stage(walker, result.series[setup.coordinate][-1], now), carry=now)
+        item = _stage(walker, result.series[setup.coordinate][-1], now)
+        item["pull_eV"] = stiffness_eV * (centre - result.series[setup.coordinate].mean())
+        job.commit(item | {"volume_A3": result.series["volume_A3"].mean()}, carry=now)
     values = sorted(end.value for end in ends)
-    return {"ends": values, "stiffness_eV": stiffness_eV, "stiffest_eV": stiffest_eV}
+    found = {"ends": values, "stiffness_eV": stiffness_eV, "stiffest_eV": stiffest_eV}
+    return found | {"pressure_GPa": _balancing_GPa(job.items, centres, pressure_GPa)}
+
+
+def _balancing_GPa(stages: list[dict[str, Any]], centres: np.ndarray, pressure_GPa: float) -> float:
+    """Where the two ends of the drags would have one Gibbs energy, to first order in the pressure.
+
+    Friction cancels between the two directions. A survey cannot know this pressure, if squeezing
+    alone is slow to change the fluid.
+    """
+    pulls, volumes = np.transpose([(x["pull_eV"], x["volume_A3"]) for x in stages])
+    there, back = volumes.reshape(WALKERS, -1)[:, :_END_STAGES].mean(axis=1)
+    if abs(back - there) < _LEAST_VOLUME_CHANGE * there:
+        return pressure_GPa
+    gibbs_eV = pulls.mean() * (centres[-1] - centres[0])
+    # A vapour's volume grows as the pressure falls, so a linear step would pass zero.
+    return max(pressure_GPa - gibbs_eV / (back - there) / units.GPa, pressure_GPa / 2)
 
 
 def run_window(job: RunningJob, setup: Setup, umbrella: Umbrella, source: Job, near: float) -> None:

@@ -194,7 +194,7 @@ class _Sampler:
         self._stiffest_eV = steered["stiffest_eV"]
         steps = self._source.length * runs.STAGE_STEPS  # with the bias's own cost
         self._item_s = self._study.spent[self._source.key] / steps * WALKERS * runs.ITEM_STEPS
-        return placing.evenly(steered, pressure_GPa, setup)
+        return placing.evenly(steered, setup)
 
     def _add(self, placements: list[Placement]) -> list[Job]:
         jobs = [
