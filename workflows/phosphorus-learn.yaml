@@ -7,7 +7,7 @@ description: A surrogate learns BLYP phosphorus from nothing, then searches the 
 structure: {builder: p4-liquid, atoms: 64, cell: fcc, density: 1.1 g/cm3}
 engine: {name: pyscf, xc: blyp, cutoff: 50 Ry}
 dynamics: {timestep: 2 fs, equilibration: 1 ps, production: 3 ps, levels_interval: 3 ps}
-learn: {budget: 6 h}
+learn: {budget: 6 h, check_kpts: baldereschi}
 studies:
   - kind: learn
     temperature: {from: 1200 K, to: 3600 K}

@@ -1,4 +1,4 @@
-"""The 64-atom frames of liquid phosphorus that trained the ready potential, analysed twice."""
+"""The 64-atom labels of liquid phosphorus from version 0.1.0, analysed twice."""
 
 from itertools import combinations
 

@@ -1,71 +1,46 @@
-"""The POD potentials of version 0.1.0, against their own labels, and those against DFT."""
+"""The potentials that ship: what their provenance claims, and what is known of their materials."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
-from ase.units import GPa
+from ase import Atoms
+from ase.optimize import BFGS
 
-from aimd_flows import PySCFCalculator
-from aimd_flows.mlip.pod.potential import Potential
+from aimd_flows import SurrogateCalculator
+from aimd_flows.campaigns.plan import load_spec
+from aimd_flows.mlip.ace.calculator import predicted
+from aimd_flows.mlip.corrections import shipped_near
+from aimd_flows.mlip.labels import differences, unpacked
+from aimd_flows.mlip.potentials import ready_potentials, unpack_potential
 
 pytest.importorskip("lammps", reason="needs the lammps extra")
-CONVERGED = Path(__file__).parents[1] / "data" / "released" / "labels-0.1.0.json"
-POTENTIALS = CONVERGED.with_name("potentials")
-NAMES = ["phosphorus", "carbon"]
 
 
-def provenance(name):
-    return json.loads((POTENTIALS / name / "provenance.json").read_text())
+@pytest.mark.parametrize("name", ["phosphorus"])
+def test_a_potential_fits_its_labels_as_its_provenance_says(name):
+    path = ready_potentials()[name]
+    potential = unpack_potential(path.read_bytes(), name)
+    told = json.loads(path.with_name("provenance.json").read_text())
+    labels = unpacked(path.with_name("labels.extxyz.gz").read_bytes())
+    assert (told["digest"], told["labels"]) == (potential.digest, len(labels))
+    rows = [row for row in told["fitted"] if row["atoms"] == 32]
+    found = [differences(predicted(potential, x), x) for x in labels if len(x) == 32]
+    squares = sum(row["frames"] * row["force_difference_eV_per_A"] ** 2 for row in rows)
+    assert np.sum(np.array(found)[:, 0] ** 2) == pytest.approx(squares, rel=1e-3)
 
 
-def labelled_again(name, labels, **changes):
-    """A label, its atoms with the teacher, and the released version's converged answer."""
-    told = provenance(name)
-    label = next(x for x in labels if x.info["reason"] != "first")
-    again = label.copy()
-    settings = {key: told["teacher"][key] for key in ("xc", "basis", "cutoff_Ry", "scf_tolerance")}
-    kelvin = told["electronic_temperature_K"]
-    again.calc = PySCFCalculator(**settings | changes, electronic_temperature_K=kelvin)
-    return label, again, json.loads(CONVERGED.read_text())[name]
+def test_p4_is_a_tetrahedron_of_the_known_size():
+    """Experiment has 2.1994 Å (Cossairt et al., JACS 132, 8459, 2010). BLYP's bonds are longer."""
+    atoms = Atoms("P4", 0.75 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
+    atoms.rattle(0.05, seed=0)
+    atoms.calc = SurrogateCalculator("phosphorus", electronic_temperature_K=1500)
+    BFGS(atoms, logfile=None).run(fmax=1e-3)
+    bonds = atoms.get_all_distances()[np.triu_indices(4, 1)]
+    assert np.ptp(bonds) < 0.002 and 1 < bonds[0] / 2.1994 < 1.03
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_the_teacher_that_labels_name_gives_what_it_gave_when_released(name, ready_labels):
-    label, again, released = labelled_again(name, ready_labels(name), scf_tolerance=1e-6)
-    assert again.get_forces() == pytest.approx(np.array(released["forces"]), abs=0.002)
-    assert again.get_stress() == pytest.approx(released["stress"], abs=0.01 * GPa)
-    # A label's SCF is loose, which shows in its forces but hardly in its variational energy.
-    for energy_eV in (released["energy_eV"], label.get_potential_energy()):
-        assert again.get_potential_energy() == pytest.approx(energy_eV, abs=1e-4 * len(label))
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_a_teachers_loose_scf_is_as_near_convergence_as_it_was(name, ready_labels):
-    label, again, released = labelled_again(name, ready_labels(name))
-    for key in ("forces", "stress"):
-        now, then = again.calc.get_property(key, again), label.calc.results[key]
-        assert np.linalg.norm(now - released[key]) < np.linalg.norm(then - released[key]), key
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_a_potential_fits_its_full_size_labels_as_well_as_it_claims(name, ready_labels):
-    """Its provenance has the errors on frames held out of the fit, which can only be larger."""
-    packed = (POTENTIALS / name / "potential.npz").read_bytes()
-    potential, labels = Potential.unpacked(packed, name), ready_labels(name)
-    rows = [row for row in provenance(name)["held_out"] if row["atoms"] == 64]
-    found = np.array([potential.differences(label) for label in labels if len(label) == 64])
-    counts = [row["frames"] for row in rows]
-    assert len(found) == sum(counts)
-
-    def held_out_rms(mean, scatter):
-        return np.sqrt(np.average([x[mean] ** 2 + x[scatter] ** 2 for x in rows], weights=counts))
-
-    claimed = [
-        held_out_rms("force_difference_eV_per_A", "force_scatter_eV_per_A"),
-        held_out_rms("pressure_difference_GPa", "pressure_scatter_GPa"),
-        held_out_rms("energy_difference_eV_per_atom", "energy_scatter_eV_per_atom"),
-    ]
-    measured = np.sqrt(np.mean(found**2, axis=0))
-    assert (measured < claimed).all(), (measured, claimed)
+@pytest.mark.parametrize("density", [1.48, 1.92])
+def test_the_shipped_corrections_are_for_the_ready_campaigns_reference(density):
+    engine = load_spec("phosphorus-llpt", []).engine
+    assert len(list(shipped_near(engine, {"P": 1}, 1600.0, density))) == 1

@@ -21,14 +21,17 @@ from aimd_flows.md.running import initial_state, run_md
 from aimd_flows.mlip.corrections import corrections_in, shipped_near
 from aimd_flows.mlip.potentials import unpack_potential
 from aimd_flows.mlip.settings import FrozenSettings, with_potential
-from aimd_flows.spec.kpoints import mesh_size
+from aimd_flows.spec.kpoints import kpoints_of, mesh_size, read_kpts
 from aimd_flows.structures.cells import G_CM3_PER_AMU_A3, density_g_cm3, filled_cell
 from aimd_flows.studies.correction import phases, signature
 from aimd_flows.studies.correction.cumulants import (
+    LARGEST_SECOND_ORDER_KT,
     Branch,
     Measured,
+    mean_of,
     perturbation,
     pressure_shift_GPa,
+    truncation_eV,
 )
 from aimd_flows.studies.correction.measuring import reference_for
 
@@ -148,6 +151,19 @@ def test_the_error_of_two_cumulants_is_their_scatter():
     assert 0.9 < np.sqrt(np.mean(errors**2)) / values.std() < 1.3
 
 
+@pytest.mark.parametrize("second_kT", [0.02, LARGEST_SECOND_ORDER_KT])
+def test_what_two_cumulants_leave_out_is_allowed_for(second_kT):
+    """Each atom's share has a gamma distribution of skewness 1, whose free energy is known."""
+    scale = np.sqrt(second_kT / 2)
+    left_out_kT = 4 * np.log1p(scale) - (4 * scale - second_kT)
+    assert 0.8 < left_out_kT * KT / truncation_eV(-second_kT * KT, KT) < 1
+
+
+def test_frames_that_alternate_by_chance_keep_the_error_of_independent_ones():
+    series = np.tile([1.0, -1.0], 17) + np.random.default_rng(0).normal(0, 0.5, 34)
+    assert mean_of(series).error == pytest.approx(series.std(ddof=1) / np.sqrt(34))
+
+
 def test_the_pressure_shift_is_that_between_two_van_der_waals_fluids():
     """With kT = 0.01 eV, and attractions that differ by 4%."""
     kT, size = 0.01, 40.0
@@ -210,6 +226,17 @@ def test_a_small_cell_is_not_left_at_gamma_and_keeps_its_dispersion(atoms, more,
     cell = filled_cell(["P"] * atoms, 1.2, "cubic")
     reference = reference_for({"teacher": teacher, "electronic_temperature_K": None}, cell)
     assert mesh_size(reference.get("kpts"), cell) == mesh and reference["dispersion"] == "d3bj"
+
+
+def test_the_checks_kpoints_serve_unless_they_are_gamma_alone():
+    def points(kpts):
+        engine = {"teacher": {"name": "pyscf", "xc": "pbe"}, "electronic_temperature_K": None}
+        cell = filled_cell(["P"] * 64, 1.2, "cubic")
+        reference = reference_for(engine | {"checks": {"kpts": read_kpts(kpts)}}, cell)
+        return kpoints_of(reference["kpts"], cell).points
+
+    assert np.abs(points("baldereschi")).tolist() == [[0.25] * 3]
+    assert len(points("gamma")) == 4
 
 
 @pytest.mark.parametrize(

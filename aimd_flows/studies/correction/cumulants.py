@@ -16,8 +16,8 @@ from scipy.stats import chi2, norm
 
 from aimd_flows.analysis.statistics.averages import average
 
-#: Of the second-order term, an atom. With a skewness of 1 the third is then a tenth of that.
-LARGEST_SECOND_ORDER_KT = 0.05
+#: Of the second-order term, an atom. `truncation_eV` is then a fifth of it.
+LARGEST_SECOND_ORDER_KT = 0.18
 _LARGEST_STRAIN = 0.5  # compressibility times pressure, beyond which a phase is not followed
 
 
@@ -27,9 +27,13 @@ class Measured(NamedTuple):
 
 
 def mean_of(series: ArrayLike) -> Measured:
-    """Of frames in order of time, with any correlation that is left between them."""
-    found = average(series)
-    return Measured(found.mean, found.error or 0.0)
+    """Of frames in order of time, with any correlation that is left between them.
+
+    They are too far apart to be anticorrelated, so the error is at least that of independent ones.
+    """
+    found, count = average(series), np.size(series)
+    least = float(np.std(np.asarray(series), ddof=1)) / math.sqrt(count) if count > 1 else 0.0
+    return Measured(found.mean, max(found.error or 0.0, least))
 
 
 def scatter_of(series: np.ndarray) -> Measured:
@@ -49,6 +53,14 @@ def perturbation(added_eV: np.ndarray, atoms: int, kT_eV: float) -> tuple[Measur
     freedom = len(added_eV) - 1
     reach = abs(second.value) * (freedom / float(chi2.ppf(norm.cdf(-2), freedom)) - 1)
     return whole, Measured(second.value, max(second.error, reach / 2))
+
+
+def truncation_eV(second_order_eV: float, kT_eV: float) -> float:
+    """The size of the third-order term, if each atom's share of ΔU has a skewness of 1.
+
+    The frames cannot give it: a whole cell's skewness is 1/√N of that.
+    """
+    return kT_eV * abs(2 * second_order_eV / kT_eV) ** 1.5 / 6
 
 
 def response(added_eV: np.ndarray, observed: np.ndarray, atoms: int, kT_eV: float) -> np.ndarray:

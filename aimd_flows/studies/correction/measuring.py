@@ -18,6 +18,7 @@ from aimd_flows.spec.kpoints import kpoints_of, read_kpts
 from aimd_flows.spec.model import (
     GAMMA_ASKED,
     IONS,
+    checker_of,
     electronic_temperature,
     is_own_dft,
     teacher_of,
@@ -34,13 +35,15 @@ _MOST_LOST = 0.2  # of the frames, beyond which those that are left are no fair 
 
 
 def reference_for(engine: Mapping[str, Any], cell: Atoms) -> dict[str, Any]:
-    """The surrogate's whole reference. The labels' spacing may leave this cell only Γ."""
+    """The surrogate's whole reference, with the checks' k-points if those are more than Γ."""
     teacher = teacher_of(engine)
+    if engine.get("checks") and kpoints_of(checker_of(engine).get("kpts"), cell).points.any():
+        return checker_of(engine)
     if not takes_mesh(teacher) or teacher.get(GAMMA_ASKED) or len(cell) >= _FEWEST_ATOMS_AT_GAMMA:
         return teacher
     if kpoints_of(teacher.get("kpts"), cell).points.any():
         return teacher
-    return with_kpts(teacher, read_kpts([2, 2, 2]))
+    return with_kpts(teacher, read_kpts([2, 2, 2]))  # the labels' spacing leaves this cell only Γ
 
 
 def measure(

@@ -19,6 +19,7 @@ from aimd_flows.studies.correction.cumulants import (
     Branch,
     Measured,
     pressure_shift_GPa,
+    truncation_eV,
 )
 from aimd_flows.studies.correction.phases import LENIENCY, STRETCH_STEPS, formula_of
 from aimd_flows.studies.correction.signature import MOLECULAR, PRESSURE
@@ -70,6 +71,7 @@ class Phase:
 
     @property
     def correction(self) -> Measured:
+        """With its statistical error, which is all that more frames can lower."""
         return Measured(*self.measured["values"][_CORRECTION])
 
     @property
@@ -94,6 +96,10 @@ class Phase:
     def value(self, name: str) -> Measured | None:
         if not (self.is_sound if name == _CORRECTION else self.has_values):
             return None
+        if name == _CORRECTION:
+            second_eV = self.measured["values"]["second_order"][0]
+            beyond_eV = truncation_eV(second_eV, units.kB * self.temperature_K)
+            return Measured(self.correction.value, math.hypot(self.correction.error, beyond_eV))
         pair = self.measured["values"].get(name)
         return Measured(*pair) if pair else None
 
@@ -296,5 +302,5 @@ def correction_sentences(phases: list[dict[str, Any]]) -> str:
         "energy difference (Zwanzig, J. Chem. Phys. 22, 1420, 1954), over "
         f"{span('frames')} frames of {span('atoms')} atoms from the surrogate's dynamics at the "
         f"phase's mean density{f', with {meshes}' if meshes else ''}. The surrogate had not "
-        "learned these frames."
+        "learned these frames. The errors include an estimate of the third cumulant."
     )
