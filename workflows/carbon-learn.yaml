@@ -13,21 +13,21 @@ studies:
     name: liquid
     temperature: {from: 3000 K, to: 7000 K}
     density: {from: 1.2 g/cm3, to: 4 g/cm3}
-    budget: 100 min
+    budget: 65 min
   - kind: learn
     name: diamond
     from: liquid
     structure: {builder: crystal, formula: C, lattice: diamond, a: 3.57 A}
     temperature: {from: 3000 K, to: 7000 K}
     pressure: {from: 1 GPa, to: 100 GPa}
-    budget: 25 min
+    budget: 18 min
   - kind: learn
     name: graphite
     from: diamond
     structure: {builder: crystal, formula: C, lattice: graphite, a: 2.46 A, c: 6.7 A}
     temperature: {from: 3000 K, to: 7000 K}
     pressure: {from: 1 GPa, to: 100 GPa}
-    budget: 30 min
+    budget: 25 min
 ladders:
   - name: compress
     temperature: 6000 K

@@ -1,5 +1,6 @@
 """Declared dynamics gives the same exact answers natively in LAMMPS and on an ASE calculator."""
 
+import gc
 import signal
 from functools import cache
 from types import SimpleNamespace
@@ -274,6 +275,7 @@ def test_ctrl_c_is_not_lost_inside_lammps():
         lammps("gas").native,
         signal.signal(signal.SIGVTALRM, signal.default_int_handler),
     )
+    gc.collect()  # Python drops an interrupt that lands in a finaliser of earlier tests' garbage
     try:
         with pytest.raises(KeyboardInterrupt):
             signal.setitimer(signal.ITIMER_VIRTUAL, 0.1)

@@ -284,7 +284,8 @@ class Simulation:
         usual_hook, failures = sys.unraisablehook, []
 
         def keep(unraisable: Any) -> None:
-            if "ctypes callback" in (unraisable.err_msg or ""):
+            interrupted = isinstance(unraisable.exc_value, KeyboardInterrupt)  # in a finaliser
+            if interrupted or "ctypes callback" in (unraisable.err_msg or ""):
                 failures.append(unraisable.exc_value)
                 self._lammps.force_timeout()
             else:
