@@ -303,6 +303,17 @@ def test_a_window_that_presses_against_a_bound_covers_all_up_to_it():
     assert joining.covered(windows, runs.Setup(1600, 2)) == (0.15, 0.99)
 
 
+@pytest.mark.parametrize(("given_GPa", "true_GPa"), [(3.0, 1.9), (1.0, 1.9), (-0.2, -0.5)])
+def test_steering_finds_the_pressure_of_a_double_well_despite_friction(given_GPa, true_GPa):
+    """G = (s² - 1)² + (p - true) V(s), dragged there and back."""
+    centres, stages = np.linspace(-1, 1, 400), []
+    for friction_eV, path in ((0.7, centres), (-0.7, centres[::-1])):
+        for s in path:
+            pull_eV = 4 * s * (s**2 - 1) + (given_GPa - true_GPa) * units.GPa * 250 + friction_eV
+            stages.append({"pull_eV": pull_eV, "volume_A3": 2000 + 250 * s})
+    assert runs._balancing_GPa(stages, centres, given_GPa) == pytest.approx(true_GPa, abs=0.02)
+
+
 def test_another_order_parameter_gives_the_same_answer_to_its_target(study):
     coordination = "order_parameter={name: coordination, inner: 5.5 A, outer: 6.5 A}"
     found = study(coordination, "target_error=0.5 %")

@@ -170,8 +170,9 @@ def _balancing_GPa(stages: list[dict[str, Any]], centres: np.ndarray, pressure_G
     if abs(back - there) < _LEAST_VOLUME_CHANGE * there:
         return pressure_GPa
     gibbs_eV = pulls.mean() * (centres[-1] - centres[0])
+    balancing_GPa = pressure_GPa - gibbs_eV / (back - there) / units.GPa
     # A vapour's volume grows as the pressure falls, so a linear step would pass zero.
-    return max(pressure_GPa - gibbs_eV / (back - there) / units.GPa, pressure_GPa / 2)
+    return max(balancing_GPa, pressure_GPa / 2) if pressure_GPa > 0 else balancing_GPa
 
 
 def run_window(job: RunningJob, setup: Setup, umbrella: Umbrella, source: Job, near: float) -> None:
