@@ -6,8 +6,13 @@ name: carbon-control
 description: 64 C atoms on the ready BP86 surrogate at 6000 K, from 1.75 to 4 g/cm3 and back.
 structure: {builder: carbon-liquid, atoms: 64}
 engine: {name: pyscf, xc: bp86, scf_tolerance: 3.0e-3}
-dynamics: {timestep: 0.5 fs, melt: 0.2 ps, equilibration: 0.5 ps, production: 2 ps, levels_interval: 2 ps}
-learn: {budget: 1 h, potential: carbon, force_tolerance: 1.2 eV/A, pressure_tolerance: 3 GPa}
+dynamics: {timestep: 0.5 fs, melt: 0.2 ps, equilibration: 0.5 ps, production: 2 ps, levels_interval: 1 ps}
+learn:
+  budget: 1 h
+  potential: carbon
+  check_kpts: baldereschi
+  force_tolerance: 1.2 eV/A
+  pressure_tolerance: 3 GPa
 ladders:
   - name: compress
     temperature: 6000 K

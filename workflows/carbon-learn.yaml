@@ -7,7 +7,7 @@ description: A surrogate learns BP86 carbon from nothing. 64 atoms at 6000 K, 1.
 structure: {builder: carbon-liquid, atoms: 64}
 engine: {name: pyscf, xc: bp86}
 dynamics: {timestep: 0.5 fs, melt: 0.2 ps, equilibration: 0.5 ps, production: 2 ps, levels_interval: 2 ps}
-learn: {budget: 3 h, force_tolerance: 1.2 eV/A, pressure_tolerance: 3 GPa}
+learn: {budget: 3 h, check_kpts: baldereschi, force_tolerance: 1.2 eV/A, pressure_tolerance: 3 GPa}
 studies:
   - kind: learn
     name: liquid
@@ -28,6 +28,14 @@ studies:
     temperature: {from: 3000 K, to: 7000 K}
     pressure: {from: 1 GPa, to: 100 GPa}
     budget: 25 min
+  # The pressure is hardest to learn where the liquid is stiff. These cells are graphite's, melted.
+  - kind: learn
+    name: dense
+    from: graphite
+    temperature: {from: 4500 K, to: 7000 K}
+    density: {from: 3.3 g/cm3, to: 4.1 g/cm3}
+    atoms: 32
+    budget: 18 min
 ladders:
   - name: compress
     temperature: 6000 K

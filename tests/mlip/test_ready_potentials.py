@@ -4,7 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
+from ase.build import bulk
+from ase.eos import calculate_eos
 from ase.optimize import BFGS
 
 from aimd_flows import SurrogateCalculator
@@ -17,7 +19,7 @@ from aimd_flows.mlip.potentials import ready_potentials, unpack_potential
 pytest.importorskip("lammps", reason="needs the lammps extra")
 
 
-@pytest.mark.parametrize("name", ["phosphorus"])
+@pytest.mark.parametrize("name", ["phosphorus", "carbon"])
 def test_a_potential_fits_its_labels_as_its_provenance_says(name):
     path = ready_potentials()[name]
     potential = unpack_potential(path.read_bytes(), name)
@@ -38,6 +40,17 @@ def test_p4_is_a_tetrahedron_of_the_known_size():
     BFGS(atoms, logfile=None).run(fmax=1e-3)
     bonds = atoms.get_all_distances()[np.triu_indices(4, 1)]
     assert np.ptp(bonds) < 0.002 and 1 < bonds[0] / 2.1994 < 1.03
+
+
+def test_diamond_has_its_known_size_and_stiffness():
+    """Experiment has 3.567 Å and 442 GPa (McSkimin and Andreatch, J. Appl. Phys. 43, 2944, 1972).
+
+    A gradient functional makes it a little larger and softer.
+    """
+    atoms = bulk("C", a=3.567, cubic=True)
+    atoms.calc = SurrogateCalculator("carbon", electronic_temperature_K=3000)
+    volume, _, modulus = calculate_eos(atoms).fit()
+    assert 1 < volume ** (1 / 3) / 3.567 < 1.015 and 0.9 < modulus / units.GPa / 442 < 1
 
 
 @pytest.mark.parametrize("density", [1.48, 1.92])
