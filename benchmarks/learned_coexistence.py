@@ -58,8 +58,8 @@ def pressure_MPa(point, name):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--atoms", type=int, default=64)
-    parser.add_argument("--target", default="2 %", help="of each study's own pressure")
+    parser.add_argument("--atoms", type=int, default=128)
+    parser.add_argument("--target", default="1 %", help="of each study's own pressure")
     parser.add_argument("--labels", type=int, help="a quick trial: so few, and no pilots")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, default=2)
